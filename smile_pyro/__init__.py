@@ -1,0 +1,31 @@
+"""SMILE: one space on the sphere, and synonym clusters, for clinical codes from several sources.
+
+Names are imported on first use, so that the command line starts without loading torch.
+"""
+
+import importlib
+from typing import Any
+
+_HOMES = {
+    "ConvergenceWarning": "errors",
+    "Dataset": "data.dataset",
+    "InputError": "errors",
+    "InputWarning": "errors",
+    "embed_cooccurrence": "data.cooccurrence",
+    "embed_text": "data.text",
+    "read_embeddings": "data.readers",
+    "read_study": "data.study",
+    "simulate": "data.simulation",
+    "write_study": "data.study",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
