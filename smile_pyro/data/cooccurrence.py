@@ -88,7 +88,7 @@ def _column(table: pd.DataFrame, column: str, name: str) -> pd.Series:
         return values
     if values.dtype.kind == "f":
         raise InputError(
-            f"{name}: {column} holds decimal numbers, so 250.10 and 250.1 are one code. Read it with dtype=str."
+            f"{name}: {column} holds decimal numbers, which confuse 250.10 and 250.1. Read it with dtype=str."
         )
     return values.astype(str)
 

@@ -89,7 +89,7 @@ def hpo_study(*, seed: int = 0) -> tuple[Dataset, Answers]:
 
 
 def _parse_ontology(text: str) -> tuple[dict[str, str], dict[str, str]]:
-    """Each term's name and first listed parent, which makes the hierarchy a tree. Obsolete terms have none."""
+    """Each term's name and first listed parent, which makes a tree. Obsolete terms have no parent."""
     names, parents = {}, {}
     for stanza in text.split("\n\n"):
         term = re.match(r"\[Term\]\nid: (\S+)\nname: (.*)", stanza)
@@ -126,7 +126,7 @@ def _cut_clusters(paths: dict[str, list[str]], names: dict[str, str]) -> pd.Data
             pool, name, parent = codes, names[path[-1]], path[max(depth - 1, 0)]
         else:
             pool, name, parent = [], f"{names[path[-1]]}, other", path[-1]
-            branches = defaultdict(list)
+            branches: dict[str, list[str]] = defaultdict(list)
             for code in codes:
                 (pool if code == parent else branches[paths[code][depth + 1]]).append(code)
             for branch in branches.values():

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from numbers import Integral
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from smile_pyro.errors import InputError, InputWarning, import_extra
 
 __all__ = ["embed_text"]
 
-Descriptions = pd.Series | pd.DataFrame | Mapping[str, str] | str | os.PathLike[str]
+Descriptions: TypeAlias = pd.Series | pd.DataFrame | Mapping[str, str] | str | os.PathLike[str]
 
 _DEFAULT_WIDTH = 512
 
