@@ -1,0 +1,1 @@
+"""The paper's evaluation protocol: splits, baselines, metrics and scoring against withheld answers."""
