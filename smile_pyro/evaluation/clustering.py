@@ -133,7 +133,7 @@ def _best_count(vectors: np.ndarray, given: list[int] | None, category: str, see
 def _blocks(embeddings: pd.DataFrame, categories: pd.Series | None) -> Iterator[tuple[str, pd.DataFrame]]:
     if not len(embeddings):
         raise InputError("embeddings has no rows. Give one vector per code.")
-    embeddings = select(embeddings, pd.DataFrame(embeddings).index, "embeddings")
+    embeddings = select(embeddings, None, "embeddings")
     if categories is None:
         yield "", embeddings
     else:

@@ -29,14 +29,15 @@ Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
 _PAIRS_AT_ONCE = 4096
 
 
-def select(table: Labelled, codes: pd.Index, argument: str) -> Labelled:
-    """Take the rows of these codes, each of which must be there once and complete."""
+def select(table: Labelled, codes: pd.Index | None, argument: str) -> Labelled:
+    """Take the rows of these codes (None for all), each of which must be there once and complete."""
     if not isinstance(table, pd.Series | pd.DataFrame):
         raise InputError(f"{argument} is a {type(table).__name__}. Pass a pandas object indexed by code.")
     if table.index.has_duplicates:
         raise InputError(
             f"{argument} lists {table.index[table.index.duplicated()][0]!r} twice. Keep one row."
         )
+    codes = table.index if codes is None else codes
     rows = table.reindex(codes)
     absent = codes[pd.DataFrame(rows).isna().any(axis=1).to_numpy()]
     if len(absent):
@@ -52,10 +53,11 @@ def relative_accuracy(estimate: pd.DataFrame, truth: pd.DataFrame) -> float:
 
     It is 1 when the two agree up to a rotation. Their widths may differ, and no codes x codes matrix is made.
     """
+    truth = select(truth, None, "truth")
     given, true = select(estimate, truth.index, "estimate").to_numpy(float), truth.to_numpy(float)
     scale = np.square(true.T @ true).sum()
     if not scale > 0:
-        raise InputError("truth is empty, zero or incomplete. Give one vector per code.")
+        raise InputError("truth is empty or zero. Give one vector per code.")
     error = np.square(given.T @ given).sum() - 2 * np.square(given.T @ true).sum() + scale
     return float(1 / (1 + np.sqrt(max(error, 0) / scale)))
 
@@ -73,6 +75,7 @@ def center_accuracy(
     clusters, true_clusters : Series
         Code to cluster.
     """
+    true_clusters = select(true_clusters, None, "true_clusters")
     found = select(clusters, true_clusters.index, "clusters")
     select(centers, pd.Index(found.unique()), "centers")
     shared = pd.crosstab(true_clusters.to_numpy(), found.to_numpy())
@@ -86,7 +89,8 @@ def ami(clusters: pd.Series, truth: pd.Series) -> float:
     """Adjusted mutual information over the codes of `truth`: 1 for the same partition, about 0 by chance."""
     if not len(truth):
         raise InputError("truth is empty. Give the true cluster of each code to score.")
-    found, true = select(clusters, truth.index, "clusters"), select(truth, truth.index, "truth")
+    true = select(truth, None, "truth")
+    found = select(clusters, true.index, "clusters")
     return float(adjusted_mutual_info_score(pd.factorize(true)[0], pd.factorize(found)[0]))
 
 
@@ -105,8 +109,8 @@ def cosine(embeddings: pd.DataFrame, pairs: Any, *, related_matrix: ArrayLike | 
         With R, the score is the cosine of ``R^(1/2) V_i`` and ``R^(1/2) V_j``. An indefinite R has no real
         root, so its negative eigenvalues count as 0, which gives the nearest matrix that has one.
     """
+    vectors = select(embeddings, None, "embeddings").to_numpy()
     first, second = pair_positions(embeddings.index, pairs, "pairs")
-    vectors = select(embeddings, embeddings.index, "embeddings").to_numpy()
     if related_matrix is not None:
         matrix, rank = np.asarray(related_matrix, dtype=float), vectors.shape[1]
         if matrix.shape != (rank, rank) or not np.isfinite(matrix).all():
