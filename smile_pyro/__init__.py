@@ -16,6 +16,7 @@ _HOMES = {
     "read_embeddings": "data.readers",
     "read_study": "data.study",
     "simulate": "data.simulation",
+    "write_embeddings": "data.writers",
     "write_study": "data.study",
 }
 __all__ = sorted(_HOMES)

@@ -1,92 +1,252 @@
 """The input of a fit, aligned by code."""
 
+import copy
+import os
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.readers import read_embeddings, read_table
+from smile_pyro.data import consistency, summary
+from smile_pyro.data.codes import as_codes, explain_unknown, near_misses, positions
+from smile_pyro.data.origin import Origin, count, examples, quote, warn
+from smile_pyro.data.readers import load_embeddings
+from smile_pyro.data.tables import COLUMNS, clean_table
+from smile_pyro.data.vectors import clean_vectors, split_frame
+from smile_pyro.errors import InputError
 
-COLUMNS = {
-    "features": ["code", "description", "category"],
-    "anchors": ["code", "cluster"],
-    "prior": ["code", "cluster", "probability"],
-    "candidates": ["code1", "code2"],
-    "similar": ["code1", "code2", "label"],
-    "related": ["code1", "code2", "label"],
-}
+__all__ = ["Dataset"]
+
+Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+_PAIRS = ("candidates", "similar", "related")
 
 
 class Dataset:
-    """Embeddings from several sources, and what is known about their codes."""
+    """Embeddings from several sources, and what is known about their codes.
+
+    Every table is a DataFrame or the path of a file. Codes are compared as exact text. Treat a dataset as
+    read-only, and change it with `replace` or `subset`.
+
+    Parameters
+    ----------
+    sources
+        By name, one vector per code. Sources may differ in codes and in width. A row of zeros or of NaN
+        means that the source lacks the code.
+    features
+        ``code``, and optionally ``description`` and ``category``. No cluster spans categories.
+    anchors
+        ``code, cluster``: known memberships. A Series indexed by code works too.
+    prior
+        ``code, cluster, probability``: soft memberships (pi). A code's rows sum to at most 1.
+    candidates
+        ``code1, code2``: proposed same-cluster pairs.
+    similar, related
+        ``code1, code2``, and optionally ``label`` and ``relation``. With no labels every pair is positive,
+        and the fit draws negatives. Pairs have no direction.
+
+    Attributes
+    ----------
+    codes : Index
+        Every code that a source holds: those of `features` in its order, then the others.
+    sources : dict of DataFrame
+        The vectors as given, indexed by code. Clean float32 and float64 tables are not copied.
+    features : DataFrame
+        ``description, category``, indexed by `codes`, with "" for none.
+    anchors : Series
+        Code to cluster.
+    prior, candidates, similar, related : DataFrame
+        The rows that were kept; empty for a table that was not given. `prior` has no anchored code.
+    notes : list of str
+        What was set aside or looks suspicious. Each was also issued as an `InputWarning`.
+
+    Raises
+    ------
+    InputError
+        If a table is malformed, or contradicts itself or another.
+    """
+
+    codes: pd.Index
+    sources: dict[str, pd.DataFrame]
+    features: pd.DataFrame
+    anchors: pd.Series
+    prior: pd.DataFrame
+    candidates: pd.DataFrame
+    similar: pd.DataFrame
+    related: pd.DataFrame
+    notes: list[str]
 
     def __init__(
         self,
-        sources: Mapping[str, Any],
+        sources: Mapping[str, Table],
         *,
-        features: Any = None,
-        anchors: Any = None,
-        prior: Any = None,
-        candidates: Any = None,
-        similar: Any = None,
-        related: Any = None,
+        features: Table | pd.Series | None = None,
+        anchors: Table | pd.Series | None = None,
+        prior: Table | None = None,
+        candidates: Table | None = None,
+        similar: Table | None = None,
+        related: Table | None = None,
     ) -> None:
-        self.notes: list[str] = []
-        self.sources = {}
-        for name, source in sources.items():
-            table = source if isinstance(source, pd.DataFrame) else read_embeddings(source)
-            index = table.index.astype(str).rename("code")
-            self.sources[name] = pd.DataFrame(table.to_numpy(), index=index, copy=False)
-        first, *others = (table.index for table in self.sources.values())
-        self.codes = first.append(others).unique()
-        features = self._table("features", features).set_index("code")
-        self.codes = features.index.append(self.codes).unique().rename("code")
-        self.features = (
-            features.reindex(index=self.codes, columns=["description", "category"]).fillna("").astype(str)
-        )
-        self.anchors = self._table("anchors", anchors).set_index("code")["cluster"]
-        self.prior = self._table("prior", prior).astype({"probability": float})
-        self.candidates = self._table("candidates", candidates)
-        self.similar = self._table("similar", similar)
-        self.related = self._table("related", related)
+        self.sources, self.notes = {}, []
+        self.features = pd.DataFrame(columns=["description", "category"], dtype=str)
+        self.anchors, self.prior = pd.Series(dtype=str), pd.DataFrame(columns=COLUMNS["prior"], dtype=str)
+        tables = (features, anchors, prior, candidates, similar, related)
+        self._update({"sources": sources, **dict(zip(COLUMNS, tables, strict=True))})
 
-    def _table(self, name: str, table: Any) -> pd.DataFrame:
-        if table is None:
-            table = pd.DataFrame(columns=COLUMNS[name], dtype=str)
-        elif isinstance(table, pd.Series):
-            table = table.rename("cluster").rename_axis("code").reset_index()
-        elif not isinstance(table, pd.DataFrame):
-            table = read_table(table)
-        if "code" in COLUMNS[name] and "code" not in table:
-            table = table.rename_axis("code").reset_index()
-        table = table.astype({key: str for key in ("code", "code1", "code2", "cluster") if key in table})
-        for key in {"code", "code1", "code2"} & set(table):
-            table = table[self.codes.get_indexer(table[key]) >= 0]
-        if "label" in COLUMNS[name]:
-            table = table.assign(label=table["label"].astype(int) if "label" in table else 1)
-        if "code1" in table:
-            ends = np.sort([self.codes.get_indexer(table[key]) for key in ("code1", "code2")], axis=0)
-            keys = pd.DataFrame({"a": ends[0], "b": ends[1], "c": np.asarray(table.get("relation", ends[0]))})
-            table = table[~keys.duplicated().to_numpy() & (ends[0] != ends[1])]
-        return table.reset_index(drop=True)
+    def replace(self, **tables: Any) -> "Dataset":
+        """Return a dataset with some of the constructor's arguments exchanged; None removes a table.
+
+        Only what changed is checked, and only new notes are issued.
+        """
+        if unknown := [name for name in tables if name not in ("sources", *COLUMNS)]:
+            raise InputError(f"A dataset has no table {unknown[0]!r}. It has sources, {', '.join(COLUMNS)}.")
+        other = self._copy()
+        other._update({name: table for name, table in tables.items() if table is not getattr(self, name)})
+        return other
+
+    def subset(self, codes: Iterable[str]) -> "Dataset":
+        """Return the dataset of these codes alone, in its own order. Sources that hold none of them go."""
+        origin = Origin("codes")
+        if isinstance(codes, str) or not isinstance(codes, Iterable):
+            raise origin.error(f"give a list of codes, not {quote(codes)}.")
+        wanted = as_codes(codes if isinstance(codes, pd.Index | pd.Series) else list(codes), origin).unique()
+        if wanted.empty:
+            raise origin.error("the list is empty. Give at least one code.")
+        found = positions(self.codes, wanted)
+        if len(unknown := wanted[found < 0]):
+            raise origin.error(
+                f"the dataset lacks {count(len(unknown), 'code')} ({examples(unknown)}). Leave them out."
+                + explain_unknown(unknown, self.codes)
+            )
+        other = self._copy()
+        other.features = self.features.iloc[np.sort(found)]
+        other.codes = other.features.index
+        for name, table in self.sources.items():
+            kept = positions(wanted, table.index) >= 0
+            if not kept.any():
+                del other.sources[name]
+            elif not kept.all():
+                other.sources[name] = table[kept]
+        other.anchors = self.anchors[positions(wanted, self.anchors.index) >= 0]
+        for name in ("prior", *_PAIRS):
+            table = getattr(self, name)
+            ends = [positions(wanted, table[end]) >= 0 for end in ("code", "code1", "code2") if end in table]
+            setattr(other, name, table[np.all(ends, axis=0)].reset_index(drop=True))
+        return other
+
+    def check_linked(self) -> None:
+        """Raise `InputError` if the sources fall into groups that nothing links.
+
+        A shared code, a shared anchored cluster, a candidate or a positive pair links two sources. A fit
+        needs them all linked; new codes for ``Result.assign`` do not.
+        """
+        if len(self.sources) > 1:
+            positive = [table[table["label"] == 1] for table in (self.similar, self.related)]
+            consistency.check_linked(self.codes, self.sources, self.anchors, [self.candidates, *positive])
+
+    def summary(self) -> str:
+        """Describe what was read, how the sources overlap, and everything set aside or suspicious."""
+        return summary.as_plain_text(self)
 
     def __len__(self) -> int:
         return len(self.codes)
 
-    def replace(self, **tables: Any) -> "Dataset":
-        """Return a dataset with some tables exchanged."""
-        return Dataset(**{name: getattr(self, name) for name in ["sources", *COLUMNS]} | tables)
+    def __repr__(self) -> str:
+        sizes = {name: len(getattr(self, name)) for name in ("anchors", "prior", *_PAIRS, "notes")}
+        parts = [f"{name}={size:,}" for name, size in sizes.items() if size]
+        headline = f"{summary.headline(self)} ({examples(list(self.sources), 8)})"
+        return f"<Dataset: {'; '.join([headline, *parts])}>"
 
-    def subset(self, codes: Iterable[str]) -> "Dataset":
-        """Return the dataset of these codes alone."""
-        wanted = list(codes)
-        sources = {name: table[table.index.isin(wanted)] for name, table in self.sources.items()}
-        return self.replace(sources={name: table for name, table in sources.items() if len(table)})
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)
 
-    def check_linked(self) -> None:
-        """Raise `InputError` if nothing links the sources."""
+    def _copy(self) -> "Dataset":
+        other = copy.copy(self)
+        other.sources, other.notes = dict(self.sources), list(self.notes)
+        return other
 
-    def summary(self) -> str:
-        """Describe what was read."""
-        return f"{len(self)} codes in {len(self.sources)} sources"
+    def _update(self, given: dict[str, Any]) -> None:
+        """Check and store the given arguments, and the others as far as they depend on them."""
+        notes: list[str] = []
+        clusters = self._cluster_names()
+        if "sources" in given:
+            held = self._set_sources(given["sources"], notes)
+            if len(self.features) and (positions(held, self.codes) < 0).any():
+                given = {name: getattr(self, name) for name in ("anchors", "prior", *_PAIRS)} | given
+            self.codes = held
+        if "sources" in given or "features" in given:
+            self._set_features(given, notes)
+        if "anchors" in given:
+            table = clean_table("anchors", given["anchors"], self.codes, notes)
+            self.anchors = table.set_index("code")["cluster"]
+        for name in ("prior", *_PAIRS):
+            if name in given:
+                setattr(self, name, clean_table(name, given[name], self.codes, notes))
+        if given.keys() & {"features", "anchors", "prior"}:
+            self.prior = consistency.reconcile_prior(self.prior, self.anchors, notes)
+            consistency.check_categories(self.features["category"], self.anchors, self.prior)
+            origin = Origin("anchors and prior" if len(self.prior) else "anchors", notes)
+            consistency.note_odd_names(self._cluster_names(), clusters, "cluster", origin)
+        notes = [note for note in notes if note not in self.notes]
+        self.notes += notes
+        warn(notes, stacklevel=4)
+
+    def _set_sources(self, sources: Any, notes: list[str]) -> pd.Index:
+        """Store the sources, and return the codes that they hold."""
+        if not isinstance(sources, Mapping) or not sources:
+            raise InputError(
+                "sources must be a dict with at least one name and table, such as "
+                '{"office": "office.csv"}. For a study folder, use read_study.'
+            )
+        checked, self.sources = list(self.sources.values()), {}
+        changed = False
+        for name, source in sources.items():
+            if not isinstance(name, str) or not name.strip():
+                raise InputError(f"sources: the name {quote(name)} is blank or not text. Give each a name.")
+            if any(source is table for table in checked):
+                self.sources[name] = source
+                continue
+            changed = True
+            if isinstance(source, pd.DataFrame):
+                origin = Origin(f"source {name!r}", notes)
+                self.sources[name] = clean_vectors(*split_frame(source, origin), origin)
+            elif isinstance(source, str | os.PathLike):
+                self.sources[name] = load_embeddings(source, Origin(f"source {name!r} ({source})", notes))
+            else:
+                raise InputError(
+                    f"source {name!r} is of type {type(source).__name__}. Give the path of a file, or a "
+                    "DataFrame indexed by code: pandas.DataFrame(vectors, index=codes)."
+                )
+        first, *others = (table.index for table in self.sources.values())
+        if all(first.equals(other) for other in others):
+            return first
+        found, codes = first.append(others).factorize()
+        rows = np.split(found, np.cumsum([len(table) for table in self.sources.values()])[:-1])
+        if changed and (message := near_misses(codes, dict(zip(self.sources, rows, strict=True)))):
+            Origin("sources", notes).note(message)
+        return codes.rename("code")
+
+    def _set_features(self, given: dict[str, Any], notes: list[str]) -> None:
+        """Store a row of features for every code, and put the codes in their order."""
+        earlier = pd.Index(self.features["category"].unique())
+        listed = (
+            clean_table("features", given["features"], self.codes, notes)
+            if "features" in given
+            else self.features
+        )
+        found = positions(self.codes, listed.index)
+        unlisted = self.codes.delete(found[found >= 0])
+        blank = pd.DataFrame("", index=unlisted, columns=listed.columns, dtype=str)
+        self.features = pd.concat([listed[found >= 0], blank]).rename_axis("code")
+        self.codes = self.features.index
+        categories, origin = pd.Index(self.features["category"].unique()), Origin("features", notes)
+        consistency.note_odd_names(categories, earlier, "category", origin)
+        if len(categories) > 1 and "" in categories and not (len(earlier) > 1 and "" in earlier):
+            bare = self.codes[self.features["category"] == ""]
+            origin.note(
+                f"no category is given for {count(len(bare), 'code')} ({examples(bare)}). Such codes can "
+                "share a cluster only with each other."
+            )
+
+    def _cluster_names(self) -> pd.Index:
+        return pd.Index(pd.concat([self.anchors, self.prior["cluster"]]).unique())

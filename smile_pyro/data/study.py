@@ -1,28 +1,161 @@
 """A study as a folder."""
 
+import difflib
 import os
+import re
 from pathlib import Path
+from typing import Any
 
-import numpy as np
+from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.origin import Origin, examples, warn
+from smile_pyro.data.readers import EMBEDDING_SUFFIXES, TABLE_SUFFIXES, code_lists, load_embeddings
+from smile_pyro.data.readers.streams import split_name
+from smile_pyro.data.tables import COLUMNS
+from smile_pyro.data.writers import write_embeddings, write_table
+from smile_pyro.errors import InputError
+from smile_pyro.files import check_writable
 
-from smile_pyro.data.dataset import COLUMNS, Dataset
-from smile_pyro.files import atomic_write
+__all__ = ["read_study", "write_study"]
+
+# Hidden files, editors' locks and backups, what file managers leave behind, and documentation.
+_IGNORED = re.compile(
+    r"\..*|~\$.*|.*~|thumbs\.db|desktop\.ini|__macosx|(readme|licen[cs]e)(\..*)?", re.IGNORECASE
+)
+_SOURCE_NAME = re.compile(r'[^\x00-\x1f<>:"/\\|?*]{1,100}')
 
 
-def read_study(folder: str | os.PathLike[str]) -> Dataset:
-    """Read a study folder."""
-    folder = Path(folder)
-    tables = {name: folder / f"{name}.csv" for name in COLUMNS if (folder / f"{name}.csv").exists()}
-    return Dataset({path.stem: path for path in sorted((folder / "sources").iterdir())}, **tables)
+def read_study(folder: str | os.PathLike[str], *, mmap: bool = False) -> Dataset:
+    """Read a study folder.
+
+    Parameters
+    ----------
+    folder
+        Holds ``sources/NAME.*``, one file of embeddings per source, and any of ``features.*``, ``anchors.*``,
+        ``prior.*``, ``candidates.*``, ``similar.*`` and ``related.*``. Other folders, such as ``answers/``,
+        are never read. Sources are ordered by name.
+    mmap
+        Leave the vectors of ``.npy`` sources on disk.
+
+    Raises
+    ------
+    InputError
+        For two files of one name, a source or table in an unknown format, and whatever `Dataset` refuses.
+    """
+    origin = _origin(folder)
+    root = Path(folder).expanduser()
+    if not os.path.isdir(root):
+        raise origin.error("there is no such folder. Give the folder that holds sources/.")
+    sources: dict[str, Any] = _find_sources(root, origin)
+    if not sources:
+        raise origin.error(
+            "it has no embeddings. Put one file per source in sources/, such as sources/office.csv."
+        )
+    tables = _find_tables(root, origin)
+    for name, path in sources.items():
+        if mmap and path.suffix.lower() == ".npy":
+            sources[name] = load_embeddings(
+                path, Origin(f"source {name!r} ({path})", origin.notes), mmap=True
+            )
+    warn(origin.notes)
+    data = Dataset(sources, **tables)
+    data.notes[:0] = origin.notes
+    return data
 
 
 def write_study(data: Dataset, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a study folder."""
-    folder = Path(folder)
-    for name, table in data.sources.items():
-        with atomic_write(folder / "sources" / f"{name}.npz", overwrite=overwrite) as path:
-            np.savez(path, codes=table.index.to_numpy(dtype=str), vectors=table.to_numpy())
-    for name in COLUMNS:
-        if len(table := getattr(data, name)):
-            with atomic_write(folder / f"{name}.csv", overwrite=overwrite) as path:
-                table.to_csv(path, index=name in ("features", "anchors"))
+    """Write a folder that `read_study` reads back: sources as ``.npz`` and the other tables as CSV.
+
+    `overwrite` replaces files of the same name. Nothing is deleted, so a folder that holds other sources or
+    tables is refused.
+    """
+    if not isinstance(data, Dataset):
+        raise InputError(f"write_study takes a Dataset and then a folder, not a {type(data).__name__}.")
+    origin = _origin(folder)
+    root = Path(folder).expanduser()
+    lower = [name.lower() for name in data.sources]
+    for name in data.sources:
+        if (
+            not _SOURCE_NAME.fullmatch(name)
+            or _IGNORED.fullmatch(f"{name}.npz")
+            or lower.count(name.lower()) > 1
+        ):
+            raise origin.error(f"the source {name!r} cannot give its name to a file of its own. Rename it.")
+    sources = {root / "sources" / f"{name}.npz": table for name, table in data.sources.items()}
+    tables = {
+        root / f"{name}.csv": table.reset_index(drop=name not in ("features", "anchors"))
+        for name in COLUMNS
+        if len(table := getattr(data, name))
+    }
+    for path in sources | tables:
+        check_writable(path, overwrite=overwrite)
+    present = [*_find_sources(root, origin).values(), *_find_tables(root, origin).values()]
+    if stale := [str(path.relative_to(root)) for path in present if path not in sources | tables]:
+        raise origin.error(
+            f"{examples(stale)} would be read as part of this study. Move that, or choose another folder."
+        )
+    for path, table in sources.items():
+        write_embeddings(table, path, overwrite)
+    for path, table in tables.items():
+        write_table(table, path, overwrite=overwrite)
+
+
+def _origin(folder: Any) -> Origin:
+    if not isinstance(folder, str | os.PathLike):
+        raise InputError(f"Give the path of a study folder, not a value of type {type(folder).__name__}.")
+    return Origin(str(folder))
+
+
+def _entries(folder: Path, origin: Origin) -> list[Path]:
+    try:
+        return sorted(path for path in folder.iterdir() if not _IGNORED.fullmatch(path.name))
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    except OSError as error:
+        raise origin.error(f"cannot list {folder}: {error.strerror}. Check its permissions.") from error
+
+
+def _find_sources(root: Path, origin: Origin) -> dict[str, Path]:
+    paths = [
+        path
+        for entry in _entries(root, origin)
+        if entry.name.lower() == "sources"
+        for path in _entries(entry, origin)
+    ]
+    lists = {file for path in paths if path.suffix.lower() == ".npy" for file in code_lists(path)}
+    found: dict[str, Path] = {}
+    for path in paths:
+        if path.is_dir():
+            origin.note(f"the folder sources/{path.name} was not read. A source is one file.")
+        elif path not in lists:
+            _claim(found, split_name(path)[0], path, EMBEDDING_SUFFIXES, origin)
+    return dict(sorted(found.items()))
+
+
+def _find_tables(root: Path, origin: Origin) -> dict[str, Path]:
+    found: dict[str, Path] = {}
+    for path in _entries(root, origin):
+        stem, suffix = split_name(path)
+        name = stem.strip().lower()
+        if path.is_dir():
+            continue
+        if name in COLUMNS:
+            _claim(found, name, path, TABLE_SUFFIXES, origin)
+        elif (close := difflib.get_close_matches(name, COLUMNS, 1, 0.7)) or suffix in TABLE_SUFFIXES:
+            names = f"{close[0]}{suffix}" if close else f"one of {', '.join(COLUMNS)}"
+            origin.note(f"{path.name!r} was not read. If it is part of the study, name it {names}.")
+    return found
+
+
+def _claim(found: dict[str, Path], name: str, path: Path, suffixes: tuple[str, ...], origin: Origin) -> None:
+    """Record `path` as the file of `name`, unless its format is unknown or `name` has a file already."""
+    suffix = split_name(path)[1]
+    if suffix not in suffixes and not (suffix == "" and path.suffix):  # NAME.zip is packed text.
+        raise origin.error(
+            f"{path.name!r} is in no format that is read. Move it out, or save it as one of "
+            f"{', '.join(suffixes)}."
+        )
+    if name in found:
+        raise origin.error(
+            f"both {found[name].name!r} and {path.name!r} would be read as {name!r}. Keep one."
+        )
+    found[name] = path

@@ -1,0 +1,101 @@
+"""Describe a dataset in a terminal and in a notebook."""
+
+from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from smile_pyro.data.codes import positions
+from smile_pyro.data.origin import count
+from smile_pyro.errors import InputError
+
+if TYPE_CHECKING:
+    from smile_pyro.data.dataset import Dataset
+
+__all__ = ["as_html", "as_plain_text", "headline"]
+
+
+def headline(data: "Dataset") -> str:
+    """Give the size of a dataset in a few words."""
+    return f"{count(len(data), 'code')} in {count(len(data.sources), 'source')}"
+
+
+def as_plain_text(data: "Dataset") -> str:
+    """Describe the sources, their overlaps, the tables and the notes."""
+    parts = [headline(data)]
+    for title, table in _sources(data).items():
+        parts.append(f"{title}\n{table.to_string()}")
+    parts.append("\n".join(f"{name:<11} {content}" for name, content in _tables(data).items()))
+    notes = _notes(data)
+    parts.append("\n- ".join(["Notes", *notes]) if notes else "Nothing was set aside or looks suspicious.")
+    # A control character in a user's text could otherwise drive the terminal.
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in "\n\n".join(parts))
+
+
+def as_html(data: "Dataset") -> str:
+    """Give the content of `as_plain_text` as escaped HTML."""
+    tables = "".join(f"<p>{title}</p>{table.to_html(border=0)}" for title, table in _sources(data).items())
+    contents = "".join(f"<li><b>{name}</b>: {escape(text)}</li>" for name, text in _tables(data).items())
+    notes = "".join(f"<li>{escape(note)}</li>" for note in _notes(data))
+    return (
+        f"<div><p><b>Dataset</b>: {headline(data)}</p>{tables}<ul>{contents}</ul>"
+        f"{f'<p>Notes</p><ul>{notes}</ul>' if notes else ''}</div>"
+    )
+
+
+def _sources(data: "Dataset") -> dict[str, pd.DataFrame]:
+    names = list(data.sources)
+    held = np.zeros((len(names), len(data)), dtype=bool)
+    for row, table in zip(held, data.sources.values(), strict=True):
+        row[positions(data.codes, table.index)] = True
+    sizes = {
+        "codes": held.sum(axis=1),
+        "width": [table.shape[1] for table in data.sources.values()],
+        "in no other": (held & (held.sum(axis=0) == 1)).sum(axis=1),
+        "anchored": held[:, positions(data.codes, data.anchors.index)].sum(axis=1),
+    }
+    tables = {"Sources": pd.DataFrame(sizes, index=names)}
+    if len(names) > 1:
+        shared = [(held & row).sum(axis=1) for row in held]
+        tables["Overlaps (shared codes)"] = pd.DataFrame(shared, index=names, columns=names)
+    return {title: table.map("{:,}".format) for title, table in tables.items()}
+
+
+def _tables(data: "Dataset") -> dict[str, str]:
+    lines = dict.fromkeys(["features", "anchors", "prior", "candidates", "similar", "related"], "none")
+    described, sizes = (data.features["description"] != "").sum(), data.features["category"].value_counts()
+    if described:
+        lines["features"] = count(described, "description")
+    if any(sizes.index):
+        shown = ", ".join(f"{name or '(none)'} {size:,}" for name, size in sizes.iloc[:8].items())
+        more = f" and {len(sizes) - 8:,} more" if len(sizes) > 8 else ""
+        lines["features"] = f"{count(described, 'description')}; categories: {shown}{more}"
+    if len(data.anchors):
+        members = data.anchors.value_counts()
+        lines["anchors"] = (
+            f"{count(len(data.anchors), 'code')} in {count(len(members), 'cluster')} of {members.min():,} to "
+            f"{members.max():,}; {count(len(data) - len(data.anchors), 'code')} unanchored"
+        )
+    if len(data.prior):
+        codes, clusters = data.prior[["code", "cluster"]].nunique()
+        lines["prior"] = f"{count(codes, 'code')} over {count(clusters, 'cluster')}"
+    if len(data.candidates):
+        lines["candidates"] = count(len(data.candidates), "pair")
+    for name, pairs in (("similar", data.similar), ("related", data.related)):
+        if len(pairs):
+            negative = (pairs["label"] == 0).sum()
+            labels = f"{len(pairs) - negative:,} positive, {negative:,} negative"
+            labels = labels if negative else "all positive, so the fit draws negatives"
+            lines[name] = f"{count(len(pairs), 'pair')}: {labels}"
+            if "relation" in pairs:
+                lines[name] += f"; {count(pairs['relation'].nunique(), 'relation')}"
+    return lines
+
+
+def _notes(data: "Dataset") -> list[str]:
+    try:
+        data.check_linked()
+    except InputError as error:
+        return [*data.notes, str(error)]
+    return data.notes
