@@ -103,7 +103,7 @@ def hard_negatives(
     _check_count(per_code, "per_code")
     if not isinstance(embeddings, pd.DataFrame) or not np.isfinite(embeddings.to_numpy()).all():
         raise InputError("embeddings must be a DataFrame of finite numbers, indexed by code.")
-    codes, vectors = _as_codes(embeddings.index), normalize(embeddings.to_numpy())
+    codes, vectors = _as_codes(embeddings.index), normalize(embeddings.to_numpy(np.float32))
     known = _known_pairs(codes, pairs)
     group = np.full(len(codes), -1) if clusters is None else pd.factorize(clusters.reindex(codes))[0]
     group = np.where(group < 0, len(codes) + np.arange(len(codes)), group)

@@ -48,6 +48,11 @@ def select(table: Labelled, codes: pd.Index | None, argument: str) -> Labelled:
     return rows
 
 
+def unit_rows(vectors: np.ndarray) -> np.ndarray:
+    """Scale rows to unit length in at least single precision: half precision changes clusters and ranks."""
+    return normalize(vectors.astype(np.result_type(vectors.dtype, np.float32), copy=False))
+
+
 def relative_accuracy(estimate: pd.DataFrame, truth: pd.DataFrame) -> float:
     """The paper's RelAcc, ``1 / (1 + |E E' - T T'| / |T T'|)`` in the Frobenius norm.
 
@@ -119,7 +124,7 @@ def cosine(embeddings: pd.DataFrame, pairs: Any, *, related_matrix: ArrayLike | 
             )
         values, axes = np.linalg.eigh((matrix + matrix.T) / 2)
         vectors = vectors @ (axes * np.sqrt(values.clip(0)))
-    vectors, scores = normalize(vectors), np.empty(len(first))
+    vectors, scores = unit_rows(vectors), np.empty(len(first))
     for start in range(0, len(first), _PAIRS_AT_ONCE):
         part = slice(start, start + _PAIRS_AT_ONCE)
         scores[part] = np.einsum("ij,ij->i", vectors[first[part]], vectors[second[part]])

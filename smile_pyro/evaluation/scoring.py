@@ -17,7 +17,7 @@ from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.withholding import Answers
 from smile_pyro.errors import InputError
 from smile_pyro.evaluation.clustering import cluster_centers, cluster_embeddings
-from smile_pyro.evaluation.metrics import ami, auc, calibration_error, cosine, select
+from smile_pyro.evaluation.metrics import ami, auc, calibration_error, cosine, select, unit_rows
 
 __all__ = ["score", "score_embeddings", "simple_methods"]
 
@@ -81,7 +81,7 @@ def score_embeddings(
     classify
         Map by logistic regression on the anchors instead. Its probabilities are scored too.
     """
-    vectors = pd.DataFrame(normalize(select(embeddings, data.codes, "embeddings").to_numpy()), data.codes)
+    vectors = pd.DataFrame(unit_rows(select(embeddings, data.codes, "embeddings").to_numpy()), data.codes)
     scores = {}
     if len(answers.clusters):
         truth = answers.clusters["cluster"]

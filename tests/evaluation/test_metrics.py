@@ -48,6 +48,13 @@ def test_cosine_plain_weighted_and_indefinite():
         np.testing.assert_allclose(scores, 1 - cdist(moved, moved, "cosine").ravel(), atol=1e-9)
 
 
+def test_half_precision_embeddings_are_scored_in_single_precision():
+    half, pairs = vectors(50).astype(np.float16), pd.DataFrame({"code1": list("abc"), "code2": list("def")})
+    np.testing.assert_allclose(
+        metrics.cosine(half, pairs), metrics.cosine(half.astype(float), pairs), atol=1e-6
+    )
+
+
 def test_auc_and_calibration_by_hand():
     assert metrics.auc([0.9, 0.5, 0.5, 0.1], [1, 1, 0, 0]) == 3.5 / 4
     assert metrics.calibration_error([1.0, 0.9, 0.25, 0.25], [1, 0, 1, 0]) == pytest.approx((0.9 + 0.5) / 4)
