@@ -29,7 +29,7 @@ def as_text(values: Any, origin: Origin, column: str) -> pd.Index:
         values = values.astype(object)
     missing = values.isna().to_numpy()
     if pd.api.types.infer_dtype(values, skipna=True) not in ("string", "integer"):
-        for row, value in zip(np.flatnonzero(~missing), values[~missing], strict=True):
+        for row, value in zip(np.flatnonzero(~missing).tolist(), values[~missing], strict=True):
             if isinstance(value, float | np.floating):
                 raise origin.error(
                     f"the {column} {quote(value)} is a float, so 250.10 can no longer be told from 250.1. "

@@ -4,7 +4,8 @@ import csv
 import itertools
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeAlias
+from contextlib import suppress
+from typing import Any, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -33,7 +34,7 @@ def take_sample(lines: Iterator[Line]) -> tuple[list[Line], Iterator[Line]]:
     seen, sample = [], []
     for line in lines:
         seen.append(line)
-        if line[1].strip(DELIMITERS + '"\r\n'):
+        if line[1].strip(DELIMITERS + "\r\n"):
             sample.append(line)
             if len(sample) == SAMPLE_ROWS:
                 break
@@ -42,14 +43,19 @@ def take_sample(lines: Iterator[Line]) -> tuple[list[Line], Iterator[Line]]:
 
 def split_sample(sample: list[Line], delimiter: str) -> list[Row]:
     """Split lines by a delimiter that may be the wrong one, as far as that goes."""
-    reader = csv.reader((text for _, text in sample), delimiter=delimiter, skipinitialspace=delimiter == " ")
+    reader = _reader(sample, delimiter, padded=False, strict=False)
     rows: list[Row] = []
-    try:
+    with suppress(csv.Error):
         while reader.line_num < len(sample):
             rows.append((sample[reader.line_num][0], next(reader)))
-    except csv.Error:
-        pass
-    return rows
+    return [row for row in rows if "".join(row[1]).strip()]
+
+
+def _reader(lines: Iterable[Line], delimiter: str, *, padded: bool, strict: bool) -> Any:
+    texts = (text for _, text in lines)
+    if delimiter == " ":  # R's write.table, which puts a backslash before a quotation mark
+        texts = (text.replace('\\"', '""') for text in texts)
+    return csv.reader(texts, delimiter=delimiter, skipinitialspace=padded or delimiter == " ", strict=strict)
 
 
 def is_padded(rows: Iterable[Row]) -> bool:
@@ -63,8 +69,7 @@ def split_rows(lines: Iterator[Line], delimiter: str, padded: bool, origin: Orig
     first = next(lines, None)
     if first is None:
         return
-    texts = itertools.chain([first[1]], (text for _, text in lines))
-    reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=padded or delimiter == " ", strict=True)
+    reader = _reader(itertools.chain([first], lines), delimiter, padded=padded, strict=True)
     number = first[0]
     try:
         for cells in reader:
@@ -120,8 +125,9 @@ def gather(rows: Iterator[Row], required: Sequence[str], origin: Origin) -> tupl
     sample = list(itertools.islice(rows, SAMPLE_ROWS))
     if (
         sample
-        and all(len(row) == len(header) + 1 and row[0].isdigit() and row[-1] for _, row in sample)
+        and all(len(row) == len(header) + 1 and row[0].isdigit() for _, row in sample)
         and sample[0][1][0] == "1"
+        and any(row[-1] for _, row in sample)
     ):
         header = ["", *header]  # R's write.table gives its row numbers no name.
     limits.check_shape(0, len(header), origin)

@@ -117,7 +117,7 @@ def _checked(rows: Iterable[Row], columns: list[int], origin: Origin) -> Iterato
             if isinstance(cell, _Converted):
                 raise origin.error(
                     f"the code {quote(cell)} is stored as a number, date or error, so what was typed is "
-                    "lost (250.10 becomes 250.1). Format the column as Text and enter the codes again.",
+                    "lost (250.10 becomes 250.1). Format the column as Text and type the codes again.",
                     line=number,
                 )
             if isinstance(cell, _Integer) and not noted:

@@ -32,7 +32,8 @@ def is_missing(cell: str) -> bool:
 
 def parse_vectors(records: Iterable[tuple[int, str, str]], width: int, origin: Origin) -> pd.DataFrame:
     """Build checked embeddings from each row's line, its code, and its values joined by `SEPARATOR`."""
-    lines, codes, blocks = array("q"), [], []
+    lines, blocks = array("q"), []
+    codes: list[str] = []
     batch: list[str] = []
     marks: dict[str, str] = {}
     size = 0

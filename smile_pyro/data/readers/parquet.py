@@ -62,7 +62,7 @@ def read_parquet_embeddings(path: Path, origin: Origin) -> pd.DataFrame:
         table.schema.types[0]
     ):
         raise origin.error("no column holds codes as text. Save them as a column named code.")
-    code, values = choose_columns([names[n] for n in order], [numeric[n] for n in order], ["text"], origin)
+    code, values = choose_columns([names[n] for n in order], [numeric[n] for n in order], origin)
     codes = table.column(order[code]).to_pandas(integer_object_nulls=True)
     if lists:
         return clean_vectors(codes, _stack_lists(table.column(lists[0]), codes, origin), origin)

@@ -54,5 +54,5 @@ def _split(table: pd.DataFrame, origin: Origin) -> tuple[Any, np.ndarray]:
         table = table.reset_index(names="row names", allow_duplicates=True)
     names = [str(name) for name in table.columns]
     numeric = [pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]
-    code, values = choose_columns(names, numeric, ["text"], origin)
+    code, values = choose_columns(names, numeric, origin)
     return split_frame(table.iloc[:, values].set_axis(pd.Index(table.iloc[:, code], name="code")), origin)

@@ -32,7 +32,7 @@ _NOT_TEXT = {
     rb"version https://git-lfs": "a Git LFS pointer. Run git lfs pull",
 }
 _UNDECODED = re.compile("[\udc80-\udcff]+")
-HEAD_BYTES = 2**16
+_HEAD_BYTES = 2**16
 
 
 def split_name(path: Path) -> tuple[str, str]:
@@ -94,7 +94,7 @@ class _Counted(io.RawIOBase):
 def unpack(path: Path, origin: Origin) -> Iterator[io.BufferedReader]:
     """Open a file for reading bytes, through the compression that its first bytes show."""
     with ExitStack() as stack:
-        file = stack.enter_context(open(path, "rb", buffering=HEAD_BYTES))
+        file = stack.enter_context(io.BufferedReader(io.FileIO(path), _HEAD_BYTES))
         head = file.peek()
         opener = next((opener for magic, opener in _PACKERS.items() if re.match(magic, head)), None)
         if opener:
@@ -106,7 +106,7 @@ def unpack(path: Path, origin: Origin) -> Iterator[io.BufferedReader]:
         else:
             yield file
             return
-        yield io.BufferedReader(_Counted(stack.enter_context(stream), file, origin), HEAD_BYTES)
+        yield io.BufferedReader(_Counted(stack.enter_context(stream), file, origin), _HEAD_BYTES)
 
 
 def _only_member(archive: zipfile.ZipFile, origin: Origin) -> str:

@@ -45,7 +45,7 @@ def read_text(lines: Iterator[Line], origin: Origin) -> pd.DataFrame:
     if delimiter == " " and not all(_QUOTED.match(text) for _, text in sample[len(sample) // 2 :]):
         return _read_spaced(sample, lines, origin)
     rows = split_sample(sample, delimiter)
-    layout = find_layout(rows, origin)
+    layout = find_layout(rows, origin, numbered=any(text.startswith(f'"1"{delimiter}') for _, text in sample))
     padded = is_padded(row for row in rows if row[0] >= layout.start)
     records = _delimited(_from(lines, layout.start), delimiter, padded, layout, origin)
     return parse_vectors(records, len(layout.values), origin)
@@ -72,7 +72,7 @@ def _from(lines: Iterator[Line], start: int) -> Iterator[Line]:
 
 
 def _find_delimiter(sample: list[Line]) -> str:
-    """Take the delimiter under which a header starts with ``code``, or else that gives the most numbers."""
+    """Take the delimiter under which a header starts with ``code`` or nothing, or else that gives the most numbers."""
 
     def score(delimiter: str) -> tuple[bool, float]:
         if delimiter == " ":
@@ -82,7 +82,7 @@ def _find_delimiter(sample: list[Line]) -> str:
         numbers = [
             sum(map(is_number, cells[1:])) + sum(map(is_missing, filter(None, cells[1:]))) for cells in rows
         ]
-        named = bool(rows) and len(rows[0]) > 1 and column_name(rows[0][0]) == "code"
+        named = bool(rows) and len(rows[0]) > 1 and column_name(rows[0][0]) in ("", "code")
         # The later rows are past any title.
         return named and delimiter != " " and any(numbers[1:]), statistics.median_high(
             numbers[len(rows) // 2 :] or [0]
