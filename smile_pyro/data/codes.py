@@ -54,11 +54,9 @@ def as_codes(values: Any, origin: Origin, column: str = "code") -> pd.Index:
     codes = as_text(values, origin, column)
     blank = np.flatnonzero((codes == "") | codes.str.isspace())
     if len(blank):
-        raise origin.error(
-            f"the {column} is missing. Fill it in or remove the row. "
-            "(pandas turns the codes NA and null into NaN unless it is given keep_default_na=False.)",
-            row=blank[0],
-        )
+        hint = " pandas turns the codes NA and null into NaN unless it is given keep_default_na=False."
+        message = f"the {column} is missing. Fill it in or remove the row."
+        raise origin.error(message + hint if origin.lines is None else message, row=blank[0])
     return codes
 
 

@@ -23,10 +23,7 @@ COLUMNS = {
     "related": ["code1", "code2", "label"],
 }
 _OPTIONAL = ("description", "category", "label")
-_LABELS = {
-    **dict.fromkeys(["1", "1.0", "1.00", "1,0", "1,00", "true", "t", "yes", "y"], 1),
-    **dict.fromkeys(["0", "0.0", "0.00", "0,0", "0,00", "false", "f", "no", "n"], 0),
-}
+_WORDS = {**dict.fromkeys(["true", "t", "yes", "y"], 1), **dict.fromkeys(["false", "f", "no", "n"], 0)}
 _ROUNDING = 1e-3  # how far above 1 rounded probabilities may sum
 
 
@@ -174,7 +171,7 @@ def _probabilities(column: pd.Series, origin: Origin) -> np.ndarray:
         values = column.to_numpy(dtype=float, na_value=np.nan)
     else:
         which, distinct = pd.factorize(column.astype(str), use_na_sentinel=False)
-        values = np.array([_probability(str(text)) for text in distinct], dtype=float)[which]
+        values = np.array([_number(str(text)) for text in distinct], dtype=float)[which]
     if len(bad := np.flatnonzero(~((values >= 0) & (values <= 1)))):
         raise origin.error(
             f"the probability is {quote(column[bad[0]])}. Give a number from 0 to 1.", row=bad[0]
@@ -182,8 +179,8 @@ def _probabilities(column: pd.Series, origin: Origin) -> np.ndarray:
     return values
 
 
-def _probability(text: str) -> float:
-    text = text.strip().replace(",", ".")  # No probability has a thousands separator.
+def _number(text: str) -> float:
+    text = text.strip().replace(",", ".")  # No probability or label has a thousands separator.
     try:
         return float(text[:-1]) / 100 if text.endswith("%") else float(text)
     except ValueError:
@@ -193,9 +190,8 @@ def _probability(text: str) -> float:
 def _labels(column: pd.Series) -> np.ndarray:
     """Read labels as 1 and 0, with -1 for anything else."""
     which, distinct = pd.factorize(column if column.dtype.kind in "fiub" else column.astype(str))
-    return np.array([*(_LABELS.get(str(value).strip().lower(), -1) for value in distinct), -1], np.int64)[
-        which
-    ]
+    values = (_WORDS.get(text := str(value).strip().lower(), _number(text)) for value in distinct)
+    return np.array([*(value if value in (0, 1) else -1 for value in values), -1], np.int64)[which]
 
 
 def _pairs(table: pd.DataFrame, origin: Origin, codes: pd.Index, *, labelled: bool) -> pd.DataFrame:
@@ -213,7 +209,7 @@ def _pairs(table: pd.DataFrame, origin: Origin, codes: pd.Index, *, labelled: bo
             clean["relation"] = as_text(table["relation"], origin, "relation").str.strip()
     if not (labelled and "label" in table):
         for column in table.columns.difference(clean.columns):
-            if len(table) and _labels(table[column]).min() == 0:
+            if len(table) and _labels(table[column].iloc[:1])[0] >= 0 and _labels(table[column]).min() == 0:
                 fix = "rename it to label" if labelled else "remove the rows that are not proposals"
                 origin.note(f"every pair is taken as positive. If the column {column!r} holds labels, {fix}.")
 

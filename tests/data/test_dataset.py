@@ -163,11 +163,11 @@ def test_what_is_set_aside_or_suspicious_is_reported_once(name, given, kept, not
     assert data.notes == [str(warning.message) for warning in caught] and len(caught) == 1
     assert caught[0].filename == __file__
     assert data.notes[0] in data.summary()
-    assert data.replace(**{name: table.copy()}).notes == data.subset("A B".split()).notes == data.notes
+    assert data.replace(**{name: table.copy()}).notes == data.subset(["A", "B"]).notes == data.notes
 
 
 @pytest.mark.parametrize(
-    "labels", [(1, 0), (1.0, 0.0), (True, False), ("TRUE", "FALSE"), (" Yes", "no"), (1, "0")]
+    "labels", [(1, 0), (1.0, 0.0), (True, False), ("TRUE", "FALSE"), (" Yes", "no"), ("1E+00", 0)]
 )
 def test_labels(labels):
     data = build(similar=[("A", "B", labels[0]), ("A", "C", labels[1])])

@@ -117,13 +117,13 @@ def _checked(rows: Iterable[Row], columns: list[int], origin: Origin) -> Iterato
             if isinstance(cell, _Converted):
                 raise origin.error(
                     f"the code {quote(cell)} is stored as a number, date or error, so what was typed is "
-                    "lost (250.10 becomes 250.1). Format the column as Text and type the codes again.",
+                    "lost (250.10 becomes 250.1). Format the column as Text and retype the codes.",
                     line=number,
                 )
             if isinstance(cell, _Integer) and not noted:
                 noted = True
                 origin.note(
-                    f"codes such as {cell} in line {number} are stored as numbers, which drops leading zeros. "
-                    "If they had any, format the column as Text and enter the codes again."
+                    f"codes such as {cell} in line {number} are stored as numbers, which drops leading "
+                    "zeros. If they had any, format the column as Text and enter the codes again."
                 )
         yield number, cells

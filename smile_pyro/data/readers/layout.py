@@ -70,8 +70,8 @@ def find_layout(rows: Sequence[Row], origin: Origin, *, numbered: bool = False) 
         and any(map(_COORDINATE.search, columns[0]))
     ):
         raise origin.error(
-            f"no column holds codes: the first holds numbers such as {quote(columns[0][0])}. Save the codes too, "
-            "as a column named code."
+            f"no column holds codes: the first holds numbers such as {quote(columns[0][0])}. Save the "
+            "codes too, as a column named code."
         )
     numeric = [any(map(is_number, column)) or all(map(is_missing, column)) for column in columns]
     code, values = choose_columns(names or [""] * width, numeric, origin, leading=columns[0] if names else ())

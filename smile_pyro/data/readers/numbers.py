@@ -3,6 +3,7 @@
 import re
 from array import array
 from collections.abc import Iterable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,13 @@ from smile_pyro.data.origin import Origin, count, quote
 from smile_pyro.data.readers import limits
 from smile_pyro.data.vectors import clean_vectors
 
-SEPARATOR = "\t"
+# A row's line, its code, the text of its values, and the ASCII character between those.
+Record: TypeAlias = tuple[int, str, str, str]
+
 _NUMBER = "[-+\u2212]?" + r"((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|inf|infinity)"
 _IS_NUMBER = re.compile(_NUMBER, re.IGNORECASE | re.ASCII)
 _MISSING = ("", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none")
-_BATCH_CHARACTERS = 2**21
+_BATCH_CHARACTERS = 2**20
 
 
 def is_number(cell: str) -> bool:
@@ -30,39 +33,52 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
 
 
-def parse_vectors(records: Iterable[tuple[int, str, str]], width: int, origin: Origin) -> pd.DataFrame:
-    """Build checked embeddings from each row's line, its code, and its values joined by `SEPARATOR`."""
-    lines, blocks = array("q"), []
+def parse_vectors(records: Iterable[Record], width: int, origin: Origin) -> pd.DataFrame:
+    """Build checked embeddings from the text of their rows."""
+    lines, matrix = array("q"), bytearray()  # A bytearray grows in place, where joining blocks would copy.
     codes: list[str] = []
     batch: list[str] = []
     marks: dict[str, str] = {}
-    size = 0
+    size, separator = 0, ","
 
     def flush() -> None:
         limits.check_shape(len(codes), width, origin)
         start = len(codes) - len(batch)
-        blocks.append(_parse(batch, codes[start:], width, marks, origin.with_lines(lines[start:])))
+        matrix.extend(
+            _parse(batch, separator, codes[start:], width, marks, origin.with_lines(lines[start:])).data
+        )
         batch.clear()
 
-    for line, code, values in records:
+    for line, code, values, between in records:
+        if size > _BATCH_CHARACTERS or between != separator:
+            flush()
+            size, separator = 0, between
         lines.append(line)
         codes.append(code)
         batch.append(values)
         size += len(values) + 1
-        if size > _BATCH_CHARACTERS:
-            flush()
-            size = 0
     flush()
-    return clean_vectors(codes, np.concatenate(blocks), origin.with_lines(lines))
+    if codes and codes[-1].strip().lower() in ("total", "grand total", "sum"):
+        origin.note(f"line {lines[-1]} was read as the code {quote(codes[-1])}. If it is a total, remove it.")
+    return clean_vectors(codes, np.frombuffer(matrix).reshape(len(codes), width), origin.with_lines(lines))
+
+
+def _split(texts: list[str], separator: str) -> tuple[pa.Array, np.ndarray]:
+    """Give all the cells, and the number in each row. This takes half the time of Arrow's split_pattern."""
+    rows = [f"{text}{separator}".encode() for text in texts]
+    joined = b"".join(rows)
+    ends = np.flatnonzero(np.frombuffer(joined, np.uint8) == ord(separator))
+    lengths = np.diff(np.searchsorted(ends, np.cumsum([0, *map(len, rows)])))
+    offsets = np.append(0, ends - np.arange(len(ends))).astype(np.int32)
+    content = joined.translate(None, separator.encode())
+    return pa.StringArray.from_buffers(len(ends), pa.py_buffer(offsets), pa.py_buffer(content)), lengths
 
 
 def _parse(
-    texts: list[str], codes: list[str], width: int, marks: dict[str, str], origin: Origin
+    texts: list[str], separator: str, codes: list[str], width: int, marks: dict[str, str], origin: Origin
 ) -> np.ndarray:
     """Parse one batch. `marks` holds the place where the file first uses each decimal mark."""
-    joined = pa.array(texts, pa.string())
-    rows = pc.split_pattern(joined, SEPARATOR)
-    lengths = pc.list_value_length(rows).to_numpy()
+    cells, lengths = _split(texts, separator)
     if len(ragged := np.flatnonzero(lengths != width)):
         row = ragged[0]
         raise origin.error(
@@ -70,13 +86,12 @@ def _parse(
             "Give every row the same number, and put quotation marks around a code that holds the delimiter.",
             row=row,
         )
-    for mark in ".,":
+    for mark in ".,".replace(separator, ""):
         if (
             mark not in marks
             and (first := next((at for at, text in enumerate(texts) if mark in text), -1)) >= 0
         ):
             marks[mark] = origin.place(first)
-    cells = rows.flatten()
     if "," in marks:
         cells = pc.replace_substring(cells, ",", ".")
     try:
@@ -92,7 +107,7 @@ def _parse(
             ).as_py()
             row, column = divmod(bad, width)
             raise origin.error(
-                f"value {column + 1} of the code {quote(codes[row])} is {quote(rows[row][column].as_py())}. "
+                f"value {column + 1} of the code {quote(codes[row])} is {quote(texts[row].split(separator)[column])}. "
                 "Give a plain number, with no unit or thousands separator.",
                 row=row,
             ) from error
@@ -101,4 +116,4 @@ def _parse(
             f"numbers have a point in {marks['.']} and a comma in {marks[',']}, so either might separate "
             "thousands. Use one decimal mark and no thousands separator."
         )
-    return values.to_numpy().reshape(len(texts), width)
+    return values.to_numpy()

@@ -184,18 +184,19 @@ def _wide_encoding(head: bytes) -> str | None:
 
 def _recode(line: str, number: int, first: dict[bool, int], origin: Origin) -> str:
     """Read a line that is not UTF-8 as Windows-1252, and say so, unless that is plainly wrong."""
-    runs = _UNDECODED.findall(line)
-    first.setdefault(not runs, number)
+    undecoded = _UNDECODED.search(line) is not None
+    first.setdefault(not undecoded, number)
     if len(first) == 2:
         raise origin.error(
             f"line {first[True]} is UTF-8 but line {first[False]} is not. Save the whole file as UTF-8."
         )
-    if not runs:
+    if not undecoded:
         return line
+    mixed = not _UNDECODED.sub("", line).isascii()
     line = line.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
     fix = "as UTF-8, or pass encoding= to read_embeddings or read_table"
     # Western words have an accent here and there; other alphabets give whole words of them.
-    if "\ufffd" in line or max(map(len, runs)) > 3:
+    if mixed or re.search(r"\ufffd|[^\x00-\x7f]{4}", line):
         raise origin.error(f"its encoding is neither UTF-8 nor Windows-1252. Save it {fix}.", line=number)
     if first[False] == number:
         word = next(word for word in re.split("[ \t,;\r\n]", line) if not word.isascii())

@@ -4,7 +4,6 @@ import itertools
 import re
 import statistics
 from collections.abc import Iterable, Iterator
-from typing import TypeAlias
 
 import pandas as pd
 
@@ -21,9 +20,7 @@ from smile_pyro.data.readers.delimited import (
 )
 from smile_pyro.data.readers.headers import ESCAPE, column_name
 from smile_pyro.data.readers.layout import Layout, find_layout
-from smile_pyro.data.readers.numbers import SEPARATOR, is_missing, is_number, parse_vectors
-
-Record: TypeAlias = tuple[int, str, str]
+from smile_pyro.data.readers.numbers import Record, is_missing, is_number, parse_vectors
 
 WORD2VEC_HEADER = r" *(\d{1,30}) +(\d{1,30}) *\r?\n"
 _GAP = re.compile("[ \t]+")
@@ -64,7 +61,7 @@ def pick_cells(rows: Iterable[Row], layout: Layout, origin: Origin) -> Iterator[
                 line=line,
             )
         code = cells[layout.code].removeprefix(ESCAPE) if layout.escaped else cells[layout.code]
-        yield line, code, SEPARATOR.join([cells[number] for number in layout.values])
+        yield line, code, "\0".join([cells[number] for number in layout.values]), "\0"
 
 
 def _from(lines: Iterator[Line], start: int) -> Iterator[Line]:
@@ -72,7 +69,7 @@ def _from(lines: Iterator[Line], start: int) -> Iterator[Line]:
 
 
 def _find_delimiter(sample: list[Line]) -> str:
-    """Take the delimiter under which a header starts with ``code`` or nothing, or else that gives the most numbers."""
+    """Take the delimiter that gives a header starting with ``code`` or nothing, or else the most numbers."""
 
     def score(delimiter: str) -> tuple[bool, float]:
         if delimiter == " ":
@@ -108,10 +105,10 @@ def _delimited(
             and code.strip()
             and (quoted or '"' not in code)
             and '"' not in values
-            and (delimiter == SEPARATOR or SEPARATOR not in values)
-            and values.count(delimiter) == len(layout.values) - 1
+            and not values.rstrip(" ").endswith(delimiter)
+            and (delimiter != " " or ("  " not in text and not text.endswith(" ")))
         ):
-            yield line[0], code, values.replace(delimiter, SEPARATOR)
+            yield line[0], code, values, delimiter
         elif text.strip():
             row = next(split_rows(itertools.chain([line], lines), delimiter, padded, origin))
             yield from pick_cells([row], layout, origin)
@@ -144,7 +141,7 @@ def _spaced(lines: Iterator[Line], width: int, origin: Origin) -> Iterator[Recor
             continue
         code, _, values = text.partition(" ")
         if values.count(" ") == width - 1 and "\t" not in text and "  " not in text:
-            yield number, code, values.replace(" ", SEPARATOR)
+            yield number, code, values, " "
             continue
         words = _GAP.split(text)
         length = max(1, len(words) - width)
@@ -155,7 +152,7 @@ def _spaced(lines: Iterator[Line], width: int, origin: Origin) -> Iterator[Recor
                 line=number,
             )
         gap = next(itertools.islice(_GAP.finditer(text), length - 1, None), None)
-        yield number, text[: gap.start()] if gap else text, SEPARATOR.join(words[length:])
+        yield number, text[: gap.start()] if gap else text, " ".join(words[length:]), " "
 
 
 def _exactly(records: Iterator[Record], size: int, origin: Origin) -> Iterator[Record]:

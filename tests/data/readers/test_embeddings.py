@@ -139,6 +139,11 @@ def test_rows_that_could_be_mistaken(content, expected, tmp_path):
     assert {code: list(row) for code, row in table.iterrows()} == expected
 
 
+def test_a_row_of_totals_is_reported(tmp_path):
+    with pytest.warns(InputWarning, match="line 9.*'Total'"):
+        read_embeddings(save(tmp_path, CLEAN + "Total,1,2,3\n"))
+
+
 def test_code_pages(tmp_path):
     with pytest.warns(InputWarning, match="Windows-1252.*Ménière"):
         assert list(read_embeddings(save(tmp_path, "Ménière,1,0.5\n".encode("cp1252"))).index) == ["Ménière"]
@@ -166,8 +171,9 @@ def test_an_exact_duplicate_counts_once(tmp_path):
         ("X,1,NA,3", "value 2 of the code 'X' is missing"),
         ("X,1,2,-Inf", "value 3 of the code 'X' is infinite"),
         ("X,1,2,1e99", "'X' is beyond float32"),
-        ("X,1,2", "'X' has 3 cells where 4"),
-        ("X,1,2,3,4", "'X' has 5 cells where 4"),
+        ("X,1,2", "'X' has 2 values where 3"),
+        ("X,1,2,3,4", "'X' has 4 values where 3"),
+        ('X,"1",2,3,4', "'X' has 5 cells where 4"),
         ("X,1,two,3", "value 2 of the code 'X' is 'two'"),
         ("042,1,2,3", "'042' is a duplicate.*line 5"),
         (",1,2,3", "code is missing"),
@@ -199,6 +205,8 @@ def test_a_bad_row_is_named_by_file_line_and_code(row, cause, tmp_path):
         (binary()[:-5], "promises 7 codes"),
         (binary().replace(b"7 3", b"6 3"), "more follows"),
         ("é,1,2\n".encode() + "è,1,2\n".encode("cp1252"), "line 1 is UTF-8 but line 2"),
+        ("é".encode() + "è,1,2\n".encode("cp1252"), "neither UTF-8 nor Windows-1252"),
+        ("肯镐旦猴,1,2\n".encode("gbk"), "neither UTF-8 nor Windows-1252"),
         (b"\x80\x04\x95", "pickle"),
         (gzip.compress(CLEAN.encode())[:-9], "damaged"),
     ],
