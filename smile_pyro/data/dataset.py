@@ -249,4 +249,6 @@ class Dataset:
             )
 
     def _cluster_names(self) -> pd.Index:
-        return pd.Index(pd.concat([self.anchors, self.prior["cluster"]]).unique())
+        return pd.Index(self.anchors.unique(), dtype=str).union(
+            pd.Index(self.prior["cluster"].unique(), dtype=str), sort=False
+        )

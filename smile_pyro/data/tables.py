@@ -64,7 +64,10 @@ def pair_positions(codes: pd.Index, pairs: Any, argument: str) -> tuple[np.ndarr
 
 def _load(given: Any, argument: str, required: list[str], notes: list[str]) -> tuple[pd.DataFrame, Origin]:
     if isinstance(given, str | os.PathLike):
-        return load_table(given, required, Origin(f"{argument} ({given})", notes))
+        table, origin = load_table(given, required, Origin(f"{argument} ({given})", notes))
+        if table.empty:
+            origin.note("the file has a header but no rows.")
+        return table, origin
     if not isinstance(given, pd.DataFrame):
         raise InputError(
             f"{argument} is of type {type(given).__name__}. Give a DataFrame with the columns "

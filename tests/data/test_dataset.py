@@ -184,6 +184,12 @@ def test_priors(tmp_path):
         assert build(anchors=["Ax"], prior=[("A", "x", 0.7), ("A", "y", 0.3)]).prior.empty
 
 
+def test_a_file_with_no_rows_is_reported(tmp_path):
+    (path := tmp_path / "anchors.csv").write_text("code,cluster\n")
+    with pytest.warns(InputWarning, match="no rows"):
+        assert build().replace(anchors=path).anchors.empty
+
+
 def test_an_error_in_a_file_names_its_line(tmp_path):
     (path := tmp_path / "pairs.csv").write_text("Pairs\n\ncode1,code2,label\nA,Z,no\nA,B,yes\n\nB,A,no\n")
     with pytest.raises(InputError, match=r"pairs\.csv\), line 7: contradictory.*line 5"):

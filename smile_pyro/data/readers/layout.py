@@ -51,7 +51,7 @@ class Layout:
 def find_layout(rows: Sequence[Row], origin: Origin, *, numbered: bool = False) -> Layout:
     """Find the layout of the first rows of a table, none of them blank.
 
-    `numbered` says that rows start with quoted row numbers, as R writes them.
+    `numbered` says that rows start with row numbers, as R writes them.
     """
     header, rows = _split_header(rows, origin)
     full = [cells for _, cells in rows if any(map(is_number, cells[1:]))]
@@ -65,7 +65,7 @@ def find_layout(rows: Sequence[Row], origin: Origin, *, numbered: bool = False) 
     limits.check_shape(0, width - 1, origin)
     columns = [[cells[number] for cells in full if number < len(cells)] for number in range(width)]
     if (
-        not (names and _names_codes(names))
+        not (names and names_codes(names))
         and all(map(is_number, columns[0]))
         and any(map(_COORDINATE.search, columns[0]))
     ):
@@ -115,7 +115,7 @@ def choose_columns(
     return code, values
 
 
-def _names_codes(cells: Sequence[str]) -> bool:
+def names_codes(cells: Sequence[str]) -> bool:
     """Tell whether a row has the name of a column of codes."""
     return bool(_CODE_NAME.fullmatch(column_name(cells[0][:100]))) or "code" in map(column_name, cells[1:])
 
@@ -128,7 +128,7 @@ def _split_header(rows: Sequence[Row], origin: Origin) -> tuple[list[str], Seque
         if not numbers and all(map(is_missing, cells[1:])):
             if any(map(str.strip, cells[1:])):
                 break  # a vector of NA
-        elif _names_codes(cells) and (
+        elif names_codes(cells) and (
             _counts(numbers) or (column_name(cells[0]) == "code" and all(map(str.isdigit, numbers)))
         ):
             return cells, rows[position + 1 :]

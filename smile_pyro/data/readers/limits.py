@@ -10,7 +10,7 @@ MAX_CELL = 2**17  # characters; the csv module's own limit
 MAX_BLANK_RUN = 2**20  # blank lines in a row; as many as a worksheet has
 MAX_UNPACKED = 2**36  # bytes
 MAX_RATIO = 200  # unpacked bytes per packed byte ...
-RATIO_ALLOWANCE = 2**25  # ... beyond this many
+RATIO_ALLOWANCE = 2**23  # ... beyond this many
 
 
 def check_shape(rows: int, width: int, origin: Origin) -> None:

@@ -107,7 +107,8 @@ def _parse(
             ).as_py()
             row, column = divmod(bad, width)
             raise origin.error(
-                f"value {column + 1} of the code {quote(codes[row])} is {quote(texts[row].split(separator)[column])}. "
+                f"value {column + 1} of the code {quote(codes[row])} is "
+                f"{quote(texts[row].split(separator)[column])}. "
                 "Give a plain number, with no unit or thousands separator.",
                 row=row,
             ) from error

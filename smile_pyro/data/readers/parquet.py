@@ -13,7 +13,7 @@ from smile_pyro.data.codes import as_text
 from smile_pyro.data.origin import Origin, count, quote
 from smile_pyro.data.readers import limits
 from smile_pyro.data.readers.headers import CODE_COLUMNS, column_name, column_names, require_columns
-from smile_pyro.data.readers.layout import choose_columns
+from smile_pyro.data.readers.layout import choose_columns, names_codes
 from smile_pyro.data.vectors import clean_vectors
 
 _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
@@ -47,13 +47,15 @@ def read_parquet_embeddings(path: Path, origin: Origin) -> pd.DataFrame:
         numeric = [number in lists for number in range(len(names))]
     elif lists:
         raise origin.error(f"{len(lists)} columns hold lists. Keep the one with the vectors.")
-    # pandas stores its index last. The codes are the first text column, or else that index.
+    # pandas stores its index last. The codes are that index, a column named like codes, or the first text.
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     stored = [number for number, name in enumerate(names) if name in index]
     text = [
         number for number in stored + list(range(len(names))) if not numeric[number] and number not in lists
     ]
-    first = [*text, *stored, 0][0]
+    named = [number for number, name in enumerate(names) if names_codes([name]) and number not in lists]
+    labelled = [number for number in stored if not names[number].startswith("__index_level_")]
+    first = [*labelled, *(number for number in stored if number in text), *named, *text, *stored, 0][0]
     order = [
         first,
         *(n for n, name in enumerate(names) if n != first and not name.startswith("__index_level_")),

@@ -91,7 +91,7 @@ class _Counted(io.RawIOBase):
 
 
 @contextmanager
-def unpack(path: Path, origin: Origin) -> Iterator[io.BufferedReader]:
+def unpack(path: Path, origin: Origin) -> Iterator["io.BufferedReader[Any]"]:
     """Open a file for reading bytes, through the compression that its first bytes show."""
     with ExitStack() as stack:
         file = stack.enter_context(io.BufferedReader(io.FileIO(path), _HEAD_BYTES))

@@ -39,10 +39,15 @@ def read_text(lines: Iterator[Line], origin: Origin) -> pd.DataFrame:
         return parse_vectors(_exactly(records, size, origin), width, origin)
 
     delimiter = _find_delimiter(sample)
-    if delimiter == " " and not all(_QUOTED.match(text) for _, text in sample[len(sample) // 2 :]):
+    numbered = _is_numbered(sample, delimiter)
+    if (
+        delimiter == " "
+        and not numbered
+        and not all(_QUOTED.match(text) for _, text in sample[len(sample) // 2 :])
+    ):
         return _read_spaced(sample, lines, origin)
     rows = split_sample(sample, delimiter)
-    layout = find_layout(rows, origin, numbered=any(text.startswith(f'"1"{delimiter}') for _, text in sample))
+    layout = find_layout(rows, origin, numbered=numbered)
     padded = is_padded(row for row in rows if row[0] >= layout.start)
     records = _delimited(_from(lines, layout.start), delimiter, padded, layout, origin)
     return parse_vectors(records, len(layout.values), origin)
@@ -88,6 +93,12 @@ def _find_delimiter(sample: list[Line]) -> str:
     return max(DELIMITERS, key=score)
 
 
+def _is_numbered(sample: list[Line], delimiter: str) -> bool:
+    """Tell whether the lines below the first start with row numbers, as those of R's write.table do."""
+    starts = [text.partition(delimiter)[0] for _, text in sample[1:]]
+    return starts[:1] == ['"1"'] or (delimiter == " " and starts[:3] == ["1", "2", "3"])
+
+
 def _delimited(
     lines: Iterator[Line], delimiter: str, padded: bool, layout: Layout, origin: Origin
 ) -> Iterator[Record]:
@@ -130,7 +141,7 @@ def _read_spaced(sample: list[Line], lines: Iterator[Line], origin: Origin) -> p
             len(layout.values),
             origin,
         )
-    width = statistics.mode(len(cells) - 1 for number, cells in rows if number >= layout.start)
+    width = len(layout.values)
     return parse_vectors(_spaced(_from(lines, layout.start), width, origin), width, origin)
 
 

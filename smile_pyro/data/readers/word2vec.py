@@ -26,6 +26,19 @@ def is_binary(head: bytes, suffix: str) -> bool:
     return suffix == ".bin" or re.search(rb"[\x00-\x08\x0e-\x19]", body) is not None
 
 
+def _is_shifted(vector: bytes) -> bool:
+    """Tell whether a vector starts with the rest of its code, which no line end is there to reveal.
+
+    Text that fills whole floats is seen as such. Other text shifts the floats after it, which scrambles their
+    exponents.
+    """
+    if not re.match(rb"[^\x00-\x20]{1,100} ", vector):
+        return False
+    with np.errstate(invalid="ignore"):
+        scrambled = bool((np.abs(np.frombuffer(vector, "<f4")) > 1e12).any())
+    return scrambled or re.match(rb"(\w{4})*\w{3} ", vector) is not None
+
+
 def read_binary(stream: io.BufferedReader, origin: Origin) -> pd.DataFrame:
     """Read the codes and their float32 vectors. Memory grows with what is there, not with the header."""
     size, width = map(int, stream.readline().split())
@@ -49,6 +62,12 @@ def read_binary(stream: io.BufferedReader, origin: Origin) -> pd.DataFrame:
             raise origin.error(
                 f"the code {quote(code)} is not UTF-8 text. The header's width is wrong, or an earlier code "
                 "holds a space, which this format cannot store. Save the embeddings as CSV or Parquet.",
+                row=row,
+            )
+        if buffer[end : end + 1] != b"\n" and _is_shifted(buffer[gap + 1 : end]):
+            raise origin.error(
+                f"the code that starts with {quote(codes[-1])} seems to hold a space, which this format "
+                "cannot store. Save the embeddings as CSV or Parquet.",
                 row=row,
             )
         values += buffer[gap + 1 : end]

@@ -62,6 +62,7 @@ FORMS = {
     "write.table, row numbers": '"code" "V1" "V2" "V3"\n' + body(" ", '"{row}" "{}"'),
     "write.table, tabs": '"V1"\t"V2"\t"V3"\n' + body("\t", '"{}"'),
     "write.table, unquoted": "V1 V2 V3\n" + body(" "),
+    "write.table, unquoted row numbers": "code V1 V2 V3\n" + body(" ", "{row} {}"),
     "write.table, no header": body(" ", '"{}"'),
     "word2vec": "7 3\n" + body(" "),
     "word2vec, trailing spaces": "7 3\n" + body(" ", end=" \n"),
@@ -202,6 +203,10 @@ def test_a_bad_row_is_named_by_file_line_and_code(row, cause, tmp_path):
         ("-1.5e-01 2.5e-01 1.0e+00\n3.5e-01 2.5e-01 1.0e+00\n", "no column holds codes"),
         ("8 3\n" + body(" "), "promises 8 codes"),
         ("6 3\n" + body(" "), "line 8.*promises 6 codes"),
+        (b"1 50\nN A " + np.sin(np.arange(50, dtype="<f4")).tobytes(), "row 1.*'N' seems to hold a space"),
+        (binary(b"").replace(b"NA ", b"N ABC "), "row 5.*'N' seems to hold a space"),
+        (binary().replace(b"NA ", b"N A "), "holds a space"),
+        ("code x y\nA 1 2 3\nB 4 5 6\n", "line 2.*'A' has more than 2"),
         (binary()[:-5], "promises 7 codes"),
         (binary().replace(b"7 3", b"6 3"), "more follows"),
         ("é,1,2\n".encode() + "è,1,2\n".encode("cp1252"), "line 1 is UTF-8 but line 2"),
@@ -283,6 +288,12 @@ def test_a_mapped_npy_stays_on_disk(tmp_path):
 def test_parquet(table, tmp_path):
     table.to_parquet(tmp_path / "a.parquet")
     assert_right(read_embeddings(tmp_path / "a.parquet"))
+
+
+def test_integer_codes_in_parquet_are_preferred_to_a_description(tmp_path):
+    pd.DataFrame({"text": ["flu"], "concept_id": [42], "x": [0.5]}).to_parquet(tmp_path / "a.parquet")
+    with pytest.warns(InputWarning, match="'text'"):
+        assert read_embeddings(tmp_path / "a.parquet")[0].to_dict() == {"42": 0.5}
 
 
 @pytest.mark.parametrize(
