@@ -63,7 +63,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--codes", type=int, default=100_000)
     parser.add_argument("--width", type=int, default=500)
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--dataset-codes", type=int, default=1_000_000)
     arguments = parser.parse_args()
     time_csv(arguments.codes, arguments.width, arguments.repeats)

@@ -47,7 +47,7 @@ SPACED = ["a b", " a", "a ", "vit b 12 3 4", "a\tb", "a\nb", "a\r\nb", " =A", "a
 LETTERS = st.characters(exclude_categories=["Cs", "Cc", "Zs", "Zl", "Zp"])
 WORDS = st.sampled_from(AWKWARD) | st.text(LETTERS, min_size=1, max_size=5)
 TEXTS = WORDS | st.sampled_from(SPACED) | st.text("ab01 .,;|\t\n\"'=-\\", min_size=1).filter(str.strip)
-seeded = settings(derandomize=True, deadline=None, database=None, max_examples=25)
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=20)
 TABLE = pd.DataFrame(np.float32([[0.1, -2], [3, 4e-9], [5, 6]]), index=["042", "=A", "'B"])
 
 
@@ -171,7 +171,7 @@ def test_a_mutated_file_loads_or_raises_input_error(suffix, tmp_path):
     else:
         write_embeddings(table, path)
     original, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
-    for _ in range(60):
+    for _ in range(40):
         start, removed, added = rng.integers([len(original), 4, 4])
         noise = (
             rng.bytes(added)

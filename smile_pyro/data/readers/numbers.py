@@ -2,7 +2,7 @@
 
 import re
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -20,7 +20,7 @@ Record: TypeAlias = tuple[int, str, str, str]
 _NUMBER = "[-+\u2212]?" + r"((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|inf|infinity)"
 _IS_NUMBER = re.compile(_NUMBER, re.IGNORECASE | re.ASCII)
 _MISSING = ("", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none")
-_BATCH_CHARACTERS = 2**20
+_BATCH_CHARACTERS = 2**17  # Larger batches are slower: their temporary arrays need fresh pages.
 
 
 def is_number(cell: str) -> bool:
@@ -37,33 +37,33 @@ def parse_vectors(records: Iterable[Record], width: int, origin: Origin) -> pd.D
     """Build checked embeddings from the text of their rows."""
     lines, matrix = array("q"), bytearray()  # A bytearray grows in place, where joining blocks would copy.
     codes: list[str] = []
-    batch: list[str] = []
     marks: dict[str, str] = {}
-    size, separator = 0, ","
-
-    def flush() -> None:
+    for batch in _batches(records):
+        numbers, names, texts, separators = zip(*batch, strict=True)
+        lines.extend(numbers)
+        codes += names
         limits.check_shape(len(codes), width, origin)
-        start = len(codes) - len(batch)
-        matrix.extend(
-            _parse(batch, separator, codes[start:], width, marks, origin.with_lines(lines[start:])).data
-        )
-        batch.clear()
-
-    for line, code, values, between in records:
-        if size > _BATCH_CHARACTERS or between != separator:
-            flush()
-            size, separator = 0, between
-        lines.append(line)
-        codes.append(code)
-        batch.append(values)
-        size += len(values) + 1
-    flush()
+        matrix += _parse(texts, separators[0], names, width, marks, origin.with_lines(numbers)).data
     if codes and codes[-1].strip().lower() in ("total", "grand total", "sum"):
         origin.note(f"line {lines[-1]} was read as the code {quote(codes[-1])}. If it is a total, remove it.")
     return clean_vectors(codes, np.frombuffer(matrix).reshape(len(codes), width), origin.with_lines(lines))
 
 
-def _split(texts: list[str], separator: str) -> tuple[pa.Array, np.ndarray]:
+def _batches(records: Iterable[Record]) -> Iterator[list[Record]]:
+    """Group consecutive rows that have the same separator."""
+    batch: list[Record] = []
+    size = 0
+    for record in records:
+        if batch and (size > _BATCH_CHARACTERS or record[3] != batch[0][3]):
+            yield batch
+            batch, size = [], 0
+        batch.append(record)
+        size += len(record[2]) + 1
+    if batch:
+        yield batch
+
+
+def _split(texts: Sequence[str], separator: str) -> tuple[pa.Array, np.ndarray]:
     """Give all the cells, and the number in each row. This takes half the time of Arrow's split_pattern."""
     rows = [f"{text}{separator}".encode() for text in texts]
     joined = b"".join(rows)
@@ -75,7 +75,12 @@ def _split(texts: list[str], separator: str) -> tuple[pa.Array, np.ndarray]:
 
 
 def _parse(
-    texts: list[str], separator: str, codes: list[str], width: int, marks: dict[str, str], origin: Origin
+    texts: Sequence[str],
+    separator: str,
+    codes: Sequence[str],
+    width: int,
+    marks: dict[str, str],
+    origin: Origin,
 ) -> np.ndarray:
     """Parse one batch. `marks` holds the place where the file first uses each decimal mark."""
     cells, lengths = _split(texts, separator)

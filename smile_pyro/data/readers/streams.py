@@ -33,6 +33,7 @@ _NOT_TEXT = {
 }
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 _HEAD_BYTES = 2**16
+_TRIAL_BYTES = 2**19
 
 
 def split_name(path: Path) -> tuple[str, str]:
@@ -98,6 +99,12 @@ def unpack(path: Path, origin: Origin) -> Iterator["io.BufferedReader[Any]"]:
         head = file.peek()
         opener = next((opener for magic, opener in _PACKERS.items() if re.match(magic, head)), None)
         if opener:
+            # Unpacking is far faster than parsing, so a trial finds most files that swell too much at once.
+            with opener(file) as trial:
+                counted = _Counted(trial, file, origin)
+                while file.tell() < _TRIAL_BYTES and counted.read(_HEAD_BYTES):
+                    pass
+            file.seek(0)
             stream = opener(file)
         elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             archive = stack.enter_context(zipfile.ZipFile(file))
@@ -135,8 +142,12 @@ def decode_lines(
         if re.match(magic, head):
             raise origin.error(f"it is {what}.")
     encoding = encoding or _wide_encoding(head)
+    # Looking for every kind of line end is several times slower, so it is done only where it may be needed.
+    newline = "" if encoding or re.search(rb"\r[^\n]", head) else "\n"
     try:
-        text = io.TextIOWrapper(stream, encoding or "utf-8", "strict" if encoding else "surrogateescape", "")
+        text = io.TextIOWrapper(
+            stream, encoding or "utf-8", "strict" if encoding else "surrogateescape", newline
+        )
     except LookupError as error:
         raise InputError(f"encoding={encoding!r} is unknown. Give a name such as 'cp1250'.") from error
     first: dict[bool, int] = {}  # the first line beyond ASCII that is UTF-8 (True), and that is not
