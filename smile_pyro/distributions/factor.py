@@ -1,0 +1,128 @@
+"""The factor model's likelihood, computed without forming the codes x width matrix of means."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import torch
+from pyro.distributions import Chi2, constraints
+from torch import Tensor
+
+from smile_pyro.distributions.mixture import FixedBatch
+from smile_pyro.distributions.sparse import blocks
+
+T = TypeVar("T")
+
+
+class Memo:
+    """Remembers results for as long as their inputs are the very same tensors, and need no gradient."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, tuple[tuple[Tensor, ...], Any]] = {}
+
+    def get(self, key: Hashable, compute: Callable[..., T], *inputs: Tensor) -> T:
+        """Return ``compute(*inputs)``."""
+        if any(tensor.requires_grad for tensor in inputs):
+            return compute(*inputs)
+        if key not in self._kept or any(a is not b for a, b in zip(self._kept[key][0], inputs, strict=True)):
+            self._kept[key] = inputs, compute(*inputs)
+        return self._kept[key][1]
+
+
+class FactorLikelihood(FixedBatch):
+    """Rows ``offset + loadings @ embedding + noise``, with Gaussian or Student-t noise.
+
+    Parameters
+    ----------
+    embeddings : Tensor, shape (rows, rank)
+        V.
+    loadings : Tensor, shape (width, rank)
+        W.
+    noise : Tensor, shape () or (width, width)
+        A standard deviation (sigma), or the lower Cholesky factor of a covariance.
+    offset : Tensor, shape (width,), optional
+    degrees_of_freedom : float, optional
+        Makes each row multivariate Student-t, so that a row far from its mean counts for less.
+    memo : Memo, optional
+        Keeps the products of the data with parameters that are held fixed.
+    """
+
+    support = constraints.real_vector
+
+    def __init__(
+        self,
+        embeddings: Tensor,
+        loadings: Tensor,
+        noise: Tensor,
+        offset: Tensor | None = None,
+        degrees_of_freedom: float | None = None,
+        memo: Memo | None = None,
+    ) -> None:
+        self.embeddings, self.loadings, self.noise, self.offset = embeddings, loadings, noise, offset
+        self.degrees_of_freedom, self._memo = degrees_of_freedom, memo or Memo()
+        super().__init__(embeddings.shape[:1], loadings.shape[:1], validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        """The expected rows; shape (rows, width)."""
+        return self.embeddings @ self.loadings.T + (0 if self.offset is None else self.offset)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        """Draw rows of shape ``sample_shape + (rows, width)``."""
+        noise = self.loadings.new_empty(self._extended_shape(torch.Size(sample_shape))).normal_()
+        if self.degrees_of_freedom is not None:
+            spread = Chi2(noise.new_tensor(self.degrees_of_freedom)).sample(noise.shape[:-1])
+            noise = noise * (self.degrees_of_freedom / spread).sqrt().unsqueeze(-1)
+        return (self.mean + (noise @ self.noise.T if self.noise.dim() else noise * self.noise)).detach()
+
+    def squared_distance(self, value: Tensor) -> Tensor:
+        """The squared Mahalanobis distance of each row from its mean."""
+        full = [self.noise] if self.noise.dim() else []
+        offset = [] if self.offset is None else [self.offset]
+
+        def products(value: Tensor, loadings: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
+            design = torch.cat([loadings, *(each[:, None] for each in offset)], 1)
+            weighted = torch.cholesky_solve(design, self.noise) if full else design
+            return value @ weighted, design.T @ weighted
+
+        cross, gram = self._memo.get("products", products, value, self.loadings, *full, *offset)
+        latent = torch.nn.functional.pad(self.embeddings, (0, 1), value=1.0) if offset else self.embeddings
+        distance = self._memo.get("norms", _squared_norms, value, *full) + _Quadratic.apply(latent, gram, cross)
+        return distance if full else distance / self.noise.square()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density of each row of a (rows, width) table."""
+        distance, width, freedom = self.squared_distance(value), self.event_shape[0], self.degrees_of_freedom
+        log_scale = self.noise.diagonal().log().sum() if self.noise.dim() else width * self.noise.log()
+        if freedom is None:
+            return -0.5 * distance - (log_scale + width / 2 * math.log(2 * math.pi))
+        constant = math.lgamma((freedom + width) / 2) - math.lgamma(freedom / 2)
+        constant -= width / 2 * math.log(freedom * math.pi)
+        return constant - log_scale - (freedom + width) / 2 * (distance.clamp(min=0) / freedom).log1p()
+
+
+def _squared_norms(value: Tensor, factor: Tensor | None = None) -> Tensor:
+    def whiten(rows: Tensor) -> Tensor:
+        return rows if factor is None else torch.linalg.solve_triangular(factor.T, rows, upper=True, left=False)
+
+    return torch.cat([value.new_zeros(0), *(whiten(value[b]).square().sum(1) for b in blocks(*value.shape))])
+
+
+class _Quadratic(torch.autograd.Function):
+    """``x'Gx - 2 x'c`` for each row, with G symmetric. The backward pass reuses the forward product."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, gram: Tensor, cross: Tensor) -> Tensor:
+        half_slope = torch.addmm(cross, rows, gram, beta=-1)
+        ctx.save_for_backward(rows, half_slope)
+        return (half_slope - cross).mul_(rows).sum(1)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (rows, half_slope), needs, column = ctx.saved_tensors, ctx.needs_input_grad, gradient[:, None]
+        return (
+            half_slope * (2 * column) if needs[0] else None,
+            rows.T @ (rows * column) if needs[1] else None,
+            rows * (-2 * column) if needs[2] else None,
+        )

@@ -1,0 +1,196 @@
+"""Kernels on a sparse list of (row, column) entries: pairs of codes, or each code's short list of clusters."""
+
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+from torch.nn.functional import embedding_bag
+
+BLOCK_ELEMENTS = 2**22  # the most that a blockwise product holds at once
+
+
+class Pattern:
+    """The positions of a sparse matrix's entries. Values are passed apart, as tensors of shape (entries,).
+
+    Parameters
+    ----------
+    rows, columns : LongTensor, shape (entries,)
+        `rows` is sorted.
+    shape : tuple of int
+    """
+
+    def __init__(self, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> None:
+        self.rows, self.columns, self.shape = rows.contiguous(), columns.contiguous(), shape
+
+    @classmethod
+    def one_per_row(cls, columns: Tensor, width: int) -> "Pattern":
+        """The pattern of a one-hot matrix."""
+        return cls(torch.arange(len(columns), device=columns.device), columns, (len(columns), width))
+
+    @classmethod
+    def merge(cls, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> tuple["Pattern", Tensor]:
+        """Sort positions and merge repeats. Also returns the entry that each given position became."""
+        keys, entry = torch.unique(rows * shape[1] + columns, return_inverse=True)
+        return cls(keys // shape[1], keys % shape[1], shape), entry
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def offsets(self) -> Tensor:
+        """Where each row starts, and where the last one ends."""
+        return torch.searchsorted(self.rows, torch.arange(self.shape[0] + 1, device=self.rows.device))
+
+    @cached_property
+    def flat(self) -> Tensor:
+        """Each entry's position in the flattened dense matrix."""
+        return self.rows * self.shape[1] + self.columns
+
+    @cached_property
+    def _transposed(self) -> tuple["Pattern", Tensor]:
+        columns, order = self.columns.sort(stable=True)
+        return Pattern(columns, self.rows[order], self.shape[::-1]), order
+
+    def dot(self, left: Tensor, right: Tensor) -> Tensor:
+        """The entries of ``left @ right.T``."""
+        return _Dot.apply(left, right, self)
+
+    def matmul(self, values: Tensor, dense: Tensor) -> Tensor:
+        """The sparse matrix times `dense`."""
+        return _Matmul.apply(values, dense, self)
+
+    def transposed_matmul(self, values: Tensor, dense: Tensor) -> Tensor:
+        """The transpose of the sparse matrix times `dense`."""
+        transposed, order = self._transposed
+        return transposed.matmul(values.index_select(0, order), dense)
+
+    def row_sum(self, values: Tensor) -> Tensor:
+        """Sum each row."""
+        return values.new_zeros(self.shape[0]).index_add(0, self.rows, values)
+
+    def column_sum(self, values: Tensor) -> Tensor:
+        """Sum each column."""
+        return values.new_zeros(self.shape[1]).index_add(0, self.columns, values)
+
+    def row_max(self, values: Tensor) -> Tensor:
+        """The largest value in each row, without gradient; minus infinity in an empty row."""
+        lowest = values.new_full((self.shape[0],), -torch.inf)
+        return lowest.scatter_reduce(0, self.rows, values.detach(), "amax")
+
+    def argmax(self, values: Tensor) -> Tensor:
+        """The column of the largest value in each row, the lowest among ties."""
+        best = values == self.row_max(values)[self.rows]
+        columns = self.columns.new_full((self.shape[0],), self.shape[1])
+        return columns.scatter_reduce(0, self.rows[best], self.columns[best], "amin")
+
+    def logsumexp(self, values: Tensor) -> Tensor:
+        """The log of the sum of exponentials in each row."""
+        peak = self.row_max(values)
+        return peak + self.row_sum(_exp(values - peak.index_select(0, self.rows))).log()
+
+    def softmax(self, values: Tensor) -> Tensor:
+        """Exponentiate, and scale each row to sum to 1."""
+        return _exp(values - self.logsumexp(values).index_select(0, self.rows))
+
+
+def _exp(values: Tensor) -> Tensor:
+    """Exponentiate log-probabilities, stopping short of the subnormal numbers that slow a CPU down."""
+    return values.clamp(min=-50 if values.dtype == torch.float32 else -300).exp()
+
+
+class _Dot(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, left: Tensor, right: Tensor, pattern: Pattern) -> Tensor:
+        ctx.save_for_backward(left, right)
+        ctx.pattern = pattern
+        if len(left) * len(right) <= min((16 + 256 // left.shape[1]) * len(pattern), BLOCK_ELEMENTS):
+            return (left @ right.T).view(-1).index_select(0, pattern.flat)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+            zeros = left.new_zeros(len(pattern))
+            mask = torch.sparse_csr_tensor(pattern.offsets, pattern.columns, zeros, pattern.shape)
+            return torch.sparse.sampled_addmm(mask, left.contiguous(), right.contiguous().T).values().clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
+        (left, right), needs = ctx.saved_tensors, ctx.needs_input_grad
+        return (
+            ctx.pattern.matmul(gradient, right) if needs[0] else None,
+            ctx.pattern.transposed_matmul(gradient, left) if needs[1] else None,
+            None,
+        )
+
+
+class _Matmul(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, dense: Tensor, pattern: Pattern) -> Tensor:
+        ctx.save_for_backward(values, dense)
+        ctx.pattern = pattern
+        table, weights = dense.detach().contiguous(), values.detach().contiguous()
+        return embedding_bag(pattern.columns, table, pattern.offsets[:-1], mode="sum", per_sample_weights=weights)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
+        (values, dense), needs = ctx.saved_tensors, ctx.needs_input_grad
+        return (
+            ctx.pattern.dot(gradient, dense) if needs[0] else None,
+            ctx.pattern.transposed_matmul(values, gradient) if needs[1] else None,
+            None,
+        )
+
+
+def blocks(count: int, width: int) -> Iterator[slice]:
+    """Cut `count` rows of a given width into blocks of bounded size."""
+    step = max(1, BLOCK_ELEMENTS // max(width, 1))
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+def nearest(
+    queries: Tensor,
+    references: Tensor,
+    top: int,
+    query_group: Tensor,
+    reference_group: Tensor,
+    apart: tuple[Tensor, Tensor] | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Find each query's references of largest inner product within its own group, a block at a time.
+
+    `apart` gives a key to each query and each reference. A query passes over the references with its key.
+
+    Returns
+    -------
+    products, positions : Tensor, shape (queries, top)
+        Largest first. Where a group has too few references, the product is minus infinity.
+    """
+    products = queries.new_full((len(queries), top), -torch.inf)
+    positions = query_group.new_zeros(len(queries), top)
+    for group in query_group.unique():
+        asking, offered = (query_group == group).nonzero()[:, 0], (reference_group == group).nonzero()[:, 0]
+        count, table = min(top, len(offered)), references[offered].T
+        for block in blocks(len(asking) if count else 0, len(offered)):
+            scores = queries[asking[block]] @ table
+            if apart is not None:
+                scores.masked_fill_(apart[0][asking[block], None] == apart[1][offered], -torch.inf)
+            best = _top(scores, count)
+            products[asking[block], :count], positions[asking[block], :count] = best[0], offered[best[1]]
+    return products, positions
+
+
+def _top(scores: Tensor, count: int, fold: int = 16) -> tuple[Tensor, Tensor]:
+    """`topk` along rows. Long rows are first narrowed to the strides with the highest maxima, exactly."""
+    stride = scores.shape[1] // fold
+    if stride < 4 * count:
+        return scores.topk(count)
+    whole = stride * fold
+    chosen = scores[:, :whole].unflatten(1, (fold, stride)).amax(1).topk(count, sorted=False).indices
+    columns = torch.arange(scores.shape[1], device=scores.device)
+    kept = (chosen[:, :, None] + columns[:whole:stride]).flatten(1)
+    kept = torch.cat([kept, columns[whole:].expand(len(scores), -1)], 1)
+    values, where = scores.gather(1, kept).topk(count)
+    return values, kept.gather(1, where)

@@ -1,0 +1,201 @@
+"""Climb and measure the traced log density. Nothing here knows what the components are."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import torch
+from pyro.distributions import constraints
+from torch import Tensor
+from torch.distributions import Transform, transform_to
+from torch.nn.functional import normalize
+
+from smile_pyro.inference.lbfgs import minimize
+from smile_pyro.models.bound import BoundModel, Site, Values, component_of, log_density
+from smile_pyro.models.model import COMPONENTS
+
+_PROBE_ANGLE = 0.05
+
+
+class Density:
+    """The log density of some components as a function of some sites, the others held at `values`.
+
+    Terms that turn out not to depend on those sites are left out from the second call on.
+
+    Parameters
+    ----------
+    term : callable
+        From a traced site to its contribution.
+    **latent
+        See `BoundModel.trace`.
+    """
+
+    def __init__(
+        self,
+        model: BoundModel,
+        values: Mapping[str, Tensor],
+        components: Collection[str] = COMPONENTS,
+        term: Callable[[Site], Tensor] = log_density,
+        **latent: Any,
+    ) -> None:
+        self.model, self.values, self.components = model, dict(values), components
+        self.term, self.latent = term, latent
+        self._relevant: set[str] | None = None
+
+    def around(self, site: Site) -> "Density":
+        """The same density for moving one site alone. Only the mixture's sites reach other components."""
+        components = self.components if component_of(site) == "mixture" else [component_of(site)]
+        return Density(self.model, self.values, components, self.term, **self.latent)
+
+    def __call__(self, changed: Mapping[str, Tensor]) -> Tensor:
+        latent = self.latent | {name: changed[name] for name in changed.keys() & {"code_centers"}}
+        sites = self.model.trace(self.values | dict(changed), self.components, **latent)
+        terms = {
+            name: self.term(site)
+            for name, site in sites.items()
+            if (component_of(site) in self.components if self._relevant is None else name in self._relevant)
+        }
+        terms = {name: term for name, term in terms.items() if term.requires_grad}
+        if self._relevant is None:
+            self._relevant, self.components = set(terms), {component_of(sites[name]) for name in terms}
+        return sum(terms.values(), sum(value.flatten()[:0].sum() for value in changed.values()).double())  # type: ignore[union-attr]
+
+
+def support_of(site: Site) -> Any:
+    """The constraint on a sample or param site, without its event wrappers."""
+    if site["type"] == "sample":
+        support = site["fn"].support
+    else:
+        support = site["kwargs"].get("constraint", constraints.real)
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def transform_of(site: Site) -> Transform | None:
+    """The map from unconstrained values to the site's support, or None for rows on the sphere."""
+    support = support_of(site)
+    return None if support is constraints.sphere else transform_to(support)
+
+
+class _Block:
+    """Some sites as one flat, unconstrained vector."""
+
+    def __init__(self, density: Density, sites: Mapping[str, Site]) -> None:
+        self.density = density
+        self.transforms = {name: transform_of(site) for name, site in sites.items()}
+        self.start = {
+            name: density.values[name] if transform is None else transform.inv(density.values[name])
+            for name, transform in self.transforms.items()
+        }
+
+    def constrain(self, free: Values) -> Values:
+        return {
+            name: normalize(free[name], dim=-1) if transform is None else transform(free[name])
+            for name, transform in self.transforms.items()
+        }
+
+    def loss(self, free: Values) -> tuple[float, Values]:
+        leaves = {name: value.detach().requires_grad_() for name, value in free.items()}
+        loss = -self.density(self.constrain(leaves))
+        return loss.item(), dict(zip(leaves, torch.autograd.grad(loss, list(leaves.values())), strict=True))
+
+    def curvature(self, name: str, gradient: Tensor) -> Tensor:
+        """The mean second derivative of the loss: for each row on the sphere, or else for the whole site."""
+        start = self.start[name]
+        generator = torch.Generator().manual_seed(0)
+        probe = (2 * torch.randint(2, start.shape, generator=generator, dtype=torch.int8) - 1).to(start)
+        if self.transforms[name] is not None:
+            step = 0.01 * max(0.1, float(start.square().mean().sqrt()))
+            change = self.loss({name: start + step * probe})[1][name] - gradient
+            return ((change * probe).mean() / step).abs().maximum(gradient.abs().max() / 10).clamp(min=1e-12)
+        probe = normalize(probe - (probe * start).sum(-1, keepdim=True) * start, dim=-1)
+        change = self.loss({name: start + _PROBE_ANGLE * probe})[1][name] - gradient
+        rows = ((change * probe).sum(-1, keepdim=True) / _PROBE_ANGLE).maximum(gradient.norm(dim=-1, keepdim=True))
+        return rows.clamp(min=max(1e-12, 0.1 * float(rows.median())))
+
+
+def maximize(density: Density, sites: Mapping[str, Site], steps: int, tolerance: float) -> Values:
+    """Climb over `sites` by L-BFGS, each scaled by its own curvature, and return all the values."""
+    if not sites:
+        return density.values
+    block = _Block(density, sites)
+    value, gradients = block.loss(block.start)
+    if not math.isfinite(value):
+        raise FloatingPointError(f"The log density is {-value} at the current values of {', '.join(sites)}.")
+    scales = {name: _Block(density.around(site), {name: site}).curvature(name, gradients[name]).rsqrt() for name, site in sites.items()}
+    sizes = [start.numel() for start in block.start.values()]
+
+    def unpack(point: Tensor) -> Values:
+        moves = zip(block.start.items(), point.split(sizes), strict=True)
+        return {name: start.addcmul(move.view(start.shape), scales[name]) for (name, start), move in moves}
+
+    def pack(gradients: Values) -> Tensor:
+        return torch.cat([(gradients[name] * scales[name]).flatten() for name in sites])
+
+    def function(point: Tensor) -> tuple[float, Tensor]:
+        value, gradients = block.loss(unpack(point))
+        return value, pack(gradients)
+
+    gradient = pack(gradients)
+    point = minimize(function, torch.zeros_like(gradient), (value, gradient), steps, tolerance)
+    return density.values | block.constrain(unpack(point))
+
+
+def standard_deviation(density: Density, site: Site) -> Tensor:
+    """Laplace's standard deviation of a scalar site on its unconstrained scale, the other sites held."""
+    block, name = _Block(density, {site["name"]: site}), site["name"]
+    below, above = (block.loss({name: block.start[name] + step})[1][name] for step in (-0.02, 0.02))
+    return ((above - below) / 0.04).clamp(min=1e-2).rsqrt()
+
+
+def tangent_gradient(density: Density, name: str, rows: Tensor) -> Tensor:
+    """The gradient along the sphere with respect to the rows of one site."""
+    leaf = rows.detach().requires_grad_()
+    gradient = torch.autograd.grad(density({name: leaf}), leaf)[0]
+    return gradient - (gradient * rows).sum(-1, keepdim=True) * rows
+
+
+def message(density: Density, name: str, rows: Tensor, coupled: bool = True) -> Tensor:
+    """Match ``exp(h'x)`` to the density near each row: the same gradient, and the same mean curvature.
+
+    The natural parameter h is exact for a term that is linear in x, and for isotropic Gaussian sources. The
+    curvature comes from finite differences along the same few axes in every row. Where rows are `coupled`,
+    random signs make each other's moves cancel. Otherwise a row's message does not depend on the other rows.
+    """
+    rank, generator = rows.shape[-1], torch.Generator().manual_seed(0)
+    count = rank if rank <= 8 else 2 if rank > 64 else 4
+    axes = torch.linalg.qr(torch.randn(rank, count, generator=generator, dtype=torch.float64))[0].T.to(rows)
+    gradient = tangent_gradient(density, name, rows)
+    bend, weight = rows.new_zeros(2, len(rows), 1)
+    for axis in axes:
+        probe = axis - (rows @ axis)[:, None] * rows
+        if coupled:
+            probe *= (2 * torch.randint(2, (len(rows), 1), generator=generator) - 1).to(rows)
+        moved = normalize(rows + _PROBE_ANGLE * probe, dim=-1)
+        change = gradient - tangent_gradient(density, name, moved)
+        bend += (change * probe).sum(-1, keepdim=True) / _PROBE_ANGLE
+        weight += probe.square().sum(-1, keepdim=True)
+    return gradient + bend / weight * rows
+
+
+def source_directions(model: BoundModel, values: Values) -> Tensor:
+    """Where each code's own source rows point, before any cluster or pair has a say.
+
+    This is the mode of the odd part of the sources' log density, which for Gaussian noise is the direction of
+    ``W' inv(noise) U``. The mode of the whole would drift into directions that a code's sources do not cover.
+    """
+    density, rows = Density(model, values, ["sources"]), values["embeddings"]
+    for _ in range(6):
+        natural = message(density, "embeddings", rows, False) + message(density, "embeddings", -rows, False)
+        previous, rows = rows, unit(natural)
+        if (rows - previous).norm(dim=1).max() < 1e-3:
+            break
+    return rows
+
+
+def unit(rows: Tensor) -> Tensor:
+    """Scale rows to unit length. A row of zeros becomes the first axis."""
+    length = rows.norm(dim=-1, keepdim=True)
+    axis = torch.eye(1, rows.shape[-1], dtype=rows.dtype, device=rows.device)
+    return torch.where(length > 1e-18, rows / length, axis)

@@ -1,0 +1,84 @@
+"""The Pyro guide of an estimate: Delta, or mean-field if the estimate has a spread."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from smile_pyro.distributions import VonMisesFisher
+from smile_pyro.distributions.bessel import mean_resultant
+from smile_pyro.distributions.mixture import SparseCategorical
+from smile_pyro.inference.density import transform_of, unit
+from smile_pyro.inference.estimate import Estimate
+from smile_pyro.models.bound import Site, Values, is_latent
+
+
+class Guide:
+    """A guide that takes no arguments and uses no global parameters.
+
+    The mean-field form is ``q(scalars) prod_k q(mu_k) prod_i q(z_i) q(V_i | z_i)``. Sites with more than one
+    element, such as the loadings and R's deviation, stay point estimates.
+    """
+
+    def __init__(self, estimate: Estimate) -> None:
+        self.estimate = estimate
+
+    @cached_property
+    def _sites(self) -> dict[str, Site]:
+        sites = self.estimate.sites()
+        return {name: site for name, site in sites.items() if site["type"] == "sample" and is_latent(site)}
+
+    def __call__(self) -> Values:
+        """State every latent site, and return the values."""
+        estimate, values, plates = self.estimate, {}, {}
+        for name, site in self._sites.items():
+            with ExitStack() as stack:
+                for frame in site["cond_indep_stack"]:
+                    if frame.vectorized:
+                        if frame.name not in plates:
+                            plates[frame.name] = pyro.plate(frame.name, frame.size, dim=frame.dim)
+                        stack.enter_context(plates[frame.name])
+                if name == "embeddings" and estimate.spread is not None:
+                    labels = SparseCategorical(estimate.prior.pattern, estimate.label_logits)
+                    values["labels"] = pyro.sample("labels", labels)
+                    values[name] = pyro.sample(name, self.vectors_given(values["labels"]))
+                else:
+                    values[name] = pyro.sample(name, self._factor(name, site))
+        return values
+
+    def _factor(self, name: str, site: Site) -> dist.TorchDistribution:
+        value, spread, depth = self.estimate.values[name], self.estimate.spread, site["fn"].event_dim
+        if spread is not None and name == "centers":
+            return VonMisesFisher(value, spread.center_concentration).to_event(depth - 1)
+        if spread is not None and name in spread.scales and (transform := transform_of(site)) is not None:
+            normal = dist.Normal(transform.inv(value), spread.scales[name])
+            return dist.TransformedDistribution(normal, [transform]).to_event(depth)
+        return dist.Delta(value, event_dim=depth)
+
+    @cached_property
+    def _pull(self) -> Tensor:
+        """What each cluster adds to a member's natural parameter; shape (clusters, rank)."""
+        estimate, mixture = self.estimate, self._sites["embeddings"]["fn"]
+        assert estimate.spread is not None
+        resultant = mean_resultant(estimate.spread.center_concentration, estimate.model.data.rank)
+        return (estimate.model.weight("mixture") * mixture.concentration * resultant)[:, None] * mixture.centers
+
+    def vectors_given(self, labels: Tensor, rows: Tensor | slice = slice(None)) -> VonMisesFisher:
+        """``q(V | z)`` of the codes at `rows`, given their labels."""
+        assert self.estimate.spread is not None
+        natural = self.estimate.spread.evidence[rows] + self._pull[labels]
+        return VonMisesFisher(unit(natural), natural.norm(dim=-1))
+
+    def losses(self) -> dict[str, float]:
+        """A one-draw estimate of minus the ELBO, by component, with the guide's log density as ``entropy``."""
+        with torch.no_grad(), poutine.block():
+            trace = poutine.trace(self).get_trace()
+        drawn = self.estimate.values | trace.nodes["_RETURN"]["value"]
+        untempered = replace(self.estimate.model, temperature=1.0)
+        losses = {name: -value for name, value in untempered.log_densities(drawn).items()}
+        return losses | {"entropy": float(trace.log_prob_sum())}

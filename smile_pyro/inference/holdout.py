@@ -1,0 +1,180 @@
+"""Choose the rank and the shrinkage, and calibrate label probabilities, on held-out anchors.
+
+Each fold keeps some single anchors and some whole clusters out of the noise estimate. A single anchor is then
+mapped against all the other anchors, and a code of a held-out cluster against all the other clusters.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from smile_pyro.distributions.sparse import nearest
+from smile_pyro.inference.density import unit
+from smile_pyro.inference.neighbors import Anchors, Candidates, Company
+from smile_pyro.inference.spectral import Spectrum, decompose, noise_covariance, project, within_covariance
+from smile_pyro.models import Calibration, Observations
+
+LEAST_HELD_OUT = 20  # anchors that share a cluster, below which rules stand in for held-out scores
+_FOLDS, _FOLD_SIZE, _ENOUGH = 7, 1000, 2000
+_SHRINKAGES = (0.1, 0.3, 0.6, 1.0)
+_RANKS = (4, 8, 16, 32, 64, 128, 192, 256)
+_RIVALS = 32
+
+
+class Holdout:
+    """Folds of the anchors, with the spectra that leave each one out."""
+
+    def __init__(self, data: Observations, total: Tensor, seed: int) -> None:
+        self.data, self.total, anchor = data, total, data.prior.anchor
+        self.codes = (anchor >= 0).nonzero()[:, 0]
+        self.shared = data.prior.anchor_counts[anchor[self.codes]] > 1
+        generator, count = torch.Generator().manual_seed(seed), max(_FOLDS, len(self.codes) // _FOLD_SIZE)
+        single, whole = (
+            torch.randperm(size, generator=generator).to(anchor.device) % count
+            for size in (len(self.codes), data.prior.num_anchored)
+        )
+        used = range(min(count, len(self.codes), -(-_ENOUGH * count // max(len(self.codes), 1))))
+        self.folds = [(single == fold).nonzero()[:, 0] for fold in used]
+        self.hidden = [(whole[anchor[self.codes]] == fold).nonzero()[:, 0] for fold in used]
+        self._within: dict[int, Tensor] = {}
+        self._spectra: dict[tuple[int, float], Spectrum] = {}
+
+    def __len__(self) -> int:
+        """The number of anchors that can be mapped when held out."""
+        return int(self.shared.sum())
+
+    def _spectrum(self, fold: int, shrinkage: float) -> Spectrum:
+        if fold not in self._within:
+            held = self.codes[torch.cat([self.folds[fold], self.hidden[fold]])]
+            anchor = self.data.prior.anchor.index_fill(0, held, -1)
+            self._within[fold] = within_covariance(self.data, anchor)
+        if (fold, shrinkage) not in self._spectra:
+            noise = noise_covariance(self.data, self._within[fold], shrinkage)
+            self._spectra[fold, shrinkage] = decompose(self.total, noise)
+        return self._spectra[fold, shrinkage]
+
+    def _losses(self, shrinkage: float, ranks: Sequence[int]) -> Tensor:
+        """The log loss of mapping by the nearest centre; shape (ranks, held-out anchors)."""
+        prior, margins = self.data.prior, []
+        for fold, held in enumerate(self.folds[: -(-_FOLD_SIZE // len(self.folds[0]))]):
+            spectrum, held = self._spectrum(fold, shrinkage), held[self.shared[held]]
+            evidence = project(self.data, spectrum.axes[:, : max(ranks)], spectrum.noise, prior.anchor >= 0)
+            margins.append(torch.stack([_margins(Anchors.of(unit(evidence[:, :r]), prior), held) for r in ranks]))
+        return torch.stack([_best_loss(each)[0] for each in torch.cat(margins, 1)])
+
+    def choose(self, ranks: Sequence[int], shrinkage: float | None) -> tuple[int, float]:
+        """The best rank and shrinkage, leaning to the lower rank when the difference is within the noise."""
+        losses = {each: self._losses(each, ranks) for each in ([shrinkage] if shrinkage else _SHRINKAGES)}
+        shrinkage = min(losses, key=lambda each: float(losses[each].mean(1).min()))
+        self._spectra = {key: kept for key, kept in self._spectra.items() if key[1] == shrinkage}
+        excess = losses[shrinkage] - losses[shrinkage][losses[shrinkage].mean(1).argmin()]
+        close = excess.mean(1) <= excess.std(1) / excess.shape[1] ** 0.5
+        return ranks[int(close.int().argmax())], shrinkage
+
+    def calibrate(self, rank: int, shrinkage: float) -> Calibration:
+        """Fit the weights of a `Calibration`. Weak priors stand in where few anchors can be held out."""
+        prior, known, new = self.data.prior, [], []
+        category = prior.category[self.codes]
+        for fold, (held, hidden) in enumerate(zip(self.folds, self.hidden, strict=True)):
+            spectrum, held = self._spectrum(fold, shrinkage), held[self.shared[held]]
+            directions = unit(project(self.data, spectrum.loadings(rank), spectrum.split_noise(rank)))
+            anchors = Anchors.of(directions, prior)
+            for rows, cases in ((held, known), (hidden, new)):
+                candidates = anchors.candidates(anchors.directions[rows], category[rows], rows, whole=cases is new)
+                cases.append((*candidates, *Company.of(directions, prior, self.codes[rows]), anchors.labels[rows]))
+        return _fit_calibration(_Cases.join(known), _Cases.join(new))
+
+
+class _Cases(NamedTuple):
+    """Held-out anchors as the calibration sees them, and their true clusters."""
+
+    candidates: Candidates
+    company: Company
+    labels: Tensor
+
+    @classmethod
+    def join(cls, folds: list[tuple[Tensor, ...]]) -> "_Cases":
+        parts = [torch.cat(each) for each in zip(*folds, strict=True)]
+        return cls(Candidates(*parts[:4]), Company(*parts[4:7]), parts[7])
+
+    def signs(self, which: tuple[float, ...], new: bool) -> Tensor:
+        company = self.company
+        if new:
+            company = company._replace(labels=company.labels.masked_fill(company.labels == self.labels[:, None], -1))
+        parts = self.candidates.signs_of_belonging(which), company.signs_of_belonging(self.candidates.best(which))
+        return torch.cat(parts, 1)[self.candidates.valid.any(1)]
+
+
+def candidate_ranks(limit: int, above_noise: int) -> list[int]:
+    """A ladder of ranks up to `limit`, with the count of eigenvalues above the noise among them."""
+    return sorted({min(max(rank, 2), limit) for rank in (*_RANKS, min(above_noise, _RANKS[-1]))})
+
+
+def _margins(anchors: Anchors, held: Tensor) -> Tensor:
+    """Each rival centre's cosine less that of the anchor's own cluster without it."""
+    queries, labels = anchors.directions[held], anchors.labels[held]
+    own = (unit(anchors.sums[labels] - queries) * queries).sum(1, keepdim=True)
+    category, numbers = anchors.cluster_category, torch.arange(len(anchors.sums), device=held.device)
+    return nearest(queries, unit(anchors.sums), _RIVALS, category[labels], category, (labels, numbers))[0] - own
+
+
+def _best_loss(margins: Tensor) -> tuple[Tensor, float]:
+    """Each anchor's log loss at the sharpness with the lowest mean, and that sharpness."""
+    grid = torch.logspace(0, 3, 31, dtype=margins.dtype, device=margins.device)
+    losses = torch.nn.functional.softplus((grid[:, None, None] * margins).logsumexp(2)).clamp(max=10)
+    best = losses.mean(1).argmin()
+    return losses[best], float(grid[best])
+
+
+def _fit_calibration(known: _Cases, new: _Cases) -> Calibration:
+    candidates = known.candidates
+    right = (candidates.clusters == known.labels[:, None]) & candidates.valid
+    listed = right.any(1)
+    target = torch.cat([right, ~listed[:, None]], 1)
+    which = _conditional_logit(*candidates.choices(), target, (10.0, 2.0, 0.5, 0.3, -3.0), (30.0, 5.0, 1.0, 0.5, 10.0))
+    cosines = candidates.features[listed][..., :1]
+    sharpness = max(1.0, _conditional_logit(cosines, candidates.valid[listed], right[listed], (20.0,), (50.0,))[0])
+
+    positive, negative = known.signs(which, new=False), new.signs(which, new=True)
+    if min(len(positive), len(negative)) < LEAST_HELD_OUT:
+        # Too few to learn from: even odds at two standard deviations above the cosine between unlike concepts.
+        unlike = torch.cat([negative[:, 1], negative.new_tensor([0.0, 0.3])])
+        mean, deviation = float(unlike.mean()), max(float(unlike.std()), 0.05)
+        rule = (-2 * min(mean + 2 * deviation, (1 + mean) / 2) / deviation, 2 / deviation, *(0.0,) * 8)
+        return Calibration(which, rule, rule[:7], sharpness)
+    signs = torch.cat([positive, negative])
+    target = torch.eye(2, dtype=torch.bool, device=signs.device)[[0] * len(positive) + [1] * len(negative)]
+    choices = torch.stack([signs, torch.zeros_like(signs)], 1)
+
+    def logistic(count: int) -> tuple[float, ...]:
+        scales = (50.0, 20.0, 5.0, 1.0, 0.5, 20.0, 2.0, 5.0, 5.0, 20.0)[:count]
+        first, *rest = _conditional_logit(choices[..., :count], torch.ones_like(target), target, (0.0,) * count, scales)
+        return (first - math.log(len(positive) / len(negative)), *rest)
+
+    return Calibration(which, logistic(signs.shape[1]), logistic(7), sharpness)
+
+
+def _conditional_logit(features: Tensor, valid: Tensor, target: Tensor, mean: Sequence[float], scale: Sequence[float]) -> tuple[float, ...]:
+    """Newton's method for the posterior mode of a softmax over (cases, choices, features), with a normal prior."""
+    features = features.double()
+    center, precision = features.new_tensor(mean), features.new_tensor(scale) ** -2
+
+    def evaluate(weights: Tensor) -> tuple[Tensor, Tensor]:
+        log_chance = (features @ weights).masked_fill(~valid, -torch.inf).log_softmax(1)
+        return (precision * (weights - center) ** 2).sum() / 2 - log_chance[target].sum(), log_chance.exp()
+
+    weights = center
+    for _ in range(50):
+        loss, chance = evaluate(weights)
+        centred = features - (chance[..., None] * features).sum(1, keepdim=True)
+        hessian = torch.einsum("ncf,ncg->fg", centred * chance[..., None], centred) + precision.diag()
+        step = torch.linalg.solve(hessian, centred[target].sum(0) - precision * (weights - center))
+        while evaluate(weights + step)[0] > loss + 1e-9:
+            step = step / 2
+        weights = weights + step
+        if step.abs().max() < 1e-5:
+            break
+    return tuple(weights.tolist())

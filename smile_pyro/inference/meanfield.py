@@ -1,0 +1,107 @@
+"""The mean-field fit: coordinate ascent on the ELBO, from a point estimate.
+
+The mixture's terms are integrated in closed form. Every other term reaches a vector, a label or a centre as a
+von Mises-Fisher message that is read off the traced log density, so a component of the user's needs no more.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from smile_pyro.distributions import Membership
+from smile_pyro.inference.density import Density, maximize, message, standard_deviation, transform_of, unit
+from smile_pyro.inference.estimate import Estimate, Spread, isolated
+from smile_pyro.inference.guides import Guide
+from smile_pyro.inference.mixture_updates import condition, expected_density, update_parameters
+from smile_pyro.inference.neighbors import calibrated_logits
+from smile_pyro.inference.point import FEATURE_LEVEL, round_tolerance, vector_evidence
+from smile_pyro.models.bound import Site, log_density
+
+_INNER_STEPS = 3
+
+
+def begin_meanfield(estimate: Estimate) -> Estimate:
+    """Turn a point estimate into the start of a posterior."""
+    model, values = estimate.model, estimate.values
+    if model.composite:  # its own concentration is inflated; the weight holds the one that the fit began with
+        start = model.weight("mixture") / (model.unit * model.data.num_codes)
+        values = values | {"concentration": model.data.tensor(start)}
+    estimate = replace(estimate, model=replace(model, labeled=True), values=values, converged=False)
+    spread = Spread(vector_evidence(estimate), torch.full_like(values["centers"][:, 0], 1e6), {})
+    return replace(estimate, held=estimate.held - {"concentration"} if model.specification.learn_loadings is False else estimate.held, spread=spread)
+
+
+def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
+    """Refresh the messages, update every factor, and test how far labels and vectors moved."""
+    assert estimate.spread is not None
+    before, power = estimate, estimate.model.weight("mixture")
+    evidence = estimate.spread.evidence
+    if estimate.rounds("meanfield"):
+        evidence = (evidence + vector_evidence(estimate)) / 2  # codes move at once, so each goes half way
+    from_pairs, to_centers = _label_message(estimate), _center_message(estimate)
+    certainty = estimate.spread.center_concentration
+    for _ in range(_INNER_STEPS):
+        mixture = estimate.mixture()
+        conditional = condition(mixture, evidence, certainty, power)
+        logits = conditional.logits if estimate.calibration is None else calibrated_logits(estimate)
+        estimate = replace(estimate, label_logits=logits + from_pairs)
+        membership, centers = estimate.membership, mixture.centers
+        totals = conditional.cluster_totals(membership, evidence, centers)
+        natural = power * mixture.concentration.reshape(-1, 1) * totals + to_centers
+        certainty = natural.norm(dim=1)
+        vectors = unit(conditional.mean_vectors(membership, evidence, centers))
+        values = estimate.values | {"embeddings": vectors, "centers": unit(natural + 1e-3 * centers)}
+        estimate = update_parameters(replace(estimate, values=values), membership, conditional.cosines)
+
+    estimate, scales = _update_scalars(estimate, conditional.cosines, tolerance)
+    estimate = replace(estimate, spread=Spread(evidence, certainty, scales))
+    with isolated(0):
+        losses = Guide(estimate).losses()
+    row = {"stage": "meanfield", "objective": sum(losses.values()), **losses}
+    relabelled = (membership.probabilities - before.membership.probabilities).abs().sum() / len(vectors)
+    moved = (vectors - before.values["embeddings"]).norm(dim=1).mean()
+    converged = bool(max(relabelled, moved) < 20 * tolerance)
+    return replace(estimate, history=(*estimate.history, row), converged=converged)
+
+
+def _label_message(estimate: Estimate) -> Tensor | float:
+    """What the similar pairs add to the log-odds of each entry of the short lists."""
+    model, pairs = estimate.model, estimate.model.data.similar
+    unanchored = estimate.prior.anchor < 0
+    if "similar" not in model.active or not (unanchored[pairs.first] | unanchored[pairs.second]).any():
+        return 0.0
+    membership, centers = estimate.membership, estimate.values["centers"]
+    density = Density(model, estimate.values, ["similar"], membership=membership)
+    return membership.pattern.dot(message(density, "code_centers", unit(membership.average(centers))), centers)
+
+
+def _center_message(estimate: Estimate) -> Tensor:
+    """What every term but the mixture's likelihood says about the centres: similar pairs, and any prior."""
+
+    def term(site: Site) -> Tensor:
+        return site["value"].new_zeros(()) if site["name"] == "embeddings" else log_density(site)
+
+    density = Density(estimate.model, estimate.values, term=term, membership=estimate.membership)
+    return message(density, "centers", estimate.values["centers"])
+
+
+def _update_scalars(estimate: Estimate, cosines: Tensor, tolerance: float) -> tuple[Estimate, dict[str, Tensor]]:
+    """Give each scalar site a normal distribution on its unconstrained scale, by Laplace's method."""
+    membership: Membership = estimate.membership
+    scales = {}
+    for component in ("mixture", "similar", *FEATURE_LEVEL):
+        sites = {
+            name: site
+            for name, site in estimate.free_sites(component).items()
+            if site["type"] == "sample" and not site["value"].dim() and transform_of(site) is not None
+        }
+        if component == "mixture":
+            density = expected_density(estimate, membership, cosines)
+        else:
+            density = Density(estimate.model, estimate.values, [component], membership=membership)
+            limit = round_tolerance(estimate, tolerance) / estimate.model.unit / 10
+            density.values = maximize(density, sites, 5, limit)
+            estimate = replace(estimate, values=density.values)
+        scales |= {name: standard_deviation(density, site) for name, site in sites.items()}
+    return estimate, scales

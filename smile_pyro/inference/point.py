@@ -1,0 +1,86 @@
+"""The Delta fit: the rounds of the paper's Algorithm 1, each block climbed on the traced log density."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from smile_pyro.inference.density import Density, maximize, message, source_directions, unit
+from smile_pyro.inference.estimate import Estimate
+from smile_pyro.inference.mixture_updates import update_at_values, update_integrated
+from smile_pyro.inference.neighbors import calibrated_logits
+from smile_pyro.models.bound import Site
+from smile_pyro.models.model import COMPONENTS
+
+import os
+FEATURE_LEVEL = ("sources", "related")
+_STEPS = int(os.environ.get("STEPS",15))
+_SETTLING_ROUNDS = int(os.environ.get("SETTLE",3))
+
+
+def round_tolerance(estimate: Estimate, tolerance: float) -> float:
+    """Turn a tolerance in nats per code and dimension into units of the model's log density."""
+    model = estimate.model
+    return tolerance * model.data.num_codes * model.data.rank * model.unit
+
+
+def climb(estimate: Estimate, sites: dict[str, Site], steps: int, tolerance: float, components: tuple[str, ...] = COMPONENTS) -> Estimate:
+    """Raise the log density of some components over some sites."""
+    density = Density(estimate.model, estimate.values, components)
+    return replace(estimate, values=maximize(density, sites, steps, round_tolerance(estimate, tolerance) / 10))
+
+
+def with_site(estimate: Estimate, name: str, *components: str) -> dict[str, Site]:
+    """The vectors or the centres, and the free sites of some components."""
+    return {name: estimate.sites(())[name]} | estimate.free_sites(*components)
+
+
+def vector_evidence(estimate: Estimate) -> Tensor:
+    """What the sources and the related pairs say about each vector, as a natural parameter in nats."""
+    density = Density(estimate.model, estimate.values, FEATURE_LEVEL)
+    nats = estimate.model.unit if estimate.model.composite else 1.0
+    return message(density, "embeddings", estimate.values["embeddings"]) / nats
+
+
+def point_round(estimate: Estimate, tolerance: float) -> Estimate:
+    """The concept-level update, then the feature-level refinement, then the test of convergence."""
+    done, learned = estimate.rounds("map"), estimate.model.specification.learn_loadings
+    if estimate.prior.is_truncated and done and done & (done - 1) == 0:
+        values = estimate.values
+        estimate = estimate.with_prior(estimate.prior.shortlisted(values["embeddings"], values["centers"]))
+    settling = not estimate.model.composite and done < _SETTLING_ROUNDS and learned
+    if estimate.model.composite:
+        estimate = update_at_values(estimate)
+    elif settling or (not done and estimate.free_sites("mixture")):
+        estimate = update_integrated(estimate, vector_evidence(estimate), 5, keep_labels=bool(estimate.calibration))
+    if estimate.model.weight("mixture"):
+        estimate = climb(estimate, with_site(estimate, "centers", "similar"), _STEPS, tolerance)
+    else:
+        estimate = _follow_vectors(estimate, tolerance)
+    estimate = climb(estimate, with_site(estimate, "embeddings", *FEATURE_LEVEL), _STEPS, tolerance)
+
+    losses = {name: -value for name, value in estimate.model.log_densities(estimate.values).items()}
+    row = {"stage": "map", "objective": sum(losses.values()), **losses}
+    change = abs(row["objective"] - estimate.history[-1]["objective"]) if done else float("inf")
+    converged = not settling and change < round_tolerance(estimate, tolerance)
+    return replace(estimate, history=(*estimate.history, row), converged=converged)
+
+
+def _follow_vectors(estimate: Estimate, tolerance: float) -> Estimate:
+    """With the mixture switched off, centres are still the means of their codes, but pull on nothing."""
+    vectors, centers = estimate.values["embeddings"], estimate.values["centers"]
+    for _ in range(5):
+        centers = unit(estimate.mixture().responsibilities(vectors).total(vectors) + 1e-6 * centers)
+        estimate = replace(estimate, values=estimate.values | {"centers": centers})
+    return climb(estimate, estimate.free_sites("similar"), _STEPS, tolerance)
+
+
+def read_labels(estimate: Estimate) -> Estimate:
+    """Give a point estimate its label probabilities: the responsibilities, or their calibrated form."""
+    mixture = estimate.mixture()
+    logits = mixture.labels_given(estimate.values["embeddings"]).logits
+    estimate = replace(estimate, label_logits=logits)
+    if estimate.calibration is None:
+        return estimate
+    if estimate.free_sites("sources"):
+        estimate = replace(estimate, directions=source_directions(estimate.model, estimate.values))
+    return replace(estimate, label_logits=calibrated_logits(estimate))

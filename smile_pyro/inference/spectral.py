@@ -1,0 +1,189 @@
+"""The spectral start: loadings and noise from second moments, over partly overlapping vocabularies.
+
+The loadings span the directions in which the sources vary most, relative to the noise. With anchors, the noise
+is the scatter within clusters, so those are the directions that separate concepts. No row is imputed.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from smile_pyro.distributions.sparse import blocks
+from smile_pyro.inference.density import unit
+from smile_pyro.models.bound import Values
+from smile_pyro.models.observations import Observations, Source
+
+LEAST_FREEDOM = 8  # anchors beyond the first of each cluster, below which a source's scatter is not used
+_COMPLETE = 0.9
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A generalised eigendecomposition of the total covariance against the noise.
+
+    Attributes
+    ----------
+    noise : Tensor, shape (columns, columns)
+    ratios : Tensor, shape (columns,)
+        Total variance over noise variance, largest first.
+    axes : Tensor, shape (columns, columns)
+        The matching directions, each of unit length in the metric of the noise.
+    """
+
+    noise: Tensor
+    ratios: Tensor
+    axes: Tensor
+
+    def signal(self, rank: int) -> Tensor:
+        """The squared length of a code's signal, in units of the noise."""
+        return (self.ratios[:rank] - 1).clamp(min=0.1).sum()
+
+    def loadings(self, rank: int) -> Tensor:
+        """The stacked loadings, every axis at the same signal-to-noise ratio."""
+        return self.axes[:, :rank] * self.signal(rank).sqrt()
+
+    def split_noise(self, rank: int) -> Tensor:
+        """The noise, once half of the scatter along the loadings is put down to the codes' own vectors.
+
+        The data fix only the sum of the two. This split goes with a concentration of twice the signal.
+        """
+        return self.noise - self.axes[:, :rank] @ self.axes[:, :rank].T / 2
+
+
+def decompose(total: Tensor, noise: Tensor) -> Spectrum:
+    """Solve the generalised eigenproblem."""
+    factor = torch.linalg.cholesky(noise)
+    half = torch.linalg.solve_triangular(factor, total, upper=False)
+    ratios, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(factor, half.T, upper=False))
+    return Spectrum(noise, ratios.flip(0), factor @ vectors.flip(1))
+
+
+def _cross(first: Source, second: Source) -> tuple[Tensor, int]:
+    """The sum of outer products over the codes that two tables share, and the number of those."""
+    shared = torch.isin(first.rows, second.rows).nonzero()[:, 0]
+    partner = torch.searchsorted(second.rows, first.rows[shared])
+    total = first.vectors.new_zeros(first.width, second.width)
+    for block in blocks(len(shared), first.width):
+        total.addmm_(first.vectors[shared[block]].T, second.vectors[partner[block]])
+    return total, len(shared)
+
+
+def _assemble(parts: dict[tuple[str, str], Tensor], names: list[str]) -> Tensor:
+    return torch.cat([torch.cat([parts[a, b] if (a, b) in parts else parts[b, a].T for b in names], 1) for a in names])
+
+
+def _cluster_means(source: Source, anchor: Tensor) -> Source:
+    """The mean vector of each cluster's anchors, as a table whose rows are clusters."""
+    kept = (anchor[source.rows] >= 0).nonzero()[:, 0]
+    clusters, member, counts = anchor[source.rows[kept]].unique(return_inverse=True, return_counts=True)
+    sums = source.vectors.new_zeros(len(clusters), source.width)
+    for block in blocks(len(kept), source.width):
+        sums.index_add_(0, member[block], source.vectors[kept[block]])
+    return Source(clusters, sums / counts[:, None], source.mean)
+
+
+def total_covariance(data: Observations) -> Tensor:
+    """The second moments of all the sources' columns.
+
+    When one source holds nearly every code, two sources' block is discounted by their overlap, which keeps the
+    matrix positive and small overlaps harmless. Otherwise the overlaps are all that joins the sources: a block
+    is then a plain average over the shared codes and the shared anchored clusters.
+    """
+    sources, parts = data.sources, {}
+    complete = max(len(source.rows) for source in sources.values()) >= _COMPLETE * data.num_codes
+    means = {} if complete else {name: _cluster_means(each, data.prior.anchor) for name, each in sources.items()}
+    for a, b in itertools.combinations_with_replacement(sources, 2):
+        total, count = _cross(sources[a], sources[b])
+        if complete or a == b:
+            parts[a, b] = total / (len(sources[a].rows) * len(sources[b].rows)) ** 0.5
+        else:
+            between, clusters = _cross(means[a], means[b])
+            parts[a, b] = (total + between) / (count + clusters + LEAST_FREEDOM)
+    return _assemble(parts, list(sources))
+
+
+def within_covariance(data: Observations, anchor: Tensor) -> Tensor:
+    """The scatter of the anchors around their clusters' means. A source with too few anchors gets zeros."""
+    residuals, weight = {}, {}
+    for name, source in data.sources.items():
+        means, kept = _cluster_means(source, anchor), (anchor[source.rows] >= 0).nonzero()[:, 0]
+        rows, vectors = source.rows[kept], source.vectors[kept]
+        for block in blocks(*vectors.shape):
+            vectors[block] -= means.vectors[torch.searchsorted(means.rows, anchor[rows[block]])]
+        freedom = len(rows) - len(means.rows)
+        residuals[name], weight[name] = Source(rows, vectors, source.mean), (freedom >= LEAST_FREEDOM) * max(freedom, 1) ** -0.5
+    pairs = itertools.combinations_with_replacement(residuals, 2)
+    parts = {(a, b): _cross(residuals[a], residuals[b])[0] * weight[a] * weight[b] for a, b in pairs}
+    return _assemble(parts, list(residuals))
+
+
+def noise_covariance(data: Observations, within: Tensor, shrinkage: float) -> Tensor:
+    """Shrink the anchors' scatter towards one variance per source: its total variance if there is no scatter."""
+    diagonal = []
+    for name, source in data.sources.items():
+        variance, whole = within.diagonal()[data.spans[name]].mean(), source.scale.square()
+        measured = variance > 1e-8 * whole
+        diagonal.append((shrinkage * variance.maximum(1e-3 * whole) if measured else whole).expand(source.width))
+    return (1 - shrinkage) * within + torch.cat(diagonal).diag()
+
+
+def project(data: Observations, loadings: Tensor, noise: Tensor, kept: Tensor | None = None) -> Tensor:
+    """``W' inv(noise) U`` for each code, from the sources that hold it. `kept` masks the codes wanted."""
+    evidence = loadings.new_zeros(data.num_codes, loadings.shape[1])
+    for names, stack in data.stacks().items():
+        columns = torch.cat([data.spans[name] for name in names])
+        weights = torch.cholesky_solve(loadings[columns], torch.linalg.cholesky(noise[columns][:, columns]))
+        wanted = torch.arange(len(stack.rows)).to(stack.rows) if kept is None else kept[stack.rows].nonzero()[:, 0]
+        for block in blocks(len(wanted), stack.width):
+            evidence.index_add_(0, stack.rows[wanted[block]], stack.vectors[wanted[block]] @ weights)
+    return evidence
+
+
+def rank_above_noise(data: Observations, total: Tensor) -> int:
+    """Count the eigenvalues beyond the Marchenko-Pastur edge, with every source scaled to unit variance."""
+    ratios = decompose(total, noise_covariance(data, torch.zeros_like(total), 1.0)).ratios
+    aspect = sum(source.width / len(source.rows) for source in data.sources.values()) ** 0.5
+    widest = max(source.width / len(source.rows) for source in data.sources.values()) ** 0.5
+    return int((ratios > (1 + (aspect + widest) / 2) ** 2).sum())
+
+
+def residual_variances(data: Observations, embeddings: Tensor) -> tuple[Values, Tensor]:
+    """Regress each source on the vectors. Returns the loadings by source, and each source's noise variance."""
+    loadings, variances = {}, []
+    for name, source in data.sources.items():
+        design = source.select(embeddings)
+        gram, cross = (design.T @ design).double(), (source.vectors.T @ design).double()
+        ridge = 1e-6 * torch.eye(len(gram)).to(gram) * gram.trace()
+        loadings[name] = torch.linalg.solve(gram + ridge, cross.T).T.to(design)
+        explained = (loadings[name] * cross).sum().to(design) / source.vectors.numel()
+        variances.append((source.scale.square() - explained).maximum(1e-3 * source.scale.square()))
+    return loadings, torch.stack(variances)
+
+
+def spectral_start(data: Observations, spectrum: Spectrum, *, learned: bool, anchored_noise: bool) -> Values:
+    """Starting values, by site name, for the vectors and for every form of `Sources`.
+
+    Parameters
+    ----------
+    learned
+        Whether the loadings will be refined. If not, they and the noise are final.
+    anchored_noise
+        Whether the noise of `spectrum` was measured on anchors. If not, it is what the rank leaves unexplained.
+    """
+    stacked = spectrum.loadings(data.rank)
+    noise = spectrum.split_noise(data.rank) if anchored_noise and not learned else spectrum.noise
+    embeddings = unit(project(data, stacked, noise))
+    regressed, variances = residual_variances(data, embeddings)
+    widths = data.tensor([source.width for source in data.sources.values()])
+    if anchored_noise:
+        variances = torch.stack([spectrum.noise.diagonal()[span].mean() for span in data.spans.values()])
+    else:
+        noise = variances.repeat_interleave(widths.long()).diag()
+    sizes = data.tensor([len(source.rows) for source in data.sources.values()])
+    values = {"embeddings": embeddings, "noise_covariance": noise, "noise": (sizes @ variances / sizes.sum()).sqrt()}
+    for (name, span), variance in zip(data.spans.items(), variances, strict=True):
+        values[f"loadings/{name}"] = regressed[name] if learned else stacked[span]
+        values[f"offset/{name}"], values[f"noise/{name}"] = stacked.new_zeros(len(span)), variance.sqrt()
+    return values

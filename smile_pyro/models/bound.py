@@ -1,0 +1,214 @@
+"""The Pyro model: a `SmileModel`'s components with the data bound. It is the only statement of the objective."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.distributions.util import scale_and_mask
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+
+from smile_pyro.distributions import FactorLikelihood, Membership, VonMisesFisherMixture
+from smile_pyro.errors import InputError
+from smile_pyro.models.components import Latent
+from smile_pyro.models.model import COMPONENTS, SmileModel
+from smile_pyro.models.observations import Observations
+
+Site = dict[str, Any]
+Values = dict[str, Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class BoundModel:
+    """A Pyro model that takes no arguments.
+
+    Attributes
+    ----------
+    specification : SmileModel
+    data : Observations
+    params : dict of Tensor
+        The values of ``pyro.param`` statements, which never reach Pyro's global store.
+    labeled : bool
+        Whether the labels are a site of their own, or are summed out.
+    temperature : float
+        Of the mixture; see `VonMisesFisherMixture`.
+    unit : float
+        How much of the log density one nat is: 1, or the paper's ``c = 2 sigma^2 / (N r_l)`` in a composite.
+    counts : tuple of int, optional
+        The n and N that a composite loss divides by, when they are those of an earlier fit.
+    """
+
+    specification: SmileModel
+    data: Observations
+    params: Values = field(default_factory=dict)
+    labeled: bool = False
+    temperature: float = 1.0
+    unit: float = 1.0
+    counts: tuple[int, int] | None = None
+
+    def __call__(self) -> None:
+        self._run(COMPONENTS)
+
+    def _run(
+        self, components: Collection[str], membership: Membership | None = None, code_centers: Tensor | None = None
+    ) -> None:
+        with _Component(self, "mixture"):
+            mixture = self.specification.mixture(self.data)
+            if not isinstance(mixture, VonMisesFisherMixture):
+                raise InputError(f"mixture must return a VonMisesFisherMixture; it returned {mixture!r}.")
+            mixture.temperature = self.temperature
+            with pyro.plate("codes", self.data.num_codes):
+                embeddings = pyro.sample("embeddings", mixture)
+                if self.labeled and membership is None:
+                    labels = pyro.sample("labels", mixture.labels_given(embeddings))
+                    membership = Membership.from_labels(labels, mixture.centers)
+        latent = Latent(embeddings, mixture, membership)
+        if code_centers is not None:
+            latent.code_centers = code_centers
+        for name in self.active:
+            if name != "mixture" and name in components:
+                with _Component(self, name):
+                    getattr(self.specification, name)(self.data, latent)
+
+    @property
+    def active(self) -> list[str]:
+        """The components that make statements: pair likelihoods need pairs and a weight."""
+        pairs = [name for name in COMPONENTS[2:] if len(getattr(self.data, name)) and self.weight(name)]
+        return ["sources", "mixture", *pairs]
+
+    @property
+    def composite(self) -> bool:
+        """Whether the log density is minus the paper's loss. A posterior over labels needs the joint density."""
+        return self.specification.composite and not self.labeled
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The number of codes (n) and of source rows (N)."""
+        return self.counts or (self.data.num_codes, sum(len(each.rows) for each in self.data.sources.values()))
+
+    def weight(self, component: str) -> float:
+        """The weight of a component. With labels, a composite's weights become powers of the likelihoods."""
+        weight = self.specification.weights.get(component, 1.0)
+        if self.specification.composite and self.labeled and component != "sources":
+            count = 0 if component == "mixture" else len(getattr(self.data, component))
+            return weight / (self.unit * count) if count else 1.0
+        return weight
+
+    def normalizer(self, component: str, distribution: Any) -> Tensor | float:
+        """What a site's log-likelihood is divided by: 1, or what turns it into the paper's loss."""
+        if not self.composite:
+            return 1.0
+        if component == "mixture":
+            return self.sizes[0] * distribution.concentration.mean()
+        if component != "sources":
+            return len(getattr(self.data, component))
+        if isinstance(distribution, FactorLikelihood) and not distribution.noise.dim():
+            return self.sizes[1] * distribution.event_shape[0] / (2 * distribution.noise.square())
+        return 1 / self.unit
+
+    def trace(self, values: Mapping[str, Tensor], components: Collection[str] = COMPONENTS, **latent: Any) -> dict[str, Site]:
+        """Run some components at given values, and return their sites by name.
+
+        The keywords ``membership`` and ``code_centers`` replace those parts of the latent state.
+        """
+        with poutine.block(), poutine.trace() as tracer, _Substitute(values):
+            self._run(components, **latent)
+        return {name: site for name, site in tracer.trace.nodes.items() if "component" in (site.get("infer") or {})}
+
+    def log_densities(self, values: Mapping[str, Tensor]) -> dict[str, float]:
+        """The weighted log density of each component's likelihood, and of all the priors."""
+        totals = dict.fromkeys([*COMPONENTS, "priors"], 0.0)
+        with torch.no_grad():
+            for site in self.trace(values).values():
+                totals[component_of(site) if is_likelihood(site) else "priors"] += float(log_density(site))
+        return totals
+
+
+def component_of(site: Site) -> str:
+    """The component that stated a site."""
+    return site["infer"]["component"]
+
+
+def is_likelihood(site: Site) -> bool:
+    """Whether a site is one of the four likelihood terms, as opposed to a parameter."""
+    observed = site["type"] == "sample" and site["is_observed"] and not is_deterministic(site)
+    return observed or site["name"] in ("embeddings", "labels")
+
+
+def is_deterministic(site: Site) -> bool:
+    """Whether a site only records a function of others."""
+    return bool(site["infer"].get("_deterministic"))
+
+
+def is_latent(site: Site) -> bool:
+    """Whether a site needs a value: an unobserved sample statement, or a param statement."""
+    return site["type"] == "param" or not site["is_observed"]
+
+
+def log_density(site: Site) -> Tensor:
+    """A site's weighted log density, summed in float64."""
+    if site["type"] != "sample" or site["mask"] is False or is_deterministic(site):
+        return site["value"].new_zeros((), dtype=torch.float64)
+    terms, scale = site["fn"].log_prob(site["value"]), site["scale"]
+    if site["mask"] is None and (not isinstance(scale, Tensor) or scale.dim() == 0):
+        return scale * terms.sum(dtype=torch.float64)
+    return scale_and_mask(terms, scale, site["mask"]).sum(dtype=torch.float64)
+
+
+class _Substitute(Messenger):
+    """Give sites their values without marking them as observed."""
+
+    def __init__(self, values: Mapping[str, Tensor]) -> None:
+        self.values = values
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if not msg["is_observed"] and msg["name"] in self.values:
+            msg["value"] = self.values[msg["name"]]
+
+    def _pyro_param(self, msg: Any) -> None:
+        msg["value"] = self.values.get(msg["name"], msg["value"])
+
+
+class _Component(Messenger):
+    """Tag a component's sites, weigh its likelihood, apply the user's priors and keep its parameters local."""
+
+    def __init__(self, model: BoundModel, name: str) -> None:
+        self.model, self.name = model, name
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if poutine.util.site_is_subsample(msg):
+            return
+        msg["infer"] = {**msg["infer"], "component": self.name}
+        specification = self.model.specification
+        if is_likelihood(msg):
+            if self.model.weight(self.name):
+                msg["scale"] = msg["scale"] * self.model.weight(self.name) / self.model.normalizer(self.name, msg["fn"])
+            else:
+                msg["mask"] = False
+        elif msg["name"] in specification.priors:
+            msg["fn"] = _fit_prior(specification.priors[msg["name"]], msg)
+        elif self.model.composite:
+            msg["mask"] = False
+
+    def _pyro_param(self, msg: Any) -> None:
+        name, params = msg["name"], self.model.params
+        msg["infer"] = {"component": self.name}
+        if name not in params:
+            start = msg["args"][1] if len(msg["args"]) > 1 else msg["kwargs"].get("init_tensor")
+            if start is None:
+                raise InputError(f"pyro.param({name!r}) needs a starting value as its second argument.")
+            params[name] = self.model.data.tensor(start() if callable(start) else start).detach()
+        msg["value"] = params[name]
+
+
+def _fit_prior(prior: Any, msg: Site) -> Any:
+    """Broadcast a user's prior to the shape of the site."""
+    shape, depth = msg["fn"].shape(), len(prior.event_shape)
+    try:
+        prior = prior.expand(shape[: len(shape) - depth]).to_event(msg["fn"].event_dim - depth)
+    except (RuntimeError, ValueError, AttributeError) as error:
+        raise InputError(f"priors[{msg['name']!r}] must be a Pyro distribution that broadcasts to {tuple(shape)}.") from error
+    return prior

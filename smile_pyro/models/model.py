@@ -1,0 +1,190 @@
+"""`SmileModel`: which components make up the model, and with which settings."""
+
+import html
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields, is_dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+from torch.distributions import Distribution
+
+from smile_pyro.distributions import VonMisesFisherMixture
+from smile_pyro.errors import InputError
+from smile_pyro.models.components import Likelihood, Mixture, Related, Similar, Sources
+from smile_pyro.models.observations import Observations
+
+COMPONENTS = ("sources", "mixture", "similar", "related")
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """How far to trust a code's vector and its anchored neighbours about its label, learned on held-out anchors.
+
+    Attributes
+    ----------
+    which : tuple of float
+        Among anchored clusters: the weights of the cosine to the centre, the neighbours' vote, its log and
+        the log of the cluster's size, and the log-odds of a cluster off the short list.
+    whether, whether_alone : tuple of float
+        The logistic coefficients for belonging to any anchored cluster, at even prior odds: for a code among
+        the other unanchored codes of a fit, and for one that is assigned later.
+    sharpness : float
+        The weight of the cosine when it stands alone, which is used among clusters that have no anchor.
+    """
+
+    which: tuple[float, ...]
+    whether: tuple[float, ...]
+    whether_alone: tuple[float, ...]
+    sharpness: float
+
+
+@dataclass(frozen=True, repr=False)
+class SmileModel:
+    """A model to fit. Whatever is left as None is chosen from the training data.
+
+    Parameters
+    ----------
+    rank : int, optional
+        The dimension of the shared space (r).
+    num_clusters : int, optional
+        Anchored and new clusters together (K).
+    new_clusters : dict, optional
+        In place of `num_clusters`: by category, how many clusters to add to those that the data name.
+    sources, mixture, similar, related : callable
+        The four components: `Sources`, `Mixture`, `Similar` and `Related`, or your own.
+    weights : dict, optional
+        By component, the power of its likelihood: 1 unless given. 0 switches a component off.
+    priors : dict, optional
+        By site name, a Pyro distribution to use in place of the component's own.
+    shrinkage : float, optional
+        How far the noise covariance is moved from the anchors' scatter towards a variance per source: above 0
+        and at most 1.
+    learn_loadings : bool, optional
+        Refine the loadings with everything else, or hold them at their spectral estimate.
+    calibration : bool or Calibration, optional
+        Whether label probabilities are calibrated on held-out anchors, with a prior from each code's anchored
+        neighbours. By default they are, unless the plain model is already about right on those anchors.
+    normalize, center : bool
+        Scale each source's rows to unit length; then subtract the source's mean row.
+    composite : bool
+        Minimise the paper's composite loss under the Delta guide: no priors, and `weights` in its units.
+    """
+
+    rank: int | None = None
+    num_clusters: int | None = None
+    _: KW_ONLY
+    new_clusters: Mapping[str, int] | None = None
+    sources: Likelihood = field(default_factory=Sources)
+    mixture: Callable[[Observations], VonMisesFisherMixture] = field(default_factory=Mixture)
+    similar: Likelihood = field(default_factory=Similar)
+    related: Likelihood = field(default_factory=Related)
+    weights: Mapping[str, float] = field(default_factory=dict)
+    priors: Mapping[str, Distribution] = field(default_factory=dict)
+    shrinkage: float | None = None
+    learn_loadings: bool | None = None
+    calibration: bool | Calibration | None = None
+    normalize: bool = True
+    center: bool = True
+    composite: bool = False
+
+    @classmethod
+    def paper(cls, rank: int | None = None, num_clusters: int | None = None, **settings: Any) -> "SmileModel":
+        """The paper's model, whose Delta fit is its composite estimator.
+
+        ``weights={"mixture": ..., "similar": ..., "related": ...}`` are its w_vmf, w_sim and w_rel. By default
+        they make the loss proportional to a joint likelihood. Any other setting of `SmileModel` can be given.
+        """
+        paper: dict[str, Any] = {
+            "sources": Sources(noise="isotropic", offset=False),
+            "mixture": Mixture(sizes="even"),
+            "similar": Similar(scale=0.0, labels="prior"),
+            "related": Related(scale=10.0),
+            "shrinkage": 1.0,
+            "learn_loadings": True,
+            "calibration": False,
+            "center": False,
+            "composite": True,
+        }
+        return cls(rank, num_clusters, **paper | settings)
+
+    def __post_init__(self) -> None:
+        for name, least in (("rank", 2), ("num_clusters", 1)):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, _count(name, getattr(self, name), least))
+        for name in ("weights", "priors", "new_clusters"):
+            value = getattr(self, name)
+            _require(isinstance(value, Mapping) or (value is None and name == "new_clusters"), name, "a dict", value)
+        if self.new_clusters is not None:
+            counts = {key: _count(f"new_clusters[{key!r}]", count, 0) for key, count in self.new_clusters.items()}
+            object.__setattr__(self, "new_clusters", counts)
+        for name in COMPONENTS:
+            component = getattr(self, name)
+            usable = callable(component) and not isinstance(component, type)
+            _require(usable, name, f"a function or an instance such as {name.title()}()", component)
+        for name, weight in self.weights.items():
+            _require(name in COMPONENTS, "A key of weights", f"one of {', '.join(COMPONENTS)}", name)
+            valid = isinstance(weight, Real) and 0 <= weight < math.inf and (weight > 0 or name != "sources")
+            _require(valid, f"weights[{name!r}]", "finite and not negative, and above 0 for the sources", weight)
+        object.__setattr__(self, "weights", {name: float(weight) for name, weight in self.weights.items()})
+        for name, prior in self.priors.items():
+            _require(isinstance(prior, Distribution), f"priors[{name!r}]", "a Pyro distribution", prior)
+        if self.shrinkage is not None:
+            valid = isinstance(self.shrinkage, Real) and 0 < self.shrinkage <= 1
+            _require(valid, "shrinkage", "above 0 and at most 1", self.shrinkage)
+        _require(self.learn_loadings in (None, True, False), "learn_loadings", "a bool", self.learn_loadings)
+        valid = isinstance(self.calibration, bool | Calibration | None)
+        _require(valid, "calibration", "a bool or a Calibration", self.calibration)
+
+    def replace(self, **settings: Any) -> "SmileModel":
+        """Return a model with some settings exchanged."""
+        if "num_clusters" in settings or "new_clusters" in settings:
+            settings = {"num_clusters": None, "new_clusters": None} | settings
+        return replace(self, **settings)
+
+    def describe(self) -> dict[str, Any]:
+        """Every setting as plain values. A component of your own, or a prior, appears by name."""
+        return {each.name: _describe(getattr(self, each.name)) for each in fields(self)}
+
+    def _rows(self) -> list[tuple[str, str]]:
+        def show(value: Any) -> str:
+            if isinstance(value, Calibration):
+                return "fitted on held-out anchors"
+            return "chosen from the data" if value is None else getattr(value, "__name__", None) or repr(value)
+
+        return [(each.name, show(getattr(self, each.name))) for each in fields(self)]
+
+    def __repr__(self) -> str:
+        return "\n".join(["SmileModel", *(f"  {name:<15} {value}" for name, value in self._rows())])
+
+    def _repr_html_(self) -> str:
+        rows = (f"<tr><th>{name}</th><td style='text-align:left'>{html.escape(value)}</td></tr>" for name, value in self._rows())
+        return f"<table><caption>SmileModel</caption>{''.join(rows)}</table>"
+
+
+BUILT_IN = {kind.__name__: kind for kind in (Sources, Mixture, Similar, Related, Calibration)}
+
+
+def _describe(value: Any) -> Any:
+    if is_dataclass(value) and type(value) in BUILT_IN.values():
+        return {"kind": type(value).__name__} | {each.name: _describe(getattr(value, each.name)) for each in fields(value)}
+    if isinstance(value, Mapping):
+        return {key: _describe(each) for key, each in value.items()}
+    if isinstance(value, tuple):
+        return [_describe(each) for each in value]
+    if isinstance(value, Distribution):
+        return repr(value)
+    if callable(value):
+        return {"kind": "custom", "name": getattr(value, "__name__", type(value).__name__)}
+    return value.item() if hasattr(value, "item") else value
+
+
+def _require(condition: bool, argument: str, wanted: str, value: object) -> None:
+    if not condition:
+        raise InputError(f"{argument} must be {wanted}; it is {value!r}.")
+
+
+def _count(argument: str, value: Any, least: int) -> int:
+    valid = isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+    _require(valid, argument, f"a whole number of at least {least}", value)
+    return int(value)

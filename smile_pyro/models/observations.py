@@ -1,0 +1,201 @@
+"""A dataset as the tensors that the components of a model see."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from smile_pyro.data.dataset import Dataset
+from smile_pyro.distributions.factor import Memo
+from smile_pyro.distributions.sparse import Pattern, blocks
+from smile_pyro.models.prior import ClusterPrior
+
+_MOST_STACKED = 6  # sources; each combination of them that occurs costs a Cholesky factor
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One source's table.
+
+    Attributes
+    ----------
+    rows : LongTensor, shape (rows,)
+        The codes that the source holds, in increasing order (S_l).
+    vectors : Tensor, shape (rows, width)
+        Their vectors (U), at unit length and then centred, if the model says so.
+    mean : Tensor, shape (width,)
+        What centring took off each row.
+    """
+
+    rows: Tensor
+    vectors: Tensor
+    mean: Tensor
+    memo: Memo = field(default_factory=Memo, repr=False)
+
+    @property
+    def width(self) -> int:
+        """The length of a vector (r_l)."""
+        return self.vectors.shape[1]
+
+    @cached_property
+    def scale(self) -> Tensor:
+        """The root mean square of the entries."""
+        total = sum(self.vectors[block].square().sum().double() for block in blocks(*self.vectors.shape))
+        scale = self.mean.new_tensor(float(total / max(self.vectors.numel(), 1)) ** 0.5)
+        return scale if scale > 1e-5 * self.mean.abs().max() else torch.ones_like(scale)
+
+    def select(self, per_code: Tensor) -> Tensor:
+        """The rows of a table over all codes that belong to this source."""
+        return per_code if len(self.rows) == len(per_code) else per_code.index_select(0, self.rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Labelled pairs of codes, sorted by `first`.
+
+    Attributes
+    ----------
+    first, second : LongTensor, shape (pairs,)
+    label : Tensor, shape (pairs,)
+        0 or 1 (delta).
+    relation : LongTensor, shape (pairs,)
+        Positions in `relations`.
+    relations : Index
+        The values of the table's ``relation`` column; one empty name if it has none.
+    """
+
+    first: Tensor
+    second: Tensor
+    label: Tensor
+    relation: Tensor
+    relations: pd.Index
+    memo: Memo = field(default_factory=Memo, repr=False)
+
+    @classmethod
+    def from_table(cls, table: pd.DataFrame, codes: pd.Index, like: Tensor) -> "Pairs":
+        """Convert a ``code1, code2, label`` table."""
+        first, second = (codes.get_indexer(table[end]) for end in ("code1", "code2"))
+        order = np.argsort(first, kind="stable")
+        relation, relations = np.zeros_like(first), pd.Index([""])
+        if "relation" in table:
+            relation, relations = pd.factorize(table["relation"], sort=True)
+        parts = (first, second, table["label"].to_numpy(float), relation)
+        ends = [torch.as_tensor(part[order], device=like.device) for part in parts]
+        return cls(ends[0], ends[1], ends[2].to(like.dtype), ends[3], pd.Index(relations))
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def subset(self, kept: Tensor) -> "Pairs":
+        """The pairs that a mask keeps."""
+        return Pairs(self.first[kept], self.second[kept], self.label[kept], self.relation[kept], self.relations)
+
+    @cached_property
+    def _compact(self) -> tuple[Tensor, Tensor, Pattern]:
+        (left, rows), (right, columns) = (end.unique(return_inverse=True) for end in (self.first, self.second))
+        return left, right, Pattern(rows, columns, (len(left), len(right)))
+
+    def inner(self, vectors: Tensor, matrix: Tensor | None = None) -> Tensor:
+        """``vectors[first] @ matrix @ vectors[second]`` for each pair, without gathering a row per pair."""
+        first, second, pattern = self._compact
+        left, right = vectors.index_select(0, first), vectors.index_select(0, second)
+        if matrix is not None:
+            left, right = (left @ matrix, right) if len(left) <= len(right) else (left, right @ matrix.T)
+        return pattern.dot(left, right)
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Everything that a component may read.
+
+    Attributes
+    ----------
+    dataset : Dataset
+        For the names, descriptions and categories.
+    rank : int
+        The dimension of the shared space (r).
+    sources : dict of Source
+    prior : ClusterPrior
+        ``prior()`` is pi, ``prior.names`` names the clusters, and ``len(prior)`` is K.
+    similar, related : Pairs
+    spans : dict of LongTensor
+        Each source's columns among all the fitted sources' columns side by side.
+    """
+
+    dataset: Dataset
+    rank: int
+    sources: dict[str, Source]
+    prior: ClusterPrior
+    similar: Pairs
+    related: Pairs
+    spans: dict[str, Tensor]
+    _stacks: dict[tuple[str, ...], Source] = field(default_factory=dict, repr=False)
+
+    @property
+    def num_codes(self) -> int:
+        """n."""
+        return len(self.dataset)
+
+    def tensor(self, value: object) -> Tensor:
+        """Make a tensor in the dtype and on the device of the fit."""
+        return torch.as_tensor(value, dtype=self.similar.label.dtype, device=self.similar.label.device)
+
+    def stacks(self) -> dict[tuple[str, ...], Source]:
+        """Group the codes by the sources that hold them, with those sources' vectors side by side.
+
+        With more than six sources, each source is a group of its own instead.
+        """
+        if self._stacks:
+            return self._stacks
+        if len(self.sources) == 1 or len(self.spans) > _MOST_STACKED:
+            self._stacks.update({(name,): source for name, source in self.sources.items()})
+            return self._stacks
+        held = self.prior.anchor.new_zeros(self.num_codes, len(self.sources), dtype=torch.bool)
+        group = torch.zeros_like(self.prior.anchor)
+        for number, source in enumerate(self.sources.values()):
+            held[source.rows, number] = True
+            group = (2 * group + held[:, number]).unique(return_inverse=True)[1]
+        for number in group.unique():
+            rows = (group == number).nonzero()[:, 0]
+            parts = {name: each for (name, each), has in zip(self.sources.items(), held[rows[0]], strict=True) if has}
+            if parts:
+                vectors = [each.vectors[torch.searchsorted(each.rows, rows)] for each in parts.values()]
+                mean = torch.cat([each.mean for each in parts.values()])
+                self._stacks[tuple(parts)] = Source(rows, torch.cat(vectors, 1), mean)
+        return self._stacks
+
+
+def prepare_source(table: pd.DataFrame, codes: pd.Index, like: Tensor, normalize: bool, mean: Tensor | None) -> Source:
+    """Order a table by code, scale its rows to unit length if asked, and subtract `mean`: by default its own."""
+    positions, array = codes.get_indexer(table.index), table.to_numpy()
+    order = np.argsort(positions)
+    vectors, total = like.new_empty(array.shape), like.new_zeros(array.shape[1], dtype=torch.float64)
+    for block in blocks(*array.shape):
+        rows = torch.as_tensor(array[order[block]], dtype=torch.float64, device=like.device)
+        if normalize:
+            rows /= rows.abs().amax(1, keepdim=True)
+            rows /= rows.norm(dim=1, keepdim=True)
+        vectors[block] = rows
+        total += rows.sum(0)
+    mean = (total / max(len(array), 1) if mean is None else mean).to(like)
+    return Source(torch.as_tensor(positions[order], device=like.device), vectors.sub_(mean), mean)
+
+
+def observe(
+    data: Dataset, like: Tensor, *, normalize: bool, center: bool, means: Mapping[str, Tensor] | None = None
+) -> Observations:
+    """Convert a dataset. The rank is left at 0, and only the clusters that the dataset names exist."""
+    if means is None:
+        means = {} if center else {name: like.new_zeros(table.shape[1]) for name, table in data.sources.items()}
+    sources = {
+        name: prepare_source(table, data.codes, like, normalize, means.get(name))
+        for name, table in data.sources.items()
+    }
+    similar, related = (Pairs.from_table(table, data.codes, like) for table in (data.similar, data.related))
+    widths = [source.width for source in sources.values()]
+    spans = dict(zip(sources, torch.arange(sum(widths), device=like.device).split(widths), strict=True))
+    return Observations(data, 0, sources, ClusterPrior.from_dataset(data, like), similar, related, spans)

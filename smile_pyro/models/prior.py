@@ -1,0 +1,182 @@
+"""Each code's prior over the clusters (pi), kept sparse."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from smile_pyro.data.dataset import Dataset
+from smile_pyro.distributions.mixture import Membership
+from smile_pyro.distributions.pairs import ClusterPairs
+from smile_pyro.distributions.sparse import Pattern, nearest
+
+SHORTLIST = 32
+_EXACT_ENTRIES = 200_000  # up to this many (code, cluster) entries, no list is cut
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterPrior:
+    """What is known of each code's cluster: probabilities that are given, and a remainder to spread.
+
+    Attributes
+    ----------
+    names : Index
+        The clusters, anchored ones first.
+    given : Membership
+        Anchors and soft priors.
+    remainder : Tensor, shape (codes,)
+        The probability that `given` leaves over. It goes to the clusters of the code's category.
+    anchor : LongTensor, shape (codes,)
+        The cluster that a code is anchored to, or -1.
+    category, cluster_category : LongTensor, shapes (codes,) and (clusters,)
+    num_anchored : int
+        The number of clusters that have an anchor.
+    shortlist : Membership, optional
+        The clusters that each code may take, with its `given` probabilities of them. See `shortlisted`.
+    """
+
+    names: pd.Index
+    given: Membership
+    remainder: Tensor
+    anchor: Tensor
+    category: Tensor
+    cluster_category: Tensor
+    num_anchored: int
+    shortlist: Membership | None = None
+
+    @classmethod
+    def from_dataset(cls, data: Dataset, like: Tensor) -> "ClusterPrior":
+        """Gather the anchors and the prior table, in the dtype and on the device of `like`."""
+        soft = data.prior[~data.prior["code"].isin(data.anchors.index) & (data.prior["probability"] > 0)]
+        anchored = pd.Index(sorted(data.anchors.unique()), dtype=str)
+        names = anchored.append(pd.Index(sorted(set(soft["cluster"].unique()) - set(anchored)), dtype=str))
+
+        def tensor(*parts: np.ndarray) -> Tensor:
+            return torch.as_tensor(np.concatenate(parts), device=like.device)
+
+        rows = tensor(data.codes.get_indexer(data.anchors.index), data.codes.get_indexer(soft["code"]))
+        columns = tensor(names.get_indexer(data.anchors), names.get_indexer(soft["cluster"]))
+        pattern, entry = Pattern.merge(rows, columns, (len(data), len(names)))
+        values = tensor(np.ones(len(data.anchors)), soft["probability"].to_numpy(float))
+        values = torch.zeros_like(pattern.rows, dtype=torch.float64).index_add(0, entry, values)
+        total = pattern.row_sum(values)
+        remainder = torch.where(total < 1 - _ROUNDING, 1 - total, 0)
+        values = values / (total + remainder)[pattern.rows]
+
+        category = tensor(categories(data).get_indexer(data.features["category"]))
+        anchor, count = torch.full_like(category, -1), len(data.anchors)
+        anchor[rows[:count]] = columns[:count]
+        cluster_category = category.new_zeros(len(names)).index_copy(0, columns, category[rows])
+        given = Membership(pattern, values.to(like.dtype))
+        return cls(names, given, remainder.to(like.dtype), anchor, category, cluster_category, len(anchored))
+
+    def __call__(self, shares: Tensor | None = None) -> Membership:
+        """Return pi on the short lists.
+
+        Parameters
+        ----------
+        shares : Tensor, shape (clusters,), optional
+            How a remainder is spread: sums to 1 within each category. Evenly by default.
+        """
+        pattern, given = self.shortlist or self.given
+        if not self.is_open:
+            return Membership(pattern, given)
+        shares = self.even_shares if shares is None else shares
+        return Membership(pattern, given + self.remainder[pattern.rows] * shares.index_select(0, pattern.columns))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def pattern(self) -> Pattern:
+        """The short lists."""
+        return (self.shortlist or self.given).pattern
+
+    @cached_property
+    def is_open(self) -> bool:
+        """Whether any code has a remainder."""
+        return bool(self.remainder.any())
+
+    @cached_property
+    def even_shares(self) -> Tensor:
+        """One over the number of clusters in each cluster's category."""
+        return 1 / torch.bincount(self.cluster_category)[self.cluster_category].to(self.remainder.dtype)
+
+    @cached_property
+    def anchor_counts(self) -> Tensor:
+        """The number of anchors in each cluster."""
+        return torch.bincount(self.anchor[self.anchor >= 0], minlength=len(self)).to(self.remainder.dtype)
+
+    @cached_property
+    def is_truncated(self) -> bool:
+        """Whether the short lists leave out clusters that codes could take."""
+        sizes = torch.bincount(self.cluster_category, minlength=int(self.category.max()) + 1)
+        sizes = sizes[self.category[self.remainder > 0]]
+        return int(sizes.sum()) > _EXACT_ENTRIES and int(sizes.max()) > SHORTLIST
+
+    def with_new_clusters(self, category: Tensor) -> "ClusterPrior":
+        """Add a cluster with a fresh name for each entry of `category`."""
+        taken = set(self.names)
+        fresh = (f"new:{number}" for number in range(1, len(self) + len(category) + 1))
+        added = [name for name in fresh if name not in taken][: len(category)]
+        names, (pattern, values) = self.names.append(pd.Index(added, dtype=str)), self.given
+        return replace(
+            self,
+            names=names,
+            given=Membership(Pattern(pattern.rows, pattern.columns, (pattern.shape[0], len(names))), values),
+            cluster_category=torch.cat([self.cluster_category, category]),
+            shortlist=None,
+        )
+
+    def shortlisted(self, embeddings: Tensor, centers: Tensor, top: int | None = None) -> "ClusterPrior":
+        """List, for each code, its given clusters and, if it has a remainder, the `top` nearest ones."""
+        if not self.is_open:
+            return self
+        rows = self.remainder.nonzero()[:, 0]
+        if top is None:
+            top = SHORTLIST if self.is_truncated else int(torch.bincount(self.cluster_category).max())
+        cosine, columns = nearest(embeddings[rows], centers, top, self.category[rows], self.cluster_category)
+        found = cosine.isfinite()
+        return self.listing(rows[:, None].expand_as(found)[found], columns[found])
+
+    def listing(self, rows: Tensor, columns: Tensor) -> "ClusterPrior":
+        """List the given clusters and these further (code, cluster) entries."""
+        given, values = self.given
+        pattern, entry = Pattern.merge(torch.cat([given.rows, rows]), torch.cat([given.columns, columns]), given.shape)
+        listed = values.new_zeros(len(pattern)).index_copy(0, entry[: len(given)], values)
+        return replace(self, shortlist=Membership(pattern, listed))
+
+    def cluster_pairs(self, first: Tensor, second: Tensor) -> ClusterPairs:
+        """Reduce pairs of codes to pairs of their whole priors, each remainder spread evenly."""
+        pattern, values = self.given
+        certain = values == 1
+        key = torch.full_like(self.anchor, -1).index_copy(0, pattern.rows[certain], pattern.columns[certain])
+        ends = torch.cat([first, second]).unique()
+        offsets, columns, chances = pattern.offsets.tolist(), pattern.columns.tolist(), values.tolist()
+        remainder, category, soft_codes = self.remainder.tolist(), self.category.tolist(), ends[key[ends] < 0]
+        distinct: dict[tuple[tuple[int, float], ...], int] = {}
+        numbers = []
+        for code in soft_codes.tolist():
+            span = slice(offsets[code], offsets[code + 1])
+            rest = [(len(self) + category[code], remainder[code])] if remainder[code] else []
+            row = (*zip(columns[span], chances[span], strict=True), *rest)
+            numbers.append(distinct.setdefault(row, len(distinct)))
+        key[soft_codes] = len(self) + key.new_tensor(numbers)
+
+        count = max(category) + 1 if self.remainder[soft_codes].any() else 0
+        groups = (self.cluster_category == torch.arange(count, device=key.device)[:, None]) * self.even_shares
+        rows = key.new_tensor([number for row, number in distinct.items() for _ in row])
+        soft = Membership(
+            Pattern(rows, key.new_tensor([k for row in distinct for k, _ in row]), (len(distinct), len(self) + count)),
+            values.new_tensor([chance for row in distinct for _, chance in row]),
+        )
+        return ClusterPairs(key[first], key[second], soft, groups)
+
+
+def categories(data: Dataset) -> pd.Index:
+    """The names of the categories, in the order of their numbers."""
+    return pd.Index(sorted(data.features["category"].unique()), dtype=str)

@@ -1,0 +1,168 @@
+"""Choose every open setting from the training data, and build the first estimate with them."""
+
+from dataclasses import replace
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.priors import spectral_prior
+from smile_pyro.data.supervision import random_negatives
+from smile_pyro.errors import InputError
+from smile_pyro.inference import spectral
+from smile_pyro.inference.cluster_counts import check_counts, choose_counts, novelty_by_distance
+from smile_pyro.inference.density import source_directions, unit
+from smile_pyro.inference.estimate import Estimate
+from smile_pyro.inference.holdout import LEAST_HELD_OUT, Holdout, candidate_ranks
+from smile_pyro.inference.mixture_updates import update_integrated
+from smile_pyro.inference.neighbors import Anchors, map_codes, neighbor_prior, sharpness_in_model
+from smile_pyro.inference.pair_scales import choose_scale, fit_pairs, with_scale
+from smile_pyro.inference.point import vector_evidence
+from smile_pyro.inference.seeding import seed_centers
+from smile_pyro.inference.start import complete, feature_level_step, observed_concentration
+from smile_pyro.models import Calibration, Observations, Related, Similar, SmileModel
+from smile_pyro.models.bound import BoundModel
+from smile_pyro.models.observations import observe
+from smile_pyro.models.prior import categories
+
+import os
+_PLENTIFUL = 50  # pairs per entry of a rank x rank matrix, from which on pairs can fix the latent frame
+_OVERCONFIDENT = 6  # how many times too sharp the plain model may be on held-out anchors
+
+
+def first_estimate(dataset: Dataset, model: SmileModel, like: Tensor, seed: int, tolerance: float) -> Estimate:
+    """Run everything that comes before the alternating rounds."""
+    data = observe(_supervised(dataset, seed), like, normalize=model.normalize, center=model.center)
+    data = replace(data, dataset=dataset)
+    check_counts(model, data)
+    model, spectrum, calibration = _choose_space(model, data, seed)
+    data = replace(data, rank=model.rank or 0)
+    learned = bool(model.learn_loadings)
+    anchored_noise = not model.composite and (data.prior.anchor_counts - 1).relu().sum() >= spectral.LEAST_FREEDOM
+    values = spectral.spectral_start(data, spectrum, learned=learned, anchored_noise=bool(anchored_noise))
+    held = {name for name in values if name.startswith("noise") or not learned} - {"embeddings"}
+    if learned and not model.composite:
+        held = {"noise_covariance"}
+    estimate = Estimate(_bind(model, data, values["noise"]), values, frozenset(held))
+    estimate = feature_level_step(estimate, tolerance)
+    estimate = _start_clusters(estimate, calibration, 2 * spectrum.signal(data.rank))
+    estimate = _start_pairs(estimate, seed)
+    estimate = replace(estimate, values=complete(estimate.model, estimate.values))
+    if unknown := set(model.priors) - set(estimate.values):
+        raise InputError(f"priors names {sorted(unknown)}, but the model's sites are {sorted(estimate.values)}.")
+    return estimate
+
+
+def _supervised(data: Dataset, seed: int) -> Dataset:
+    """Turn candidates into a soft prior, and draw negatives for a table of pairs that has none."""
+    tables = {}
+    if len(data.candidates):
+        tables["prior"] = pd.concat([data.prior, spectral_prior(data, seed=seed)], ignore_index=True)
+    for name, pairs in (("similar", data.similar), ("related", data.related)):
+        if len(pairs) and pairs["label"].all():
+            tables[name] = pd.concat([pairs, random_negatives(data, pairs, seed=seed)], ignore_index=True)
+    return data.replace(**tables) if tables else data
+
+
+def _choose_space(model: SmileModel, data: Observations, seed: int) -> tuple[SmileModel, spectral.Spectrum, Calibration | None]:
+    """Settle the rank, the shrinkage, whether to calibrate and whether to learn the loadings."""
+    limit = min(sum(source.width for source in data.sources.values()), data.num_codes)
+    if model.composite:  # the paper's loadings each have full rank
+        limit = min(limit, max(source.width for source in data.sources.values()))
+    if limit < (model.rank or 2):
+        raise InputError(
+            f"rank is {model.rank or 'at least 2'}, but {data.num_codes} codes in sources of widths "
+            f"{[source.width for source in data.sources.values()]} allow at most {limit}. Give a lower rank, or more data."
+        )
+    total = spectral.total_covariance(data)
+    holdout = Holdout(data, total, seed)
+    rank, shrinkage = model.rank, model.shrinkage
+    ranks = [rank] if rank else candidate_ranks(limit, spectral.rank_above_noise(data, total))
+    if None in (rank, shrinkage) and len(holdout) >= LEAST_HELD_OUT:
+        rank, shrinkage = holdout.choose(ranks, shrinkage)
+    rank = rank or min(max(spectral.rank_above_noise(data, total), 2), ranks[-1])
+    shrinkage = shrinkage or 1.0
+    if model.composite:
+        noise = torch.eye(len(total)).to(total) * total.diagonal().mean()
+    else:
+        noise = spectral.noise_covariance(data, spectral.within_covariance(data, data.prior.anchor), shrinkage)
+    spectrum = spectral.decompose(total, noise)
+
+    calibration = model.calibration if isinstance(model.calibration, Calibration) else None
+    if calibration is None and data.prior.num_anchored and (model.calibration or not model.composite):
+        calibration = holdout.calibrate(rank, shrinkage)
+    pairs = sum(len(getattr(data, name)) for name in ("similar", "related") if model.weights.get(name, 1))
+    plentiful = pairs >= _PLENTIFUL * rank**2
+    sound = calibration is None or len(holdout) < LEAST_HELD_OUT or spectrum.signal(rank) < _OVERCONFIDENT * calibration.sharpness
+    if os.environ.get("V"): print(rank,shrinkage,float(spectrum.signal(rank)),calibration and calibration.sharpness)
+    calibrated = model.calibration
+    if calibrated is None:
+        calibrated = not sound or (data.prior.is_open and not plentiful)
+    learned = plentiful and sound if model.learn_loadings is None else model.learn_loadings
+    chosen = calibration if calibrated and data.prior.num_anchored else False
+    return replace(model, rank=rank, shrinkage=shrinkage, learn_loadings=bool(learned), calibration=chosen), spectrum, calibration
+
+
+def _bind(model: SmileModel, data: Observations, noise: Tensor) -> BoundModel:
+    """Bind the data. A composite's pair weights default to those of a joint likelihood."""
+    if not model.composite:
+        return BoundModel(model, data)
+    nat = 2 * float(noise) ** 2 / sum(source.vectors.numel() for source in data.sources.values())
+    weights = {"sources": 1.0, "similar": nat * len(data.similar), "related": nat * len(data.related)}
+    return BoundModel(replace(model, weights=weights | dict(model.weights)), data, unit=nat)
+
+
+def _start_clusters(estimate: Estimate, calibration: Calibration | None, strength: Tensor) -> Estimate:
+    """Count and seed the new clusters, and set the priors and the concentration."""
+    model, data, prior = estimate.model.specification, estimate.model.data, estimate.prior
+    vectors, calibrated = estimate.values["embeddings"], estimate.calibration is not None
+    directions = source_directions(estimate.without_clusters().model, estimate.values) if calibrated else vectors
+    mapping = None
+    if calibration is not None and prior.num_anchored and (calibrated or prior.is_open):
+        mapping = map_codes(directions, prior, Anchors.of(directions, prior), calibration)
+        novelty = prior.remainder.index_put((mapping.rows,), prior.remainder[mapping.rows] * (1 - mapping.probabilities.sum(1)))
+    else:
+        anchored = unit(Anchors.of(vectors, prior).sums)
+        novelty = prior.remainder * novelty_by_distance(vectors, anchored, prior, model.num_clusters)
+    counts = choose_counts(model, data, vectors, novelty)
+    prior = prior.with_new_clusters(torch.repeat_interleave(counts))
+    centers = seed_centers(directions, prior, novelty, float(os.environ.get("CUT",.5)))
+    if calibrated and mapping is not None and calibration is not None:
+        prior = neighbor_prior(directions, centers, prior, mapping, calibration)
+        estimate = replace(estimate, directions=directions, new_share=mapping.new_share)
+    prior = prior.shortlisted(vectors, centers)
+
+    concentration = observed_concentration(vectors, centers, prior()) if model.learn_loadings else strength*float(os.environ.get("KAP",1))
+    new_clusters = dict(zip(categories(data.dataset), counts.tolist(), strict=True))
+    bound = replace(
+        estimate.model,
+        specification=replace(model, num_clusters=len(prior), new_clusters=new_clusters),
+        data=replace(data, prior=prior),
+        temperature=max(1.0, float(concentration) / sharpness_in_model(calibration)) if calibrated and calibration else 1.0,
+    )
+    values = estimate.values | {"centers": centers, "concentration": concentration}
+    held = estimate.held if model.learn_loadings or model.composite else estimate.held | {"concentration"}
+    estimate = replace(estimate, model=bound, values=values | complete(bound, values, ()), held=held)
+    if model.composite and "mixture" not in model.weights:
+        kappa = float(update_integrated(estimate, vector_evidence(estimate), 10).values["concentration"])
+        weights = {**model.weights, "mixture": bound.unit * data.num_codes * kappa}
+        estimate = replace(estimate, model=replace(bound, specification=replace(bound.specification, weights=weights)))
+    return estimate
+
+
+def _start_pairs(estimate: Estimate, seed: int) -> Estimate:
+    """Settle the pair likelihoods' scales, and fit their coefficients.
+
+    Learned loadings take up any linear map of the space, so the similar pairs then need no matrix of their own.
+    """
+    model = estimate.model.specification
+    for name, kind, rule in (("similar", Similar, 0.0), ("related", Related, 1.0)):
+        component, active = getattr(model, name), name in estimate.model.active
+        if type(component) is kind and component.scale is None:
+            by_rule = model.learn_loadings or not active
+            estimate = with_scale(estimate, name, rule) if by_rule else choose_scale(estimate, name, seed)
+        if active:
+            estimate = replace(estimate, values=estimate.values | complete(estimate.model, estimate.values, (name,)))
+            estimate = fit_pairs(estimate, name, 40)
+    return estimate
