@@ -1,5 +1,6 @@
 """Choose every open setting from the training data, and build the first estimate with them."""
 
+import math
 from dataclasses import replace
 
 import pandas as pd
@@ -26,31 +27,42 @@ from smile_pyro.models.bound import BoundModel
 from smile_pyro.models.observations import observe
 from smile_pyro.models.prior import categories
 
-import os
 _PLENTIFUL = 50  # pairs per entry of a rank x rank matrix, from which on pairs can fix the latent frame
 _OVERCONFIDENT = 6  # how many times too sharp the plain model may be on held-out anchors
 
 
-def first_estimate(dataset: Dataset, model: SmileModel, like: Tensor, seed: int, tolerance: float) -> Estimate:
+def first_estimate(
+    dataset: Dataset, model: SmileModel, like: Tensor, seed: int, tolerance: float
+) -> Estimate:
     """Run everything that comes before the alternating rounds."""
-    data = observe(_supervised(dataset, seed), like, normalize=model.normalize, center=model.center)
-    data = replace(data, dataset=dataset)
+    supervised = _supervised(dataset, seed)
+    data = observe(supervised, like, normalize=model.normalize, center=model.center is not False)
     check_counts(model, data)
     model, spectrum, calibration = _choose_space(model, data, seed)
-    data = replace(data, rank=model.rank or 0)
-    learned = bool(model.learn_loadings)
-    anchored_noise = not model.composite and (data.prior.anchor_counts - 1).relu().sum() >= spectral.LEAST_FREEDOM
+    rank, learned, as_calibrated = model.rank or 0, bool(model.learn_loadings), None
+    if model.center is None:
+        model = replace(model, center=not learned or bool(model.calibration))
+        if not model.center:
+            as_calibrated = unit(spectral.project(data, spectrum.loadings(rank), spectrum.split_noise(rank)))
+            data = observe(supervised, like, normalize=model.normalize, center=False)
+            spectrum = spectral.decompose(spectral.total_covariance(data), spectrum.noise)
+    data = replace(data, dataset=dataset, rank=rank)
+    anchored_noise = (
+        not model.composite and (data.prior.anchor_counts - 1).relu().sum() >= spectral.LEAST_FREEDOM
+    )
     values = spectral.spectral_start(data, spectrum, learned=learned, anchored_noise=bool(anchored_noise))
     held = {name for name in values if name.startswith("noise") or not learned} - {"embeddings"}
     if learned and not model.composite:
         held = {"noise_covariance"}
     estimate = Estimate(_bind(model, data, values["noise"]), values, frozenset(held))
     estimate = feature_level_step(estimate, tolerance)
-    estimate = _start_clusters(estimate, calibration, 2 * spectrum.signal(data.rank))
+    estimate = _start_clusters(estimate, calibration, 2 * spectrum.signal(rank), as_calibrated)
     estimate = _start_pairs(estimate, seed)
     estimate = replace(estimate, values=complete(estimate.model, estimate.values))
     if unknown := set(model.priors) - set(estimate.values):
-        raise InputError(f"priors names {sorted(unknown)}, but the model's sites are {sorted(estimate.values)}.")
+        raise InputError(
+            f"priors names {sorted(unknown)}, but the model's sites are {sorted(estimate.values)}."
+        )
     return estimate
 
 
@@ -61,11 +73,26 @@ def _supervised(data: Dataset, seed: int) -> Dataset:
         tables["prior"] = pd.concat([data.prior, spectral_prior(data, seed=seed)], ignore_index=True)
     for name, pairs in (("similar", data.similar), ("related", data.related)):
         if len(pairs) and pairs["label"].all():
-            tables[name] = pd.concat([pairs, random_negatives(data, pairs, seed=seed)], ignore_index=True)
+            tables[name] = pd.concat([pairs, _negatives(data, pairs, seed)], ignore_index=True)
     return data.replace(**tables) if tables else data
 
 
-def _choose_space(model: SmileModel, data: Observations, seed: int) -> tuple[SmileModel, spectral.Spectrum, Calibration | None]:
+def _negatives(data: Dataset, pairs: pd.DataFrame, seed: int) -> pd.DataFrame:
+    """As many unlisted pairs as listed ones, among the codes that the table names if those leave room.
+
+    Drawn from all codes, negatives would teach the model only which codes were looked at.
+    """
+    codes = data.codes[data.codes.isin(pairs["code1"]) | data.codes.isin(pairs["code2"])]
+    if math.comb(len(codes), 2) < 4 * len(pairs):
+        codes = data.codes
+    count = max(0, min(len(pairs), math.comb(len(codes), 2) - len(pairs)))
+    drawn = random_negatives(codes, pairs, count, seed=seed)
+    return drawn.assign(relation=pairs["relation"].to_numpy()[:count]) if "relation" in pairs else drawn
+
+
+def _choose_space(
+    model: SmileModel, data: Observations, seed: int
+) -> tuple[SmileModel, spectral.Spectrum, Calibration | None]:
     """Settle the rank, the shrinkage, whether to calibrate and whether to learn the loadings."""
     limit = min(sum(source.width for source in data.sources.values()), data.num_codes)
     if model.composite:  # the paper's loadings each have full rank
@@ -73,7 +100,8 @@ def _choose_space(model: SmileModel, data: Observations, seed: int) -> tuple[Smi
     if limit < (model.rank or 2):
         raise InputError(
             f"rank is {model.rank or 'at least 2'}, but {data.num_codes} codes in sources of widths "
-            f"{[source.width for source in data.sources.values()]} allow at most {limit}. Give a lower rank, or more data."
+            f"{[source.width for source in data.sources.values()]} allow at most {limit}. "
+            "Give a lower rank, or more data."
         )
     total = spectral.total_covariance(data)
     holdout = Holdout(data, total, seed)
@@ -86,7 +114,9 @@ def _choose_space(model: SmileModel, data: Observations, seed: int) -> tuple[Smi
     if model.composite:
         noise = torch.eye(len(total)).to(total) * total.diagonal().mean()
     else:
-        noise = spectral.noise_covariance(data, spectral.within_covariance(data, data.prior.anchor), shrinkage)
+        noise = spectral.noise_covariance(
+            data, spectral.within_covariance(data, data.prior.anchor), shrinkage
+        )
     spectrum = spectral.decompose(total, noise)
 
     calibration = model.calibration if isinstance(model.calibration, Calibration) else None
@@ -94,14 +124,21 @@ def _choose_space(model: SmileModel, data: Observations, seed: int) -> tuple[Smi
         calibration = holdout.calibrate(rank, shrinkage)
     pairs = sum(len(getattr(data, name)) for name in ("similar", "related") if model.weights.get(name, 1))
     plentiful = pairs >= _PLENTIFUL * rank**2
-    sound = calibration is None or len(holdout) < LEAST_HELD_OUT or spectrum.signal(rank) < _OVERCONFIDENT * calibration.sharpness
-    if os.environ.get("V"): print(rank,shrinkage,float(spectrum.signal(rank)),calibration and calibration.sharpness)
+    sound = (
+        calibration is None
+        or len(holdout) < LEAST_HELD_OUT
+        or spectrum.signal(rank) < _OVERCONFIDENT * calibration.sharpness
+    )
     calibrated = model.calibration
     if calibrated is None:
         calibrated = not sound or (data.prior.is_open and not plentiful)
     learned = plentiful and sound if model.learn_loadings is None else model.learn_loadings
     chosen = calibration if calibrated and data.prior.num_anchored else False
-    return replace(model, rank=rank, shrinkage=shrinkage, learn_loadings=bool(learned), calibration=chosen), spectrum, calibration
+    return (
+        replace(model, rank=rank, shrinkage=shrinkage, learn_loadings=bool(learned), calibration=chosen),
+        spectrum,
+        calibration,
+    )
 
 
 def _bind(model: SmileModel, data: Observations, noise: Tensor) -> BoundModel:
@@ -113,33 +150,46 @@ def _bind(model: SmileModel, data: Observations, noise: Tensor) -> BoundModel:
     return BoundModel(replace(model, weights=weights | dict(model.weights)), data, unit=nat)
 
 
-def _start_clusters(estimate: Estimate, calibration: Calibration | None, strength: Tensor) -> Estimate:
-    """Count and seed the new clusters, and set the priors and the concentration."""
+def _start_clusters(
+    estimate: Estimate, calibration: Calibration | None, strength: Tensor, as_calibrated: Tensor | None
+) -> Estimate:
+    """Count and seed the new clusters, and set the priors and the concentration.
+
+    `as_calibrated` holds the codes' directions in the space of the calibration, if the fit has left that
+    space.
+    """
     model, data, prior = estimate.model.specification, estimate.model.data, estimate.prior
     vectors, calibrated = estimate.values["embeddings"], estimate.calibration is not None
-    directions = source_directions(estimate.without_clusters().model, estimate.values) if calibrated else vectors
+    directions = (
+        source_directions(estimate.without_clusters().model, estimate.values) if calibrated else vectors
+    )
     mapping = None
     if calibration is not None and prior.num_anchored and (calibrated or prior.is_open):
-        mapping = map_codes(directions, prior, Anchors.of(directions, prior), calibration)
-        novelty = prior.remainder.index_put((mapping.rows,), prior.remainder[mapping.rows] * (1 - mapping.probabilities.sum(1)))
+        judged = directions if as_calibrated is None else as_calibrated
+        mapping = map_codes(judged, prior, Anchors.of(judged, prior), calibration)
+        novelty = prior.remainder.index_put(
+            (mapping.rows,), prior.remainder[mapping.rows] * (1 - mapping.probabilities.sum(1))
+        )
     else:
         anchored = unit(Anchors.of(vectors, prior).sums)
         novelty = prior.remainder * novelty_by_distance(vectors, anchored, prior, model.num_clusters)
     counts = choose_counts(model, data, vectors, novelty)
     prior = prior.with_new_clusters(torch.repeat_interleave(counts))
-    centers = seed_centers(directions, prior, novelty, float(os.environ.get("CUT",.5)))
+    centers = seed_centers(directions, prior, novelty, 0.5)
     if calibrated and mapping is not None and calibration is not None:
         prior = neighbor_prior(directions, centers, prior, mapping, calibration)
         estimate = replace(estimate, directions=directions, new_share=mapping.new_share)
     prior = prior.shortlisted(vectors, centers)
 
-    concentration = observed_concentration(vectors, centers, prior()) if model.learn_loadings else strength*float(os.environ.get("KAP",1))
+    concentration = observed_concentration(vectors, centers, prior()) if model.learn_loadings else strength
     new_clusters = dict(zip(categories(data.dataset), counts.tolist(), strict=True))
     bound = replace(
         estimate.model,
         specification=replace(model, num_clusters=len(prior), new_clusters=new_clusters),
         data=replace(data, prior=prior),
-        temperature=max(1.0, float(concentration) / sharpness_in_model(calibration)) if calibrated and calibration else 1.0,
+        temperature=max(1.0, float(concentration) / sharpness_in_model(calibration))
+        if calibrated and calibration
+        else 1.0,
     )
     values = estimate.values | {"centers": centers, "concentration": concentration}
     held = estimate.held if model.learn_loadings or model.composite else estimate.held | {"concentration"}
@@ -147,14 +197,17 @@ def _start_clusters(estimate: Estimate, calibration: Calibration | None, strengt
     if model.composite and "mixture" not in model.weights:
         kappa = float(update_integrated(estimate, vector_evidence(estimate), 10).values["concentration"])
         weights = {**model.weights, "mixture": bound.unit * data.num_codes * kappa}
-        estimate = replace(estimate, model=replace(bound, specification=replace(bound.specification, weights=weights)))
+        estimate = replace(
+            estimate, model=replace(bound, specification=replace(bound.specification, weights=weights))
+        )
     return estimate
 
 
 def _start_pairs(estimate: Estimate, seed: int) -> Estimate:
     """Settle the pair likelihoods' scales, and fit their coefficients.
 
-    Learned loadings take up any linear map of the space, so the similar pairs then need no matrix of their own.
+    Learned loadings take up any linear map of the space, so the similar pairs then need no matrix of their
+    own.
     """
     model = estimate.model.specification
     for name, kind, rule in (("similar", Similar, 0.0), ("related", Related, 1.0)):
@@ -163,6 +216,8 @@ def _start_pairs(estimate: Estimate, seed: int) -> Estimate:
             by_rule = model.learn_loadings or not active
             estimate = with_scale(estimate, name, rule) if by_rule else choose_scale(estimate, name, seed)
         if active:
-            estimate = replace(estimate, values=estimate.values | complete(estimate.model, estimate.values, (name,)))
+            estimate = replace(
+                estimate, values=estimate.values | complete(estimate.model, estimate.values, (name,))
+            )
             estimate = fit_pairs(estimate, name, 40)
     return estimate

@@ -30,7 +30,7 @@ class Memo:
 
 
 class FactorLikelihood(FixedBatch):
-    """Rows ``offset + loadings @ embedding + noise``, with Gaussian or Student-t noise.
+    """Rows ``loadings @ embedding + noise``, with Gaussian or Student-t noise.
 
     Parameters
     ----------
@@ -40,7 +40,6 @@ class FactorLikelihood(FixedBatch):
         W.
     noise : Tensor, shape () or (width, width)
         A standard deviation (sigma), or the lower Cholesky factor of a covariance.
-    offset : Tensor, shape (width,), optional
     degrees_of_freedom : float, optional
         Makes each row multivariate Student-t, so that a row far from its mean counts for less.
     memo : Memo, optional
@@ -54,18 +53,17 @@ class FactorLikelihood(FixedBatch):
         embeddings: Tensor,
         loadings: Tensor,
         noise: Tensor,
-        offset: Tensor | None = None,
         degrees_of_freedom: float | None = None,
         memo: Memo | None = None,
     ) -> None:
-        self.embeddings, self.loadings, self.noise, self.offset = embeddings, loadings, noise, offset
+        self.embeddings, self.loadings, self.noise = embeddings, loadings, noise
         self.degrees_of_freedom, self._memo = degrees_of_freedom, memo or Memo()
         super().__init__(embeddings.shape[:1], loadings.shape[:1], validate_args=False)
 
     @property
     def mean(self) -> Tensor:
         """The expected rows; shape (rows, width)."""
-        return self.embeddings @ self.loadings.T + (0 if self.offset is None else self.offset)
+        return self.embeddings @ self.loadings.T
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Draw rows of shape ``sample_shape + (rows, width)``."""
@@ -78,16 +76,14 @@ class FactorLikelihood(FixedBatch):
     def squared_distance(self, value: Tensor) -> Tensor:
         """The squared Mahalanobis distance of each row from its mean."""
         full = [self.noise] if self.noise.dim() else []
-        offset = [] if self.offset is None else [self.offset]
 
         def products(value: Tensor, loadings: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
-            design = torch.cat([loadings, *(each[:, None] for each in offset)], 1)
-            weighted = torch.cholesky_solve(design, self.noise) if full else design
-            return value @ weighted, design.T @ weighted
+            weighted = torch.cholesky_solve(loadings, self.noise) if full else loadings
+            return value @ weighted, loadings.T @ weighted
 
-        cross, gram = self._memo.get("products", products, value, self.loadings, *full, *offset)
-        latent = torch.nn.functional.pad(self.embeddings, (0, 1), value=1.0) if offset else self.embeddings
-        distance = self._memo.get("norms", _squared_norms, value, *full) + _Quadratic.apply(latent, gram, cross)
+        cross, gram = self._memo.get("products", products, value, self.loadings, *full)
+        norms = self._memo.get("norms", _squared_norms, value, *full)
+        distance = norms + _Quadratic.apply(self.embeddings, gram, cross)
         return distance if full else distance / self.noise.square()
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -103,7 +99,9 @@ class FactorLikelihood(FixedBatch):
 
 def _squared_norms(value: Tensor, factor: Tensor | None = None) -> Tensor:
     def whiten(rows: Tensor) -> Tensor:
-        return rows if factor is None else torch.linalg.solve_triangular(factor.T, rows, upper=True, left=False)
+        return (
+            rows if factor is None else torch.linalg.solve_triangular(factor.T, rows, upper=True, left=False)
+        )
 
     return torch.cat([value.new_zeros(0), *(whiten(value[b]).square().sum(1) for b in blocks(*value.shape))])
 

@@ -19,7 +19,8 @@ class ClusterPairs:
     Parameters
     ----------
     first, second : LongTensor, shape (pairs,)
-        Each end's prior: a cluster's number if it is certain, else the number of clusters plus a row of `soft`.
+        Each end's prior: a cluster's number if it is certain, else the number of clusters plus a row of
+        `soft`.
     soft : Membership, shape (soft priors, clusters + groups)
         The columns after the clusters stand for the rows of `groups`.
     groups : Tensor, shape (groups, clusters)
@@ -32,9 +33,10 @@ class ClusterPairs:
         kind = (low >= count).long() + (high >= count).long()
         if kind.any() and max(count, num_soft) > MAXIMUM_SOFT_SIZE:
             raise InputError(
-                f"similar: {int((kind > 0).sum()):,} pairs name a code that has no anchor. The paper's loss sums "
-                f"over all pairs of clusters for those, which is limited to {MAXIMUM_SOFT_SIZE:,} clusters and as "
-                "many distinct priors. Keep only pairs of anchored codes, or use the default model."
+                f"similar: {int((kind > 0).sum()):,} pairs name a code that has no anchor. The paper's loss "
+                f"sums over all pairs of clusters for those, which is limited to {MAXIMUM_SOFT_SIZE:,} "
+                "clusters and as many distinct priors. Keep only pairs of anchored codes, or use the default "
+                "model."
             )
         self.soft, self.groups = soft, groups
         self.certain, certain_entry = Pattern.merge(low[kind == 0], high[kind == 0], (count, count))

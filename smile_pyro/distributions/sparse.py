@@ -1,4 +1,4 @@
-"""Kernels on a sparse list of (row, column) entries: pairs of codes, or each code's short list of clusters."""
+"""Kernels on a sparse list of (row, column) entries: pairs of codes, or short lists of clusters."""
 
 import warnings
 from collections.abc import Iterator
@@ -132,7 +132,9 @@ class _Matmul(torch.autograd.Function):
         ctx.save_for_backward(values, dense)
         ctx.pattern = pattern
         table, weights = dense.detach().contiguous(), values.detach().contiguous()
-        return embedding_bag(pattern.columns, table, pattern.offsets[:-1], mode="sum", per_sample_weights=weights)
+        return embedding_bag(
+            pattern.columns, table, pattern.offsets[:-1], mode="sum", per_sample_weights=weights
+        )
 
     @staticmethod
     @once_differentiable

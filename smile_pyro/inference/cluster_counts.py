@@ -29,23 +29,32 @@ def check_counts(model: SmileModel, data: Observations) -> None:
     least = len(prior) + int(_needed(prior).sum())
     if count is not None and count < least:
         raise InputError(
-            f"num_clusters is {count}, but it counts anchored and new clusters together: the anchors and the prior "
-            f"name {len(prior)}, and {least - len(prior)} categories have none of those. Give at least {least}."
+            f"num_clusters is {count}, but it counts anchored and new clusters together: the anchors "
+            f"and the prior name {len(prior)}, and {least - len(prior)} categories have none of those. "
+            f"Give at least {least}."
         )
     if count is not None and count > max(data.num_codes, least):
-        raise InputError(f"num_clusters is {count}, but there are only {data.num_codes} codes. Give at most that.")
+        raise InputError(
+            f"num_clusters is {count}, but there are only {data.num_codes} codes. Give at most that."
+        )
     if model.new_clusters is None:
         return
     if unknown := set(model.new_clusters) - set(names):
         raise InputError(f"new_clusters names {sorted(unknown)}, but the categories are {list(names)}.")
     for name, needed in zip(names, _needed(prior).tolist(), strict=True):
         if needed > model.new_clusters.get(name, 0):
-            raise InputError(f"new_clusters[{name!r}] must be at least 1, as that category has no other cluster.")
+            raise InputError(
+                f"new_clusters[{name!r}] must be at least 1, as that category has no other cluster."
+            )
     if count not in (None, total := len(prior) + sum(model.new_clusters.values())):
-        raise InputError(f"num_clusters is {count}, but new_clusters makes it {total}. Give only one of the two.")
+        raise InputError(
+            f"num_clusters is {count}, but new_clusters makes it {total}. Give only one of the two."
+        )
 
 
-def novelty_by_distance(vectors: Tensor, centers: Tensor, prior: ClusterPrior, num_clusters: int | None) -> Tensor:
+def novelty_by_distance(
+    vectors: Tensor, centers: Tensor, prior: ClusterPrior, num_clusters: int | None
+) -> Tensor:
     """Near 1 for the unanchored codes furthest from every anchored centre, and near 0 for the others.
 
     As many count as far as the new clusters would hold at the mean size, or half if their number is open.
@@ -55,14 +64,17 @@ def novelty_by_distance(vectors: Tensor, centers: Tensor, prior: ClusterPrior, n
     cosine = nearest(vectors[rows], centers[: prior.num_anchored], 1, *groups)[0][:, 0]
     far = len(rows) / 2 if num_clusters is None else len(vectors) * (1 - len(prior) / num_clusters)
     order = cosine.argsort(stable=True).argsort()
-    novelty[rows] = torch.where(cosine.isfinite(), (10 * (far - order) / max(len(rows), 1)).sigmoid(), 1).to(novelty)
+    novelty[rows] = torch.where(cosine.isfinite(), (10 * (far - order) / max(len(rows), 1)).sigmoid(), 1).to(
+        novelty
+    )
     return novelty
 
 
 def choose_counts(model: SmileModel, data: Observations, vectors: Tensor, novelty: Tensor) -> Tensor:
     """The number of clusters to add to each category.
 
-    New clusters are taken to be as large as the anchored ones. With no anchors the silhouette decides the size.
+    New clusters are taken to be as large as the anchored ones. With no anchors the silhouette decides the
+    size.
     """
     prior = data.prior
     if model.new_clusters is not None:

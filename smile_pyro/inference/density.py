@@ -58,7 +58,8 @@ class Density:
         terms = {name: term for name, term in terms.items() if term.requires_grad}
         if self._relevant is None:
             self._relevant, self.components = set(terms), {component_of(sites[name]) for name in terms}
-        return sum(terms.values(), sum(value.flatten()[:0].sum() for value in changed.values()).double())  # type: ignore[union-attr]
+        zeros = [value.flatten()[:0].sum().double() for value in changed.values()]  # so each has a gradient
+        return torch.stack([*terms.values(), *zeros]).sum()
 
 
 def support_of(site: Site) -> Any:
@@ -111,7 +112,9 @@ class _Block:
             return ((change * probe).mean() / step).abs().maximum(gradient.abs().max() / 10).clamp(min=1e-12)
         probe = normalize(probe - (probe * start).sum(-1, keepdim=True) * start, dim=-1)
         change = self.loss({name: start + _PROBE_ANGLE * probe})[1][name] - gradient
-        rows = ((change * probe).sum(-1, keepdim=True) / _PROBE_ANGLE).maximum(gradient.norm(dim=-1, keepdim=True))
+        rows = ((change * probe).sum(-1, keepdim=True) / _PROBE_ANGLE).maximum(
+            gradient.norm(dim=-1, keepdim=True)
+        )
         return rows.clamp(min=max(1e-12, 0.1 * float(rows.median())))
 
 
@@ -123,7 +126,10 @@ def maximize(density: Density, sites: Mapping[str, Site], steps: int, tolerance:
     value, gradients = block.loss(block.start)
     if not math.isfinite(value):
         raise FloatingPointError(f"The log density is {-value} at the current values of {', '.join(sites)}.")
-    scales = {name: _Block(density.around(site), {name: site}).curvature(name, gradients[name]).rsqrt() for name, site in sites.items()}
+    scales = {
+        name: _Block(density.around(site), {name: site}).curvature(name, gradients[name]).rsqrt()
+        for name, site in sites.items()
+    }
     sizes = [start.numel() for start in block.start.values()]
 
     def unpack(point: Tensor) -> Values:
@@ -179,18 +185,16 @@ def message(density: Density, name: str, rows: Tensor, coupled: bool = True) -> 
     return gradient + bend / weight * rows
 
 
-def source_directions(model: BoundModel, values: Values) -> Tensor:
+def source_directions(model: BoundModel, values: Values, steps: int = 3) -> Tensor:
     """Where each code's own source rows point, before any cluster or pair has a say.
 
     This is the mode of the odd part of the sources' log density, which for Gaussian noise is the direction of
     ``W' inv(noise) U``. The mode of the whole would drift into directions that a code's sources do not cover.
     """
     density, rows = Density(model, values, ["sources"]), values["embeddings"]
-    for _ in range(6):
+    for _ in range(steps):
         natural = message(density, "embeddings", rows, False) + message(density, "embeddings", -rows, False)
-        previous, rows = rows, unit(natural)
-        if (rows - previous).norm(dim=1).max() < 1e-3:
-            break
+        rows = unit(natural)
     return rows
 
 

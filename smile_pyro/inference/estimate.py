@@ -12,7 +12,7 @@ from torch import Tensor
 
 from smile_pyro.distributions import Membership, VonMisesFisherMixture
 from smile_pyro.models import Calibration, Observations
-from smile_pyro.models.bound import BoundModel, Site, Values, component_of, is_latent
+from smile_pyro.models.bound import BoundModel, Site, Values, component_of, is_deterministic, is_latent
 from smile_pyro.models.model import COMPONENTS
 from smile_pyro.models.prior import ClusterPrior
 
@@ -21,10 +21,13 @@ _PYRO_STACK = threading.RLock()  # Pyro has one handler stack per process, so th
 
 @contextmanager
 def isolated(seed: int) -> Iterator[None]:
-    """Run with a private random stream, with gradients on and without Pyro's checks, and restore all three."""
+    """Run with a private random stream, with gradients and without Pyro's checks, then restore all three."""
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     with _PYRO_STACK, torch.random.fork_rng(devices), torch.enable_grad(), pyro.validation_enabled(False):
-        for generator in (torch.default_generator, *(torch.cuda.default_generators[each] for each in devices)):
+        for generator in (
+            torch.default_generator,
+            *(torch.cuda.default_generators[each] for each in devices),
+        ):
             generator.manual_seed(seed)
         yield
 
@@ -98,7 +101,7 @@ class Estimate:
         return replace(self, model=replace(self.model, data=replace(self.model.data, prior=prior)))
 
     def without_clusters(self) -> "Estimate":
-        """Put a placeholder in the mixture's place, so that the other components can run before any cluster exists."""
+        """Stand in for the mixture, so that the other components can run before any cluster exists."""
         specification = replace(self.model.specification, mixture=_no_clusters)
         return replace(self, model=replace(self.model, specification=specification))
 
@@ -116,8 +119,21 @@ class Estimate:
         return {
             name: site
             for name, site in self.sites(components).items()
-            if is_latent(site) and component_of(site) in components and name not in {*self.held, "embeddings", "centers"}
+            if is_latent(site)
+            and component_of(site) in components
+            and name not in {*self.held, "embeddings", "centers"}
         }
+
+    def finished(self) -> "Estimate":
+        """Record what the sites imply among the values, so that reading it needs no component."""
+        sites, data = self.sites(), self.model.data
+        implied = {name: site["value"] for name, site in sites.items() if is_deterministic(site)}
+        implied["cluster_concentration"] = sites["embeddings"]["fn"].concentration
+        for name in ("similar", "related"):
+            if name not in self.model.active:
+                implied |= {f"{name}_{part}": data.tensor(0.0) for part in ("intercept", "slope")}
+                implied[f"{name}_matrix"] = data.tensor(0.0).repeat(data.rank, data.rank)
+        return replace(self, values=self.values | implied)
 
     def rounds(self, stage: str) -> int:
         """How many rounds of a stage have run."""

@@ -44,6 +44,7 @@ class Guide:
                             plates[frame.name] = pyro.plate(frame.name, frame.size, dim=frame.dim)
                         stack.enter_context(plates[frame.name])
                 if name == "embeddings" and estimate.spread is not None:
+                    assert estimate.label_logits is not None
                     labels = SparseCategorical(estimate.prior.pattern, estimate.label_logits)
                     values["labels"] = pyro.sample("labels", labels)
                     values[name] = pyro.sample(name, self.vectors_given(values["labels"]))
@@ -66,7 +67,9 @@ class Guide:
         estimate, mixture = self.estimate, self._sites["embeddings"]["fn"]
         assert estimate.spread is not None
         resultant = mean_resultant(estimate.spread.center_concentration, estimate.model.data.rank)
-        return (estimate.model.weight("mixture") * mixture.concentration * resultant)[:, None] * mixture.centers
+        return (estimate.model.weight("mixture") * mixture.concentration * resultant)[
+            :, None
+        ] * mixture.centers
 
     def vectors_given(self, labels: Tensor, rows: Tensor | slice = slice(None)) -> VonMisesFisher:
         """``q(V | z)`` of the codes at `rows`, given their labels."""
@@ -75,10 +78,10 @@ class Guide:
         return VonMisesFisher(unit(natural), natural.norm(dim=-1))
 
     def losses(self) -> dict[str, float]:
-        """A one-draw estimate of minus the ELBO, by component, with the guide's log density as ``entropy``."""
+        """Minus the ELBO from one draw, by component, with the guide's log density as ``entropy``."""
         with torch.no_grad(), poutine.block():
             trace = poutine.trace(self).get_trace()
-        drawn = self.estimate.values | trace.nodes["_RETURN"]["value"]
+        drawn = self.estimate.values | dict(trace.nodes["_RETURN"]["value"] or {})
         untempered = replace(self.estimate.model, temperature=1.0)
         losses = {name: -value for name, value in untempered.log_densities(drawn).items()}
         return losses | {"entropy": float(trace.log_prob_sum())}

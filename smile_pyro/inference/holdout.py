@@ -62,7 +62,9 @@ class Holdout:
         for fold, held in enumerate(self.folds[: -(-_FOLD_SIZE // len(self.folds[0]))]):
             spectrum, held = self._spectrum(fold, shrinkage), held[self.shared[held]]
             evidence = project(self.data, spectrum.axes[:, : max(ranks)], spectrum.noise, prior.anchor >= 0)
-            margins.append(torch.stack([_margins(Anchors.of(unit(evidence[:, :r]), prior), held) for r in ranks]))
+            margins.append(
+                torch.stack([_margins(Anchors.of(unit(evidence[:, :r]), prior), held) for r in ranks])
+            )
         return torch.stack([_best_loss(each)[0] for each in torch.cat(margins, 1)])
 
     def choose(self, ranks: Sequence[int], shrinkage: float | None) -> tuple[int, float]:
@@ -76,15 +78,21 @@ class Holdout:
 
     def calibrate(self, rank: int, shrinkage: float) -> Calibration:
         """Fit the weights of a `Calibration`. Weak priors stand in where few anchors can be held out."""
-        prior, known, new = self.data.prior, [], []
+        prior = self.data.prior
+        known: list[tuple[Tensor, ...]] = []
+        new: list[tuple[Tensor, ...]] = []
         category = prior.category[self.codes]
         for fold, (held, hidden) in enumerate(zip(self.folds, self.hidden, strict=True)):
             spectrum, held = self._spectrum(fold, shrinkage), held[self.shared[held]]
             directions = unit(project(self.data, spectrum.loadings(rank), spectrum.split_noise(rank)))
             anchors = Anchors.of(directions, prior)
             for rows, cases in ((held, known), (hidden, new)):
-                candidates = anchors.candidates(anchors.directions[rows], category[rows], rows, whole=cases is new)
-                cases.append((*candidates, *Company.of(directions, prior, self.codes[rows]), anchors.labels[rows]))
+                candidates = anchors.candidates(
+                    anchors.directions[rows], category[rows], rows, whole=cases is new
+                )
+                cases.append(
+                    (*candidates, *Company.of(directions, prior, self.codes[rows]), anchors.labels[rows])
+                )
         return _fit_calibration(_Cases.join(known), _Cases.join(new))
 
 
@@ -103,8 +111,13 @@ class _Cases(NamedTuple):
     def signs(self, which: tuple[float, ...], new: bool) -> Tensor:
         company = self.company
         if new:
-            company = company._replace(labels=company.labels.masked_fill(company.labels == self.labels[:, None], -1))
-        parts = self.candidates.signs_of_belonging(which), company.signs_of_belonging(self.candidates.best(which))
+            company = company._replace(
+                labels=company.labels.masked_fill(company.labels == self.labels[:, None], -1)
+            )
+        parts = (
+            self.candidates.signs_of_belonging(which),
+            company.signs_of_belonging(self.candidates.best(which)),
+        )
         return torch.cat(parts, 1)[self.candidates.valid.any(1)]
 
 
@@ -118,7 +131,9 @@ def _margins(anchors: Anchors, held: Tensor) -> Tensor:
     queries, labels = anchors.directions[held], anchors.labels[held]
     own = (unit(anchors.sums[labels] - queries) * queries).sum(1, keepdim=True)
     category, numbers = anchors.cluster_category, torch.arange(len(anchors.sums), device=held.device)
-    return nearest(queries, unit(anchors.sums), _RIVALS, category[labels], category, (labels, numbers))[0] - own
+    return (
+        nearest(queries, unit(anchors.sums), _RIVALS, category[labels], category, (labels, numbers))[0] - own
+    )
 
 
 def _best_loss(margins: Tensor) -> tuple[Tensor, float]:
@@ -134,13 +149,17 @@ def _fit_calibration(known: _Cases, new: _Cases) -> Calibration:
     right = (candidates.clusters == known.labels[:, None]) & candidates.valid
     listed = right.any(1)
     target = torch.cat([right, ~listed[:, None]], 1)
-    which = _conditional_logit(*candidates.choices(), target, (10.0, 2.0, 0.5, 0.3, -3.0), (30.0, 5.0, 1.0, 0.5, 10.0))
+    which = _conditional_logit(
+        *candidates.choices(), target, (10.0, 2.0, 0.5, 0.3, -3.0), (30.0, 5.0, 1.0, 0.5, 10.0)
+    )
     cosines = candidates.features[listed][..., :1]
-    sharpness = max(1.0, _conditional_logit(cosines, candidates.valid[listed], right[listed], (20.0,), (50.0,))[0])
+    sharpness = max(
+        1.0, _conditional_logit(cosines, candidates.valid[listed], right[listed], (20.0,), (50.0,))[0]
+    )
 
     positive, negative = known.signs(which, new=False), new.signs(which, new=True)
     if min(len(positive), len(negative)) < LEAST_HELD_OUT:
-        # Too few to learn from: even odds at two standard deviations above the cosine between unlike concepts.
+        # Too few to learn from: even odds at two standard deviations above unlike concepts' cosine.
         unlike = torch.cat([negative[:, 1], negative.new_tensor([0.0, 0.3])])
         mean, deviation = float(unlike.mean()), max(float(unlike.std()), 0.05)
         rule = (-2 * min(mean + 2 * deviation, (1 + mean) / 2) / deviation, 2 / deviation, *(0.0,) * 8)
@@ -151,14 +170,18 @@ def _fit_calibration(known: _Cases, new: _Cases) -> Calibration:
 
     def logistic(count: int) -> tuple[float, ...]:
         scales = (50.0, 20.0, 5.0, 1.0, 0.5, 20.0, 2.0, 5.0, 5.0, 20.0)[:count]
-        first, *rest = _conditional_logit(choices[..., :count], torch.ones_like(target), target, (0.0,) * count, scales)
+        first, *rest = _conditional_logit(
+            choices[..., :count], torch.ones_like(target), target, (0.0,) * count, scales
+        )
         return (first - math.log(len(positive) / len(negative)), *rest)
 
     return Calibration(which, logistic(signs.shape[1]), logistic(7), sharpness)
 
 
-def _conditional_logit(features: Tensor, valid: Tensor, target: Tensor, mean: Sequence[float], scale: Sequence[float]) -> tuple[float, ...]:
-    """Newton's method for the posterior mode of a softmax over (cases, choices, features), with a normal prior."""
+def _conditional_logit(
+    features: Tensor, valid: Tensor, target: Tensor, mean: Sequence[float], scale: Sequence[float]
+) -> tuple[float, ...]:
+    """Newton's method for a softmax over (cases, choices, features), with a normal prior."""
     features = features.double()
     center, precision = features.new_tensor(mean), features.new_tensor(scale) ** -2
 

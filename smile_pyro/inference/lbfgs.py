@@ -20,7 +20,7 @@ def minimize(
     steps: int,
     tolerance: float,
 ) -> Tensor:
-    """Descend from `point`, whose value and gradient are `first`, until two steps each gain under `tolerance`."""
+    """Descend from `point`, with value and gradient `first`, until two steps each gain under `tolerance`."""
     value, gradient = first
     memory: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=_MEMORY)
     calm = 0

@@ -9,7 +9,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from smile_pyro.distributions import Membership
 from smile_pyro.inference.density import Density, maximize, message, standard_deviation, transform_of, unit
 from smile_pyro.inference.estimate import Estimate, Spread, isolated
 from smile_pyro.inference.guides import Guide
@@ -25,11 +24,16 @@ def begin_meanfield(estimate: Estimate) -> Estimate:
     """Turn a point estimate into the start of a posterior."""
     model, values = estimate.model, estimate.values
     if model.composite:  # its own concentration is inflated; the weight holds the one that the fit began with
-        start = model.weight("mixture") / (model.unit * model.data.num_codes)
-        values = values | {"concentration": model.data.tensor(start)}
+        values = values | {"concentration": model.data.tensor(model.weighted_concentration)}
     estimate = replace(estimate, model=replace(model, labeled=True), values=values, converged=False)
     spread = Spread(vector_evidence(estimate), torch.full_like(values["centers"][:, 0], 1e6), {})
-    return replace(estimate, held=estimate.held - {"concentration"} if model.specification.learn_loadings is False else estimate.held, spread=spread)
+    return replace(
+        estimate,
+        held=estimate.held - {"concentration"}
+        if model.specification.learn_loadings is False
+        else estimate.held,
+        spread=spread,
+    )
 
 
 def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
@@ -73,7 +77,9 @@ def _label_message(estimate: Estimate) -> Tensor | float:
         return 0.0
     membership, centers = estimate.membership, estimate.values["centers"]
     density = Density(model, estimate.values, ["similar"], membership=membership)
-    return membership.pattern.dot(message(density, "code_centers", unit(membership.average(centers))), centers)
+    return membership.pattern.dot(
+        message(density, "code_centers", unit(membership.average(centers))), centers
+    )
 
 
 def _center_message(estimate: Estimate) -> Tensor:
@@ -86,10 +92,12 @@ def _center_message(estimate: Estimate) -> Tensor:
     return message(density, "centers", estimate.values["centers"])
 
 
-def _update_scalars(estimate: Estimate, cosines: Tensor, tolerance: float) -> tuple[Estimate, dict[str, Tensor]]:
+def _update_scalars(
+    estimate: Estimate, cosines: Tensor, tolerance: float
+) -> tuple[Estimate, dict[str, Tensor]]:
     """Give each scalar site a normal distribution on its unconstrained scale, by Laplace's method."""
-    membership: Membership = estimate.membership
-    scales = {}
+    membership = estimate.membership
+    scales: dict[str, Tensor] = {}
     for component in ("mixture", "similar", *FEATURE_LEVEL):
         sites = {
             name: site

@@ -1,7 +1,7 @@
 """EM updates of the mixture, at point values of the vectors or with the vectors integrated out.
 
-If the data say ``exp(h'V)`` about a code's vector, then given the label k its posterior is von Mises-Fisher with
-natural parameter ``h + kappa E[mu_k]``, and the evidence for k is a ratio of normalisers.
+If the data say ``exp(h'V)`` about a code's vector, then given the label k its posterior is von Mises-Fisher
+with natural parameter ``h + kappa E[mu_k]``, and the evidence for k is a ratio of normalisers.
 """
 
 from dataclasses import replace
@@ -47,16 +47,28 @@ class Conditional(NamedTuple):
     def cluster_totals(self, membership: Membership, evidence: Tensor, centers: Tensor) -> Tensor:
         """Each cluster's sum of its members' expected vectors."""
         pattern, weights = membership.pattern, membership.probabilities * self.gain
-        return pattern.transposed_matmul(weights, evidence) + pattern.column_sum(weights * self.pull)[:, None] * centers
+        return (
+            pattern.transposed_matmul(weights, evidence)
+            + pattern.column_sum(weights * self.pull)[:, None] * centers
+        )
 
 
-def condition(mixture: VonMisesFisherMixture, evidence: Tensor, center_concentration: Tensor, power: float) -> Conditional:
+def condition(
+    mixture: VonMisesFisherMixture, evidence: Tensor, center_concentration: Tensor, power: float
+) -> Conditional:
     """Integrate the vectors out, with the mixture raised to `power` and the centres uncertain."""
     pattern, rank = mixture.prior.pattern, evidence.shape[1]
     resultant = mean_resultant(center_concentration.double(), rank)[pattern.columns]
     kappa = mixture.concentration.double()
-    pull, along = power * mixture.per_entry(kappa) * resultant, pattern.dot(evidence, mixture.centers).double()
-    length = (evidence.double().square().sum(1)[pattern.rows] + 2 * pull * along + pull.square()).clamp(min=1e-12).sqrt()
+    pull, along = (
+        power * mixture.per_entry(kappa) * resultant,
+        pattern.dot(evidence, mixture.centers).double(),
+    )
+    length = (
+        (evidence.double().square().sum(1)[pattern.rows] + 2 * pull * along + pull.square())
+        .clamp(min=1e-12)
+        .sqrt()
+    )
     log_prior = mixture.prior.probabilities.log() + mixture.per_entry(log_normalizer(kappa, rank))
     logits = power * log_prior - log_normalizer(length, rank)
     gain = mean_resultant(length, rank) / length
@@ -89,7 +101,9 @@ def update_at_values(estimate: Estimate) -> Estimate:
     return update_parameters(estimate, membership, membership.pattern.dot(vectors, mixture.centers))
 
 
-def update_integrated(estimate: Estimate, evidence: Tensor, steps: int, keep_labels: bool = False) -> Estimate:
+def update_integrated(
+    estimate: Estimate, evidence: Tensor, steps: int, keep_labels: bool = False
+) -> Estimate:
     """EM updates of the mixture's parameters with vectors and centres integrated out.
 
     Fitted vectors lie closer to their centres than true ones do, so a concentration estimated from them feeds
@@ -104,7 +118,9 @@ def update_integrated(estimate: Estimate, evidence: Tensor, steps: int, keep_lab
         conditional = condition(mixture, evidence, certainty, 1.0)
         if not keep_labels:
             membership = Membership(membership.pattern, membership.pattern.softmax(conditional.logits))
-        natural = mixture.concentration.reshape(-1, 1) * conditional.cluster_totals(membership, evidence, centers)
+        natural = mixture.concentration.reshape(-1, 1) * conditional.cluster_totals(
+            membership, evidence, centers
+        )
         centers, certainty = unit(natural + 1e-3 * centers), natural.norm(dim=1)
         estimate = update_parameters(estimate, membership, conditional.cosines)
     return estimate

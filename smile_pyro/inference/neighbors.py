@@ -19,11 +19,10 @@ from smile_pyro.inference.estimate import Estimate
 from smile_pyro.models import Calibration
 from smile_pyro.models.prior import ClusterPrior
 
-import os
 _NEIGHBORS, _COMPANY, _BY_CENTER, _BY_NEIGHBOR, _NEW = 48, 32, 16, 8, 8
 _BANDWIDTH, _RIDGE, _VOTE_FLOOR = 2.0, 0.3, 0.02
 _UNLISTED = 0.02  # the chance of a cluster that is no candidate, relative to an even spread
-_MAXIMUM_SHARPNESS = float(os.environ.get("CAP", 4.0))
+_MAXIMUM_SHARPNESS = 4.0
 
 
 class Candidates(NamedTuple):
@@ -44,7 +43,7 @@ class Candidates(NamedTuple):
     closest: Tensor
 
     def choices(self) -> tuple[Tensor, Tensor]:
-        """The features and validity of each candidate, followed by one choice for "another anchored cluster"."""
+        """The features and validity of each candidate, and of one choice for any other anchored cluster."""
         features = torch.nn.functional.pad(self.features, (0, 1, 0, 1))
         features[:, -1, -1] = 1
         return features, torch.nn.functional.pad(self.valid, (0, 1), value=True)
@@ -128,7 +127,9 @@ class Anchors:
         """The number of anchors in each cluster."""
         return torch.bincount(self.labels, minlength=len(self.cluster_category)).to(self.directions)
 
-    def candidates(self, queries: Tensor, category: Tensor, own: Tensor | None = None, whole: bool = False) -> Candidates:
+    def candidates(
+        self, queries: Tensor, category: Tensor, own: Tensor | None = None, whole: bool = False
+    ) -> Candidates:
         """List and describe the likely clusters of some codes.
 
         Parameters
@@ -159,7 +160,9 @@ class Anchors:
                 sums, counts = sums - home[..., None] * query[:, None], counts - home
             valid[block] &= counts > 0
             cosine = (sums @ query[..., None])[..., 0] / sums.norm(dim=2).clamp(min=1e-6)
-            features[block] = torch.stack([cosine, votes, (votes.relu() + _VOTE_FLOOR).log(), counts.clamp(min=1).log()], 2)
+            features[block] = torch.stack(
+                [cosine, votes, (votes.relu() + _VOTE_FLOOR).log(), counts.clamp(min=1).log()], 2
+            )
         return Candidates(clusters, valid, features * valid[..., None], closeness[:, 0].clamp(min=-1))
 
 
@@ -173,7 +176,11 @@ class Mapping(NamedTuple):
 
 
 def map_codes(
-    directions: Tensor, prior: ClusterPrior, anchors: Anchors, calibration: Calibration, new_share: Tensor | None = None
+    directions: Tensor,
+    prior: ClusterPrior,
+    anchors: Anchors,
+    calibration: Calibration,
+    new_share: Tensor | None = None,
 ) -> Mapping:
     """Map the unanchored codes.
 
@@ -209,13 +216,15 @@ def _new_share(evidence: Tensor, category: Tensor, count: int, pooling: float = 
 def sharpness_in_model(calibration: Calibration) -> float:
     """The weight of the cosine to a fitted centre in a label's log-odds.
 
-    Unanchored codes move the centres, which then draw in more such codes. The cap keeps that from running away:
-    the rest of the cosine's weight goes into the prior, where it is measured against the anchors alone.
+    Unanchored codes move the centres, which then draw in more such codes. The cap keeps that from running
+    away: the rest of the cosine's weight goes into the prior, where it is measured against the anchors alone.
     """
     return min(max(calibration.which[0], _MAXIMUM_SHARPNESS / 4), _MAXIMUM_SHARPNESS)
 
 
-def neighbor_prior(directions: Tensor, centers: Tensor, prior: ClusterPrior, mapping: Mapping, calibration: Calibration) -> ClusterPrior:
+def neighbor_prior(
+    directions: Tensor, centers: Tensor, prior: ClusterPrior, mapping: Mapping, calibration: Calibration
+) -> ClusterPrior:
     """Replace the unanchored codes' priors so that, at the starting centres, their posteriors are `mapping`.
 
     What the mapping leaves over goes to the nearest unanchored clusters. A user's prior multiplies in as
@@ -243,12 +252,14 @@ def neighbor_prior(directions: Tensor, centers: Tensor, prior: ClusterPrior, map
 
 
 def calibrated_logits(estimate: Estimate) -> Tensor:
-    """Each entry's log-odds from its prior and its cosine, with the code's own pull on an anchored centre undone."""
+    """Each entry's log-odds from its prior and its cosine, less the code's own pull on an anchored centre."""
     assert estimate.directions is not None and estimate.calibration is not None
     directions, mixture, current = estimate.directions, estimate.mixture(), estimate.membership
     pattern = current.pattern
     length = current.total(directions).norm(dim=1)[pattern.columns]
-    own = (current.probabilities / length.clamp(min=1)).clamp(max=0.7) * (pattern.columns < estimate.prior.num_anchored)
+    own = (current.probabilities / length.clamp(min=1)).clamp(max=0.7) * (
+        pattern.columns < estimate.prior.num_anchored
+    )
     cosine = pattern.dot(directions, mixture.centers)
     cosine = (cosine - own) / (1 - 2 * own * cosine + own.square()).sqrt()
     return mixture.prior.probabilities.log() + sharpness_in_model(estimate.calibration) * cosine

@@ -27,7 +27,7 @@ def with_scale(estimate: Estimate, name: str, scale: float, pairs: Pairs | None 
     """Set the scale of the built-in component `name`, and optionally its pairs."""
     model = estimate.model
     component = replace(getattr(model.specification, name), scale=scale)
-    data = model.data if pairs is None else replace(model.data, **{name: pairs})
+    data = model.data if pairs is None else model.data.with_pairs(name, pairs)
     model = replace(model, specification=replace(model.specification, **{name: component}), data=data)
     suggested = {f"{name}_deviation": data.tensor(0.0).repeat(data.rank, data.rank)} | estimate.values
     return replace(estimate, model=model, values=estimate.values | complete(model, suggested, (name,)))

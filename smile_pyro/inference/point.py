@@ -11,10 +11,9 @@ from smile_pyro.inference.neighbors import calibrated_logits
 from smile_pyro.models.bound import Site
 from smile_pyro.models.model import COMPONENTS
 
-import os
 FEATURE_LEVEL = ("sources", "related")
-_STEPS = int(os.environ.get("STEPS",15))
-_SETTLING_ROUNDS = int(os.environ.get("SETTLE",3))
+_STEPS = 15
+_SETTLING_ROUNDS = 3
 
 
 def round_tolerance(estimate: Estimate, tolerance: float) -> float:
@@ -23,10 +22,18 @@ def round_tolerance(estimate: Estimate, tolerance: float) -> float:
     return tolerance * model.data.num_codes * model.data.rank * model.unit
 
 
-def climb(estimate: Estimate, sites: dict[str, Site], steps: int, tolerance: float, components: tuple[str, ...] = COMPONENTS) -> Estimate:
+def climb(
+    estimate: Estimate,
+    sites: dict[str, Site],
+    steps: int,
+    tolerance: float,
+    components: tuple[str, ...] = COMPONENTS,
+) -> Estimate:
     """Raise the log density of some components over some sites."""
     density = Density(estimate.model, estimate.values, components)
-    return replace(estimate, values=maximize(density, sites, steps, round_tolerance(estimate, tolerance) / 10))
+    return replace(
+        estimate, values=maximize(density, sites, steps, round_tolerance(estimate, tolerance) / 10)
+    )
 
 
 def with_site(estimate: Estimate, name: str, *components: str) -> dict[str, Site]:
@@ -51,7 +58,9 @@ def point_round(estimate: Estimate, tolerance: float) -> Estimate:
     if estimate.model.composite:
         estimate = update_at_values(estimate)
     elif settling or (not done and estimate.free_sites("mixture")):
-        estimate = update_integrated(estimate, vector_evidence(estimate), 5, keep_labels=bool(estimate.calibration))
+        estimate = update_integrated(
+            estimate, vector_evidence(estimate), 5, keep_labels=bool(estimate.calibration)
+        )
     if estimate.model.weight("mixture"):
         estimate = climb(estimate, with_site(estimate, "centers", "similar"), _STEPS, tolerance)
     else:

@@ -1,7 +1,7 @@
 """The spectral start: loadings and noise from second moments, over partly overlapping vocabularies.
 
-The loadings span the directions in which the sources vary most, relative to the noise. With anchors, the noise
-is the scatter within clusters, so those are the directions that separate concepts. No row is imputed.
+The loadings span the directions in which the sources vary most, relative to the noise. With anchors, the
+noise is the scatter within clusters, so those are the directions that separate concepts. No row is imputed.
 """
 
 import itertools
@@ -71,7 +71,9 @@ def _cross(first: Source, second: Source) -> tuple[Tensor, int]:
 
 
 def _assemble(parts: dict[tuple[str, str], Tensor], names: list[str]) -> Tensor:
-    return torch.cat([torch.cat([parts[a, b] if (a, b) in parts else parts[b, a].T for b in names], 1) for a in names])
+    return torch.cat(
+        [torch.cat([parts[a, b] if (a, b) in parts else parts[b, a].T for b in names], 1) for a in names]
+    )
 
 
 def _cluster_means(source: Source, anchor: Tensor) -> Source:
@@ -87,13 +89,15 @@ def _cluster_means(source: Source, anchor: Tensor) -> Source:
 def total_covariance(data: Observations) -> Tensor:
     """The second moments of all the sources' columns.
 
-    When one source holds nearly every code, two sources' block is discounted by their overlap, which keeps the
-    matrix positive and small overlaps harmless. Otherwise the overlaps are all that joins the sources: a block
-    is then a plain average over the shared codes and the shared anchored clusters.
+    When one source holds nearly every code, two sources' block is discounted by their overlap, which keeps
+    the matrix positive and small overlaps harmless. Otherwise the overlaps are all that joins the sources: a
+    block is then a plain average over the shared codes and the shared anchored clusters.
     """
     sources, parts = data.sources, {}
     complete = max(len(source.rows) for source in sources.values()) >= _COMPLETE * data.num_codes
-    means = {} if complete else {name: _cluster_means(each, data.prior.anchor) for name, each in sources.items()}
+    means = (
+        {} if complete else {name: _cluster_means(each, data.prior.anchor) for name, each in sources.items()}
+    )
     for a, b in itertools.combinations_with_replacement(sources, 2):
         total, count = _cross(sources[a], sources[b])
         if complete or a == b:
@@ -113,19 +117,24 @@ def within_covariance(data: Observations, anchor: Tensor) -> Tensor:
         for block in blocks(*vectors.shape):
             vectors[block] -= means.vectors[torch.searchsorted(means.rows, anchor[rows[block]])]
         freedom = len(rows) - len(means.rows)
-        residuals[name], weight[name] = Source(rows, vectors, source.mean), (freedom >= LEAST_FREEDOM) * max(freedom, 1) ** -0.5
+        residuals[name], weight[name] = (
+            Source(rows, vectors, source.mean),
+            (freedom >= LEAST_FREEDOM) * max(freedom, 1) ** -0.5,
+        )
     pairs = itertools.combinations_with_replacement(residuals, 2)
     parts = {(a, b): _cross(residuals[a], residuals[b])[0] * weight[a] * weight[b] for a, b in pairs}
     return _assemble(parts, list(residuals))
 
 
 def noise_covariance(data: Observations, within: Tensor, shrinkage: float) -> Tensor:
-    """Shrink the anchors' scatter towards one variance per source: its total variance if there is no scatter."""
+    """Shrink the anchors' scatter towards one variance per source: its total variance if it has none."""
     diagonal = []
     for name, source in data.sources.items():
         variance, whole = within.diagonal()[data.spans[name]].mean(), source.scale.square()
         measured = variance > 1e-8 * whole
-        diagonal.append((shrinkage * variance.maximum(1e-3 * whole) if measured else whole).expand(source.width))
+        diagonal.append(
+            (shrinkage * variance.maximum(1e-3 * whole) if measured else whole).expand(source.width)
+        )
     return (1 - shrinkage) * within + torch.cat(diagonal).diag()
 
 
@@ -135,7 +144,9 @@ def project(data: Observations, loadings: Tensor, noise: Tensor, kept: Tensor | 
     for names, stack in data.stacks().items():
         columns = torch.cat([data.spans[name] for name in names])
         weights = torch.cholesky_solve(loadings[columns], torch.linalg.cholesky(noise[columns][:, columns]))
-        wanted = torch.arange(len(stack.rows)).to(stack.rows) if kept is None else kept[stack.rows].nonzero()[:, 0]
+        wanted = (
+            torch.arange(len(stack.rows)).to(stack.rows) if kept is None else kept[stack.rows].nonzero()[:, 0]
+        )
         for block in blocks(len(wanted), stack.width):
             evidence.index_add_(0, stack.rows[wanted[block]], stack.vectors[wanted[block]] @ weights)
     return evidence
@@ -150,7 +161,7 @@ def rank_above_noise(data: Observations, total: Tensor) -> int:
 
 
 def residual_variances(data: Observations, embeddings: Tensor) -> tuple[Values, Tensor]:
-    """Regress each source on the vectors. Returns the loadings by source, and each source's noise variance."""
+    """Regress each source on the vectors. Returns the loadings and the noise variances."""
     loadings, variances = {}, []
     for name, source in data.sources.items():
         design = source.select(embeddings)
@@ -170,7 +181,8 @@ def spectral_start(data: Observations, spectrum: Spectrum, *, learned: bool, anc
     learned
         Whether the loadings will be refined. If not, they and the noise are final.
     anchored_noise
-        Whether the noise of `spectrum` was measured on anchors. If not, it is what the rank leaves unexplained.
+        Whether the noise of `spectrum` was measured on anchors. If not, it is what the rank leaves
+        unexplained.
     """
     stacked = spectrum.loadings(data.rank)
     noise = spectrum.split_noise(data.rank) if anchored_noise and not learned else spectrum.noise
@@ -182,8 +194,12 @@ def spectral_start(data: Observations, spectrum: Spectrum, *, learned: bool, anc
     else:
         noise = variances.repeat_interleave(widths.long()).diag()
     sizes = data.tensor([len(source.rows) for source in data.sources.values()])
-    values = {"embeddings": embeddings, "noise_covariance": noise, "noise": (sizes @ variances / sizes.sum()).sqrt()}
+    values = {
+        "embeddings": embeddings,
+        "noise_covariance": noise,
+        "noise": (sizes @ variances / sizes.sum()).sqrt(),
+    }
     for (name, span), variance in zip(data.spans.items(), variances, strict=True):
         values[f"loadings/{name}"] = regressed[name] if learned else stacked[span]
-        values[f"offset/{name}"], values[f"noise/{name}"] = stacked.new_zeros(len(span)), variance.sqrt()
+        values[f"noise/{name}"] = variance.sqrt()
     return values

@@ -1,4 +1,4 @@
-"""From the spectral start to a complete first estimate: Algorithm 1's feature-level step, then the clusters."""
+"""From the spectral start towards a first estimate: starting values, and the feature-level step."""
 
 from dataclasses import replace
 
@@ -37,13 +37,16 @@ def _near_mean(site: Site) -> Tensor:
     except NotImplementedError:
         return site["value"]
     # A matrix keeps a little of its draw, as zero is a saddle point for a product of two.
-    return torch.where(mean.isfinite(), mean + (site["value"] - mean) * 1e-3 * (mean.dim() > 1), site["value"])
+    return torch.where(
+        mean.isfinite(), mean + (site["value"] - mean) * 1e-3 * (mean.dim() > 1), site["value"]
+    )
 
 
 def feature_level_step(estimate: Estimate, tolerance: float) -> Estimate:
     """Fit the sources and the related pairs alone, which needs no clusters.
 
-    Where the loadings are held, the vectors stay at the spectral start, and only the sources' other sites move.
+    Where the loadings are held, the vectors stay at the spectral start, and only the sources' other sites
+    move.
     """
     learned = estimate.model.specification.learn_loadings
     components = FEATURE_LEVEL if learned else ("sources",)

@@ -4,4 +4,16 @@ from smile_pyro.models.components import Latent, Mixture, Related, Similar, Sour
 from smile_pyro.models.model import Calibration, SmileModel
 from smile_pyro.models.observations import Observations, Pairs, Source
 
-__all__ = ["Calibration", "Latent", "Mixture", "Observations", "Pairs", "Related", "Similar", "SmileModel", "Source", "Sources", "uniform_directions"]
+__all__ = [
+    "Calibration",
+    "Latent",
+    "Mixture",
+    "Observations",
+    "Pairs",
+    "Related",
+    "Similar",
+    "SmileModel",
+    "Source",
+    "Sources",
+    "uniform_directions",
+]

@@ -1,4 +1,4 @@
-"""The Pyro model: a `SmileModel`'s components with the data bound. It is the only statement of the objective."""
+"""The Pyro model: a `SmileModel`'s components with the data bound. Nothing else states the objective."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ from smile_pyro.models.components import Latent
 from smile_pyro.models.model import COMPONENTS, SmileModel
 from smile_pyro.models.observations import Observations
 
-Site = dict[str, Any]
+Site = Mapping[str, Any]
 Values = dict[str, Tensor]
 
 
@@ -37,8 +37,6 @@ class BoundModel:
         Of the mixture; see `VonMisesFisherMixture`.
     unit : float
         How much of the log density one nat is: 1, or the paper's ``c = 2 sigma^2 / (N r_l)`` in a composite.
-    counts : tuple of int, optional
-        The n and N that a composite loss divides by, when they are those of an earlier fit.
     """
 
     specification: SmileModel
@@ -47,13 +45,15 @@ class BoundModel:
     labeled: bool = False
     temperature: float = 1.0
     unit: float = 1.0
-    counts: tuple[int, int] | None = None
 
     def __call__(self) -> None:
         self._run(COMPONENTS)
 
     def _run(
-        self, components: Collection[str], membership: Membership | None = None, code_centers: Tensor | None = None
+        self,
+        components: Collection[str],
+        membership: Membership | None = None,
+        code_centers: Tensor | None = None,
     ) -> None:
         with _Component(self, "mixture"):
             mixture = self.specification.mixture(self.data)
@@ -81,13 +81,18 @@ class BoundModel:
 
     @property
     def composite(self) -> bool:
-        """Whether the log density is minus the paper's loss. A posterior over labels needs the joint density."""
+        """Whether the log density is minus the paper's loss. With labels it is the joint density."""
         return self.specification.composite and not self.labeled
 
     @property
     def sizes(self) -> tuple[int, int]:
         """The number of codes (n) and of source rows (N)."""
-        return self.counts or (self.data.num_codes, sum(len(each.rows) for each in self.data.sources.values()))
+        return self.data.num_codes, sum(len(each.rows) for each in self.data.sources.values())
+
+    @property
+    def weighted_concentration(self) -> float:
+        """The concentration with which a composite's mixture weight pulls a vector to its centre."""
+        return self.weight("mixture") / (self.unit * self.data.num_codes)
 
     def weight(self, component: str) -> float:
         """The weight of a component. With labels, a composite's weights become powers of the likelihoods."""
@@ -109,14 +114,20 @@ class BoundModel:
             return self.sizes[1] * distribution.event_shape[0] / (2 * distribution.noise.square())
         return 1 / self.unit
 
-    def trace(self, values: Mapping[str, Tensor], components: Collection[str] = COMPONENTS, **latent: Any) -> dict[str, Site]:
+    def trace(
+        self, values: Mapping[str, Tensor], components: Collection[str] = COMPONENTS, **latent: Any
+    ) -> dict[str, Site]:
         """Run some components at given values, and return their sites by name.
 
         The keywords ``membership`` and ``code_centers`` replace those parts of the latent state.
         """
         with poutine.block(), poutine.trace() as tracer, _Substitute(values):
             self._run(components, **latent)
-        return {name: site for name, site in tracer.trace.nodes.items() if "component" in (site.get("infer") or {})}
+        return {
+            name: site
+            for name, site in tracer.trace.nodes.items()
+            if "component" in (site.get("infer") or {})
+        }
 
     def log_densities(self, values: Mapping[str, Tensor]) -> dict[str, float]:
         """The weighted log density of each component's likelihood, and of all the priors."""
@@ -173,7 +184,7 @@ class _Substitute(Messenger):
 
 
 class _Component(Messenger):
-    """Tag a component's sites, weigh its likelihood, apply the user's priors and keep its parameters local."""
+    """Tag a component's sites, weigh its likelihood, apply the user's priors, keep its params local."""
 
     def __init__(self, model: BoundModel, name: str) -> None:
         self.model, self.name = model, name
@@ -185,7 +196,9 @@ class _Component(Messenger):
         specification = self.model.specification
         if is_likelihood(msg):
             if self.model.weight(self.name):
-                msg["scale"] = msg["scale"] * self.model.weight(self.name) / self.model.normalizer(self.name, msg["fn"])
+                msg["scale"] = (
+                    msg["scale"] * self.model.weight(self.name) / self.model.normalizer(self.name, msg["fn"])
+                )
             else:
                 msg["mask"] = False
         elif msg["name"] in specification.priors:
@@ -210,5 +223,7 @@ def _fit_prior(prior: Any, msg: Site) -> Any:
     try:
         prior = prior.expand(shape[: len(shape) - depth]).to_event(msg["fn"].event_dim - depth)
     except (RuntimeError, ValueError, AttributeError) as error:
-        raise InputError(f"priors[{msg['name']!r}] must be a Pyro distribution that broadcasts to {tuple(shape)}.") from error
+        raise InputError(
+            f"priors[{msg['name']!r}] must be a Pyro distribution that broadcasts to {tuple(shape)}."
+        ) from error
     return prior

@@ -35,7 +35,9 @@ class Latent:
         Whether the labels (z) are variables of the model. Under the Delta guide they are summed out.
     """
 
-    def __init__(self, embeddings: Tensor, mixture: VonMisesFisherMixture, membership: Membership | None) -> None:
+    def __init__(
+        self, embeddings: Tensor, mixture: VonMisesFisherMixture, membership: Membership | None
+    ) -> None:
         self.embeddings, self.centers, self.labeled = embeddings, mixture.centers, membership is not None
         self._mixture, self._membership = mixture, membership
 
@@ -65,42 +67,41 @@ class Sources:
     degrees_of_freedom : float, optional
         Student-t rows in place of Gaussian ones. Correlation is then kept within each source only, so that a
         wrong row in one source does not discredit the code's rows in the others.
-    offset : bool
-        Give each source an intercept.
     """
 
     noise: str = "correlated"
     degrees_of_freedom: float | None = None
-    offset: bool = True
 
     def __post_init__(self) -> None:
         _check_choice("Sources(noise=)", self.noise, "correlated", "per_source", "isotropic")
         _check_scale("Sources(degrees_of_freedom=)", self.degrees_of_freedom, positive=True)
 
     def __call__(self, data: Observations, latent: Latent) -> None:
-        loadings, offsets = {}, {}
+        loadings = {}
         for name, source in data.sources.items():
             entry = dist.Normal(0.0, 3 * source.scale)
-            loadings[name] = pyro.sample(f"loadings/{name}", entry.expand([source.width, data.rank]).to_event(2))
-            if self.offset:
-                offsets[name] = pyro.sample(f"offset/{name}", entry.expand([source.width]).to_event(1))
+            loadings[name] = pyro.sample(
+                f"loadings/{name}", entry.expand([source.width, data.rank]).to_event(2)
+            )
 
         stacked = self.noise == "correlated" and self.degrees_of_freedom is None
-        groups = data.stacks() if stacked else {(name,): source for name, source in data.sources.items()}
+        apart: dict[tuple[str, ...], Source] = {(name,): source for name, source in data.sources.items()}
+        groups = data.stacks() if stacked else apart
         noises = self._noise(data, groups)
         for names, source in groups.items():
             likelihood = FactorLikelihood(
                 source.select(latent.embeddings),
                 source.memo.get("loadings", _stack, *(loadings[name] for name in names)),
                 noises[names],
-                source.memo.get("offset", _stack, *(offsets[name] for name in names)) if self.offset else None,
                 self.degrees_of_freedom,
                 source.memo,
             )
             with pyro.plate(f"rows/{'+'.join(names)}", len(source.rows)):
                 pyro.sample(f"source/{'+'.join(names)}", likelihood, obs=source.vectors)
 
-    def _noise(self, data: Observations, groups: dict[tuple[str, ...], Source]) -> dict[tuple[str, ...], Tensor]:
+    def _noise(
+        self, data: Observations, groups: dict[tuple[str, ...], Source]
+    ) -> dict[tuple[str, ...], Tensor]:
         if self.noise == "isotropic":
             scale = torch.stack([source.scale for source in groups.values()]).max()
             return dict.fromkeys(groups, pyro.sample("noise", dist.HalfNormal(2 * scale)))
@@ -111,14 +112,19 @@ class Sources:
             }
 
         def unexplained() -> Tensor:
-            return torch.cat([source.scale.square().expand(source.width) for source in data.sources.values()]).diag()
+            return torch.cat(
+                [source.scale.square().expand(source.width) for source in data.sources.values()]
+            ).diag()
 
         def factor(names: tuple[str, ...], covariance: Tensor) -> Tensor:
             columns = torch.cat([data.spans[name] for name in names])
             return torch.linalg.cholesky(covariance[columns][:, columns])
 
         covariance = pyro.param("noise_covariance", unexplained)
-        return {names: each.memo.get("noise", partial(factor, names), covariance) for names, each in groups.items()}
+        return {
+            names: each.memo.get("noise", partial(factor, names), covariance)
+            for names, each in groups.items()
+        }
 
 
 def _stack(*parts: Tensor) -> Tensor:
@@ -147,12 +153,16 @@ class Mixture:
 
     def __call__(self, data: Observations) -> VonMisesFisherMixture:
         centers = self.sample_centers(data)
-        concentration = pyro.sample("concentration", dist.LogNormal(data.tensor(math.log(10 * data.rank)), 2.0))
+        concentration = pyro.sample(
+            "concentration", dist.LogNormal(data.tensor(math.log(10 * data.rank)), 2.0)
+        )
         if self.concentration == "per_cluster":
             spread = dist.LogNormal(data.tensor(0.0), 0.3).expand([len(centers)]).to_event(1)
             concentration = concentration * pyro.sample("concentration_ratio", spread)
         learned = self.sizes == "learned" and data.prior.is_open
-        return VonMisesFisherMixture(centers, concentration, data.prior(self._shares(data) if learned else None))
+        return VonMisesFisherMixture(
+            centers, concentration, data.prior(self._shares(data) if learned else None)
+        )
 
     def sample_centers(self, data: Observations) -> Tensor:
         """State the site ``centers``. Override this to give the centres a prior."""
@@ -162,7 +172,9 @@ class Mixture:
         prior, count = data.prior, int(data.prior.category.max()) + 1
         sizes = pyro.sample("sizes", dist.Gamma(2 + prior.anchor_counts, 1.0).to_event(1))
         new = pyro.sample("new_share", dist.Beta(data.tensor(2.0), 2.0).expand([count]).to_event(1))
-        group = prior.cluster_category + count * (prior.anchor_counts == 0)
+        group = prior.cluster_category + count * (
+            torch.arange(len(prior), device=sizes.device) >= prior.num_anchored
+        )
 
         def normalized(values: Tensor, within: Tensor) -> Tensor:
             return values / values.new_zeros(2 * count).index_add(0, within, values)[within]
@@ -196,7 +208,9 @@ class Similar:
         intercept, matrix = _coefficients("similar", data, self.scale)
         if self.labels == "prior" and not latent.labeled:
             reduce = partial(_cluster_pairs, data)
-            reduced = pairs.memo.get("reduced", reduce, data.prior.given.probabilities, data.prior.cluster_category)
+            reduced = pairs.memo.get(
+                "reduced", reduce, data.prior.given.probabilities, data.prior.cluster_category
+            )
             logits = reduced.logits(latent.centers @ matrix, latent.centers, intercept)
         else:
             logits = intercept + pairs.inner(latent.code_centers, matrix)

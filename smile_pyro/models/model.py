@@ -19,7 +19,7 @@ COMPONENTS = ("sources", "mixture", "similar", "related")
 
 @dataclass(frozen=True)
 class Calibration:
-    """How far to trust a code's vector and its anchored neighbours about its label, learned on held-out anchors.
+    """How far to trust a code's vector and its anchored neighbours, as learned on held-out anchors.
 
     Attributes
     ----------
@@ -65,8 +65,11 @@ class SmileModel:
     calibration : bool or Calibration, optional
         Whether label probabilities are calibrated on held-out anchors, with a prior from each code's anchored
         neighbours. By default they are, unless the plain model is already about right on those anchors.
-    normalize, center : bool
-        Scale each source's rows to unit length; then subtract the source's mean row.
+    normalize : bool
+        Scale each source's rows to unit length.
+    center : bool, optional
+        Then subtract the source's mean row. By default this is done unless the loadings are learned, as they
+        can then account for the mean themselves.
     composite : bool
         Minimise the paper's composite loss under the Delta guide: no priors, and `weights` in its units.
     """
@@ -85,18 +88,18 @@ class SmileModel:
     learn_loadings: bool | None = None
     calibration: bool | Calibration | None = None
     normalize: bool = True
-    center: bool = True
+    center: bool | None = None
     composite: bool = False
 
     @classmethod
     def paper(cls, rank: int | None = None, num_clusters: int | None = None, **settings: Any) -> "SmileModel":
         """The paper's model, whose Delta fit is its composite estimator.
 
-        ``weights={"mixture": ..., "similar": ..., "related": ...}`` are its w_vmf, w_sim and w_rel. By default
-        they make the loss proportional to a joint likelihood. Any other setting of `SmileModel` can be given.
+        ``weights={"mixture": ..., "similar": ..., "related": ...}`` are its w_vmf, w_sim and w_rel. By
+        default they make the loss proportional to a joint likelihood. Any other setting can be given too.
         """
         paper: dict[str, Any] = {
-            "sources": Sources(noise="isotropic", offset=False),
+            "sources": Sources(noise="isotropic"),
             "mixture": Mixture(sizes="even"),
             "similar": Similar(scale=0.0, labels="prior"),
             "related": Related(scale=10.0),
@@ -114,9 +117,16 @@ class SmileModel:
                 object.__setattr__(self, name, _count(name, getattr(self, name), least))
         for name in ("weights", "priors", "new_clusters"):
             value = getattr(self, name)
-            _require(isinstance(value, Mapping) or (value is None and name == "new_clusters"), name, "a dict", value)
+            _require(
+                isinstance(value, Mapping) or (value is None and name == "new_clusters"),
+                name,
+                "a dict",
+                value,
+            )
         if self.new_clusters is not None:
-            counts = {key: _count(f"new_clusters[{key!r}]", count, 0) for key, count in self.new_clusters.items()}
+            counts = {
+                key: _count(f"new_clusters[{key!r}]", count, 0) for key, count in self.new_clusters.items()
+            }
             object.__setattr__(self, "new_clusters", counts)
         for name in COMPONENTS:
             component = getattr(self, name)
@@ -125,7 +135,9 @@ class SmileModel:
         for name, weight in self.weights.items():
             _require(name in COMPONENTS, "A key of weights", f"one of {', '.join(COMPONENTS)}", name)
             valid = isinstance(weight, Real) and 0 <= weight < math.inf and (weight > 0 or name != "sources")
-            _require(valid, f"weights[{name!r}]", "finite and not negative, and above 0 for the sources", weight)
+            _require(
+                valid, f"weights[{name!r}]", "finite and not negative, and above 0 for the sources", weight
+            )
         object.__setattr__(self, "weights", {name: float(weight) for name, weight in self.weights.items()})
         for name, prior in self.priors.items():
             _require(isinstance(prior, Distribution), f"priors[{name!r}]", "a Pyro distribution", prior)
@@ -150,7 +162,9 @@ class SmileModel:
         def show(value: Any) -> str:
             if isinstance(value, Calibration):
                 return "fitted on held-out anchors"
-            return "chosen from the data" if value is None else getattr(value, "__name__", None) or repr(value)
+            return (
+                "chosen from the data" if value is None else getattr(value, "__name__", None) or repr(value)
+            )
 
         return [(each.name, show(getattr(self, each.name))) for each in fields(self)]
 
@@ -158,16 +172,21 @@ class SmileModel:
         return "\n".join(["SmileModel", *(f"  {name:<15} {value}" for name, value in self._rows())])
 
     def _repr_html_(self) -> str:
-        rows = (f"<tr><th>{name}</th><td style='text-align:left'>{html.escape(value)}</td></tr>" for name, value in self._rows())
+        rows = (
+            f"<tr><th>{name}</th><td style='text-align:left'>{html.escape(value)}</td></tr>"
+            for name, value in self._rows()
+        )
         return f"<table><caption>SmileModel</caption>{''.join(rows)}</table>"
 
 
-BUILT_IN = {kind.__name__: kind for kind in (Sources, Mixture, Similar, Related, Calibration)}
+BUILT_IN: dict[Any, Any] = {kind.__name__: kind for kind in (Sources, Mixture, Similar, Related, Calibration)}
 
 
 def _describe(value: Any) -> Any:
     if is_dataclass(value) and type(value) in BUILT_IN.values():
-        return {"kind": type(value).__name__} | {each.name: _describe(getattr(value, each.name)) for each in fields(value)}
+        return {"kind": type(value).__name__} | {
+            each.name: _describe(getattr(value, each.name)) for each in fields(value)
+        }
     if isinstance(value, Mapping):
         return {key: _describe(each) for key, each in value.items()}
     if isinstance(value, tuple):

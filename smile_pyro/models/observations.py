@@ -1,7 +1,7 @@
 """A dataset as the tensors that the components of a model see."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -92,11 +92,15 @@ class Pairs:
 
     def subset(self, kept: Tensor) -> "Pairs":
         """The pairs that a mask keeps."""
-        return Pairs(self.first[kept], self.second[kept], self.label[kept], self.relation[kept], self.relations)
+        return Pairs(
+            self.first[kept], self.second[kept], self.label[kept], self.relation[kept], self.relations
+        )
 
     @cached_property
     def _compact(self) -> tuple[Tensor, Tensor, Pattern]:
-        (left, rows), (right, columns) = (end.unique(return_inverse=True) for end in (self.first, self.second))
+        (left, rows), (right, columns) = (
+            end.unique(return_inverse=True) for end in (self.first, self.second)
+        )
         return left, right, Pattern(rows, columns, (len(left), len(right)))
 
     def inner(self, vectors: Tensor, matrix: Tensor | None = None) -> Tensor:
@@ -133,12 +137,16 @@ class Observations:
     similar: Pairs
     related: Pairs
     spans: dict[str, Tensor]
-    _stacks: dict[tuple[str, ...], Source] = field(default_factory=dict, repr=False)
+    _memo: Memo = field(default_factory=Memo, repr=False)
 
     @property
     def num_codes(self) -> int:
         """n."""
         return len(self.dataset)
+
+    def with_pairs(self, component: str, pairs: Pairs) -> "Observations":
+        """Exchange the ``"similar"`` or the ``"related"`` pairs."""
+        return replace(self, similar=pairs) if component == "similar" else replace(self, related=pairs)
 
     def tensor(self, value: object) -> Tensor:
         """Make a tensor in the dtype and on the device of the fit."""
@@ -149,11 +157,14 @@ class Observations:
 
         With more than six sources, each source is a group of its own instead.
         """
-        if self._stacks:
-            return self._stacks
+        return self._memo.get(
+            tuple(self.sources), self._stack, *(each.vectors for each in self.sources.values())
+        )
+
+    def _stack(self, *_: Tensor) -> dict[tuple[str, ...], Source]:
         if len(self.sources) == 1 or len(self.spans) > _MOST_STACKED:
-            self._stacks.update({(name,): source for name, source in self.sources.items()})
-            return self._stacks
+            return {(name,): source for name, source in self.sources.items()}
+        stacks = {}
         held = self.prior.anchor.new_zeros(self.num_codes, len(self.sources), dtype=torch.bool)
         group = torch.zeros_like(self.prior.anchor)
         for number, source in enumerate(self.sources.values()):
@@ -161,16 +172,22 @@ class Observations:
             group = (2 * group + held[:, number]).unique(return_inverse=True)[1]
         for number in group.unique():
             rows = (group == number).nonzero()[:, 0]
-            parts = {name: each for (name, each), has in zip(self.sources.items(), held[rows[0]], strict=True) if has}
+            parts = {
+                name: each
+                for (name, each), has in zip(self.sources.items(), held[rows[0]], strict=True)
+                if has
+            }
             if parts:
                 vectors = [each.vectors[torch.searchsorted(each.rows, rows)] for each in parts.values()]
                 mean = torch.cat([each.mean for each in parts.values()])
-                self._stacks[tuple(parts)] = Source(rows, torch.cat(vectors, 1), mean)
-        return self._stacks
+                stacks[tuple(parts)] = Source(rows, torch.cat(vectors, 1), mean)
+        return stacks
 
 
-def prepare_source(table: pd.DataFrame, codes: pd.Index, like: Tensor, normalize: bool, mean: Tensor | None) -> Source:
-    """Order a table by code, scale its rows to unit length if asked, and subtract `mean`: by default its own."""
+def prepare_source(
+    table: pd.DataFrame, codes: pd.Index, like: Tensor, normalize: bool, mean: Tensor | None
+) -> Source:
+    """Order a table by code, normalise its rows if asked, and subtract `mean`: by default its own."""
     positions, array = codes.get_indexer(table.index), table.to_numpy()
     order = np.argsort(positions)
     vectors, total = like.new_empty(array.shape), like.new_zeros(array.shape[1], dtype=torch.float64)
@@ -190,7 +207,9 @@ def observe(
 ) -> Observations:
     """Convert a dataset. The rank is left at 0, and only the clusters that the dataset names exist."""
     if means is None:
-        means = {} if center else {name: like.new_zeros(table.shape[1]) for name, table in data.sources.items()}
+        means = (
+            {} if center else {name: like.new_zeros(table.shape[1]) for name, table in data.sources.items()}
+        )
     sources = {
         name: prepare_source(table, data.codes, like, normalize, means.get(name))
         for name, table in data.sources.items()

@@ -86,7 +86,9 @@ class ClusterPrior:
         if not self.is_open:
             return Membership(pattern, given)
         shares = self.even_shares if shares is None else shares
-        return Membership(pattern, given + self.remainder[pattern.rows] * shares.index_select(0, pattern.columns))
+        return Membership(
+            pattern, given + self.remainder[pattern.rows] * shares.index_select(0, pattern.columns)
+        )
 
     def __len__(self) -> int:
         return len(self.names)
@@ -146,7 +148,9 @@ class ClusterPrior:
     def listing(self, rows: Tensor, columns: Tensor) -> "ClusterPrior":
         """List the given clusters and these further (code, cluster) entries."""
         given, values = self.given
-        pattern, entry = Pattern.merge(torch.cat([given.rows, rows]), torch.cat([given.columns, columns]), given.shape)
+        pattern, entry = Pattern.merge(
+            torch.cat([given.rows, rows]), torch.cat([given.columns, columns]), given.shape
+        )
         listed = values.new_zeros(len(pattern)).index_copy(0, entry[: len(given)], values)
         return replace(self, shortlist=Membership(pattern, listed))
 
@@ -171,7 +175,11 @@ class ClusterPrior:
         groups = (self.cluster_category == torch.arange(count, device=key.device)[:, None]) * self.even_shares
         rows = key.new_tensor([number for row, number in distinct.items() for _ in row])
         soft = Membership(
-            Pattern(rows, key.new_tensor([k for row in distinct for k, _ in row]), (len(distinct), len(self) + count)),
+            Pattern(
+                rows,
+                key.new_tensor([k for row in distinct for k, _ in row]),
+                (len(distinct), len(self) + count),
+            ),
             values.new_tensor([chance for row in distinct for _, chance in row]),
         )
         return ClusterPairs(key[first], key[second], soft, groups)

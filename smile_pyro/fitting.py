@@ -1,0 +1,154 @@
+"""`fit`: check the request, choose the settings, and run rounds until they converge."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from smile_pyro.data.dataset import Dataset
+from smile_pyro.errors import ConvergenceWarning, InputError
+from smile_pyro.inference.estimate import Estimate, isolated
+from smile_pyro.inference.meanfield import begin_meanfield, meanfield_round
+from smile_pyro.inference.point import point_round, read_labels
+from smile_pyro.inference.svi import fit_guide
+from smile_pyro.memory import check_memory
+from smile_pyro.models import SmileModel
+from smile_pyro.results.checkpoint import Checkpoint
+from smile_pyro.results.result import Result
+from smile_pyro.tuning import first_estimate
+
+__all__ = ["fit"]
+
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+_PROGRESS_DELAY = 2.0  # seconds before a bar appears
+
+
+def fit(
+    data: Dataset,
+    model: SmileModel | None = None,
+    *,
+    guide: str | Callable[..., Any] = "map",
+    seed: int = 0,
+    progress: bool = True,
+    max_rounds: int = 100,
+    tolerance: float = 1e-4,
+    device: str | torch.device = "cpu",
+    dtype: str | torch.dtype = "float32",
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Result:
+    """Learn one space on the sphere, and synonym clusters, for the codes of a dataset.
+
+    Parameters
+    ----------
+    data : Dataset
+    model : SmileModel, optional
+        By default ``SmileModel()``. Settings that it leaves open are chosen from `data`.
+    guide : {"map", "meanfield"} or callable
+        A point estimate; a posterior that starts from it; or a Pyro guide of your own, which SVI trains.
+    seed : int
+        One seed gives one result, for a given machine and number of threads.
+    progress : bool
+        Show a progress bar once a fit has run for two seconds.
+    max_rounds : int
+        The most rounds of each stage: the point estimate, and the posterior.
+    tolerance : float
+        A point estimate has converged when a round gains less than this, in nats per code and dimension.
+    device, dtype
+        Where to compute, and whether in float32 or float64.
+    checkpoint : path, optional
+        Keeps the state of the fit in this file. The same call again resumes from it, to the same result.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a stage used up `max_rounds`. ``result.converged`` is then false.
+    """
+    model = SmileModel() if model is None else model
+    _check_request(data, model, guide, seed, max_rounds, tolerance)
+    like, seed = _prototype(device, dtype), int(seed)
+    data.check_linked()
+    check_memory(data, model, like)
+    options = {
+        "guide": guide if isinstance(guide, str) else "custom",
+        "seed": seed,
+        "max_rounds": int(max_rounds),
+        "tolerance": float(tolerance),
+        "device": str(like.device),
+        "dtype": str(like.dtype).removeprefix("torch."),
+    }
+    saved = Checkpoint(checkpoint, data, model, options)
+
+    with tqdm(desc="start", unit=" rounds", disable=not progress, delay=_PROGRESS_DELAY) as bar:
+
+        def run(stage: str, step: Callable[[Estimate, float], Estimate], estimate: Estimate) -> Estimate:
+            bar.set_description(stage, refresh=False)
+            while not estimate.converged and estimate.rounds(stage) < max_rounds:
+                with isolated(seed + 1 + len(estimate.history)):
+                    estimate = step(estimate, tolerance)
+                saved.keep(estimate)
+                bar.set_postfix(objective=estimate.history[-1]["objective"], refresh=False)
+                bar.update()
+            return estimate
+
+        estimate = saved.resume(like)
+        if estimate is None:
+            with isolated(seed):
+                estimate = first_estimate(data, model, like, seed, tolerance)
+            saved.keep(estimate)
+        if estimate.spread is None:
+            estimate = run("map", point_round, estimate)
+            with isolated(seed):
+                estimate = read_labels(estimate)
+                estimate = begin_meanfield(estimate) if guide == "meanfield" else estimate
+        if guide == "meanfield":
+            estimate = run("meanfield", meanfield_round, estimate)
+
+    trained = None
+    if not isinstance(guide, str):
+        estimate, trained = fit_guide(estimate, guide, seed, max_rounds, tolerance, progress)
+    if not estimate.converged:
+        warnings.warn(
+            f"The fit did not converge in {max_rounds} rounds. See result.history, and raise max_rounds.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    with isolated(seed):
+        return Result(estimate.finished(), options, guide=trained)
+
+
+def _check_request(data: Any, model: Any, guide: Any, seed: Any, max_rounds: Any, tolerance: Any) -> None:
+    if not isinstance(data, Dataset):
+        raise InputError(
+            f"data must be a Dataset, not {type(data).__name__}. Build one with Dataset(sources={{...}}) or "
+            "read_study(folder)."
+        )
+    if not isinstance(model, SmileModel):
+        raise InputError(f"model must be SmileModel(...) or SmileModel.paper(...); it is {model!r}.")
+    if not callable(guide) and guide not in ("map", "meanfield"):
+        raise InputError(f'guide must be "map", "meanfield" or a Pyro guide; it is {guide!r}.')
+    if guide == "meanfield" and model.weights.get("mixture") == 0:
+        raise InputError('guide="meanfield" is a posterior over clusters. Give the mixture a weight above 0.')
+    for name, value, least in (("seed", seed, 0), ("max_rounds", max_rounds, 1)):
+        if not isinstance(value, Integral) or not least <= int(value) < 2**62:
+            raise InputError(f"{name} must be a whole number of at least {least}; it is {value!r}.")
+    if not isinstance(tolerance, Real) or not 0 <= float(tolerance) < math.inf:
+        raise InputError(f"tolerance must be a finite number of 0 or more; it is {tolerance!r}.")
+
+
+def _prototype(device: Any, dtype: Any) -> torch.Tensor:
+    """An empty tensor that carries the device and the dtype."""
+    name = np.dtype(dtype).name if isinstance(dtype, type) else str(dtype).removeprefix("torch.")
+    if name not in _DTYPES:
+        raise InputError(f'dtype must be "float32" or "float64"; it is {dtype!r}.')
+    try:
+        like = torch.zeros(1, dtype=_DTYPES[name], device=device)
+        like.double().item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise InputError(f'device {device!r} cannot be used here ({error}). Try "cpu".') from error
+    return like[:0]

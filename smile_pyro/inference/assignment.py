@@ -1,0 +1,195 @@
+"""Place new codes in a fitted space. The fit stays frozen, and each code is judged alone.
+
+Everything runs in float64 for a fixed number of steps, so that a code's answer does not depend on its batch.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.origin import examples, warn
+from smile_pyro.distributions import Membership
+from smile_pyro.distributions.sparse import Pattern, nearest
+from smile_pyro.errors import InputError
+from smile_pyro.inference.density import Density, message, source_directions, unit
+from smile_pyro.inference.estimate import Estimate, Spread
+from smile_pyro.inference.mixture_updates import condition
+from smile_pyro.inference.neighbors import Anchors, map_codes, neighbor_prior, sharpness_in_model
+from smile_pyro.inference.seeding import cluster_centers
+from smile_pyro.models import Mixture
+from smile_pyro.models.bound import BoundModel
+from smile_pyro.models.observations import observe
+from smile_pyro.models.prior import SHORTLIST, ClusterPrior, categories
+
+_STEPS = 2
+_CERTAIN = 1e6  # the concentration of a centre that is a point estimate
+
+
+def assign(fitted: Estimate, dataset: Dataset) -> Estimate:
+    """Estimate the vectors and the labels of the codes of `dataset`."""
+    _check(fitted, dataset)
+    estimate = _bind(fitted, dataset)
+    directions = source_directions(estimate.without_clusters().model, estimate.values, _STEPS)
+    prior = _given_prior(fitted, estimate, directions)
+    if fitted.calibration is None:
+        estimate = estimate.with_prior(_spread_by_size(fitted, prior, directions))
+    else:
+        estimate = _with_neighbor_prior(fitted, estimate, prior, directions)
+
+    centers, power = estimate.values["centers"], estimate.model.weight("mixture")
+    certainty = torch.full_like(centers[:, 0], _CERTAIN)
+    if fitted.spread is not None:
+        certainty[: len(fitted.prior)] = fitted.spread.center_concentration
+        certainty[len(fitted.prior) :] = estimate.values["concentration"]
+    mixture, vectors = estimate.mixture(), directions
+    density = Density(estimate.model, estimate.values, ["sources"])
+    for _ in range(_STEPS):
+        evidence = message(density, "embeddings", vectors, coupled=False)
+        conditional = condition(mixture, evidence, certainty, power or 1.0)
+        logits = conditional.logits
+        if fitted.calibration is not None:
+            cosine = mixture.prior.pattern.dot(directions, centers)
+            logits = mixture.prior.probabilities.log() + sharpness_in_model(fitted.calibration) * cosine
+        estimate = replace(estimate, label_logits=logits)
+        vectors = unit(
+            conditional.mean_vectors(estimate.membership, evidence, centers) if power else evidence
+        )
+    spread = None if fitted.spread is None else Spread(evidence, certainty, _shared_scales(fitted))
+    values = estimate.values | {"embeddings": vectors, "cluster_concentration": mixture.concentration}
+    return replace(estimate, values=values, spread=spread, directions=directions)
+
+
+def _check(fitted: Estimate, dataset: Dataset) -> None:
+    sources = fitted.model.data.sources
+    for name, table in dataset.sources.items():
+        if name not in sources:
+            raise InputError(
+                f"new_data has the source {name!r}, but the fit had {examples(list(sources), 8)}. Rename it, "
+                "leave it out, or fit again with it."
+            )
+        if table.shape[1] != sources[name].width:
+            raise InputError(
+                f"new_data: source {name!r} has width {table.shape[1]}, but had {sources[name].width} in the "
+                "fit. Embed the new codes in the same way as the fitted ones."
+            )
+    if unused := [name for name in ("candidates", "similar", "related") if len(getattr(dataset, name))]:
+        warn([f"new_data: assign judges each code alone, and does not use {' or '.join(unused)} pairs."])
+
+
+def _shared_scales(fitted: Estimate) -> dict[str, Tensor]:
+    return (
+        {} if fitted.spread is None else {name: each.double() for name, each in fitted.spread.scales.items()}
+    )
+
+
+def _bind(fitted: Estimate, dataset: Dataset) -> Estimate:
+    """The fitted values on the new codes' rows, with a plain mixture that has the fitted concentration."""
+    model, old = fitted.model, fitted.model.data
+    values = {name: value.double() for name, value in fitted.values.items()}
+    values["centers"] = unit(values["centers"])
+    like, means = values["centers"][:0], {name: source.mean for name, source in old.sources.items()}
+    ordered = {name: dataset.sources[name] for name in old.sources if name in dataset.sources}
+    data = observe(
+        dataset.replace(sources=ordered),
+        like,
+        normalize=model.specification.normalize,
+        center=True,
+        means=means,
+    )
+    similar, related = (pairs.subset(pairs.first < 0) for pairs in (old.similar, old.related))
+    similar, related = (replace(pairs, label=pairs.label.double()) for pairs in (similar, related))
+    data = replace(data, rank=old.rank, spans=old.spans, similar=similar, related=related)
+
+    joint, concentration = replace(model, labeled=True), values["cluster_concentration"]
+    weights = {name: joint.weight(name) * bool(model.weight(name)) for name in ("sources", "mixture")}
+    if model.composite and weights["mixture"]:
+        concentration = data.tensor(model.weighted_concentration)
+    mixture = Mixture("per_cluster" if concentration.dim() else "common", sizes="even")
+    values |= {
+        "concentration": concentration.mean(),
+        "embeddings": unit(like.new_ones(len(dataset), old.rank)),
+    }
+    if concentration.dim():
+        values["concentration_ratio"] = concentration / concentration.mean()
+    specification = replace(model.specification, mixture=mixture, weights=weights, composite=False)
+    bound = BoundModel(specification, data, values, model.labeled, model.temperature)
+    return Estimate(bound, values, history=fitted.history, converged=fitted.converged)
+
+
+def _given_prior(fitted: Estimate, estimate: Estimate, directions: Tensor) -> ClusterPrior:
+    """The new codes' anchors, priors and categories, in the fit's numbering."""
+    old, new, dataset = fitted.prior, estimate.prior, estimate.model.data.dataset
+    known, given = categories(fitted.model.data.dataset), dataset.features["category"]
+    numbers = known.get_indexer(given) if list(known) != [""] else np.zeros(len(given), int)
+    if len(unknown := given[(numbers < 0) & (given != "")]):
+        raise InputError(
+            f"new_data: the code {unknown.index[0]!r} has the category {unknown.iloc[0]!r}, but the fit had "
+            f"{examples(list(known), 8)}. Use one of those, or fit again with these codes."
+        )
+    renumbered = old.anchor.new_tensor(old.names.get_indexer(new.names))
+    if (renumbered < 0).any():
+        raise InputError(
+            f"new_data names the cluster {new.names[int(renumbered.argmin())]!r}, which the fit lacks. "
+            "Leave those rows out, or fit again with them."
+        )
+    rows, columns = new.given.pattern.rows, renumbered[new.given.pattern.columns]
+    anywhere = torch.zeros_like(new.anchor), torch.zeros_like(old.cluster_category)
+    likeliest = nearest(directions, estimate.values["centers"], 1, *anywhere)[1][:, 0].index_copy(
+        0, rows, columns
+    )
+    category = old.anchor.new_tensor(numbers)
+    category = torch.where(category < 0, old.cluster_category[likeliest], category)
+    pattern, entry = Pattern.merge(rows, columns, (len(dataset), len(old)))
+    given_prior = Membership(pattern, new.given.probabilities[entry.argsort()])
+    anchor = torch.cat([renumbered, renumbered.new_full((1,), -1)])[new.anchor]
+    return replace(
+        old, given=given_prior, remainder=new.remainder, anchor=anchor, category=category, shortlist=None
+    )
+
+
+def _spread_by_size(fitted: Estimate, prior: ClusterPrior, directions: Tensor) -> ClusterPrior:
+    """Spread each code's remainder over its nearest clusters, in proportion to their fitted sizes."""
+    pattern, probabilities = fitted.membership
+    sizes, category = pattern.column_sum(probabilities.double()) + 1, prior.cluster_category
+    shares = sizes / torch.bincount(category, sizes)[category]
+    listed = prior.shortlisted(directions, fitted.values["centers"].double(), 2 * SHORTLIST)(shares)
+    return replace(prior, given=listed, remainder=torch.zeros_like(prior.remainder))
+
+
+def _with_neighbor_prior(
+    fitted: Estimate, estimate: Estimate, prior: ClusterPrior, directions: Tensor
+) -> Estimate:
+    """Map the codes against the fit's anchors, and open clusters for those that fit no known one."""
+    assert fitted.directions is not None and fitted.new_share is not None and fitted.calibration is not None
+    anchors = Anchors.of(fitted.directions.double(), fitted.prior)
+    mapping = map_codes(directions, prior, anchors, fitted.calibration, fitted.new_share.double())
+    centers, rows, first_new = estimate.values["centers"], mapping.rows, prior.num_anchored
+    groups = prior.category[rows], prior.cluster_category[first_new:]
+    closest = nearest(directions[rows], centers[first_new:], 1, *groups)[0][:, 0]
+    usual = (anchors.sums.norm(dim=1).square().sum() - len(anchors.labels)) / (
+        anchors.counts.square().sum() - len(anchors.labels) + 1
+    )
+    stray = (mapping.probabilities.sum(1) < 0.5) & (closest < usual)  # further than one synonym from another
+    added, added_category = [centers], [prior.category[:0]]
+    for category in groups[0][stray | closest.isinf()].unique():
+        members = groups[0] == category
+        points = directions[rows[members & stray if (members & stray).any() else members]]
+        added.append(cluster_centers(points, _count_groups(points, float(usual))))
+        added_category.append(category.expand(len(added[-1])))
+    prior, centers = prior.with_new_clusters(torch.cat(added_category)), torch.cat(added)
+    values = estimate.values | {"centers": centers}
+    if "concentration_ratio" in values:
+        ratio = values["concentration_ratio"]
+        values["concentration_ratio"] = torch.cat([ratio, ratio.new_ones(len(centers) - len(ratio))])
+    prior = neighbor_prior(directions, centers, prior, mapping, fitted.calibration)
+    return replace(estimate, values=values).with_prior(prior)
+
+
+def _count_groups(points: Tensor, cosine: float) -> int:
+    """Estimate how many groups there are: each point counts for one over the number within `cosine` of it."""
+    group = torch.zeros_like(points[:, 0], dtype=torch.long)
+    close = (nearest(points, points, SHORTLIST, group, group)[0] >= cosine).sum(1).clamp(min=1)
+    return max(1, round(float((1 / close).sum())))

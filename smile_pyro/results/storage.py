@@ -1,0 +1,260 @@
+"""Datasets, models and estimates as the plain values and arrays that an archive holds."""
+
+import warnings
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from smile_pyro.data.dataset import Dataset
+from smile_pyro.distributions import Membership
+from smile_pyro.distributions.sparse import Pattern
+from smile_pyro.errors import InputError, InputWarning
+from smile_pyro.inference.estimate import Estimate, Spread
+from smile_pyro.models import Pairs, SmileModel
+from smile_pyro.models.bound import BoundModel
+from smile_pyro.models.model import BUILT_IN, COMPONENTS
+from smile_pyro.models.observations import observe
+from smile_pyro.models.prior import ClusterPrior
+
+Packed = dict[str, Any]
+_TABLES = ("prior", "candidates", "similar", "related")
+_PRIORS = {
+    "Beta": ("concentration1", "concentration0"),
+    "Exponential": ("rate",),
+    "Gamma": ("concentration", "rate"),
+    "StudentT": ("df", "loc", "scale"),
+    "Uniform": ("low", "high"),
+    **dict.fromkeys(("Cauchy", "Laplace", "LogNormal", "Normal"), ("loc", "scale")),
+    **dict.fromkeys(("HalfCauchy", "HalfNormal"), ("scale",)),
+}
+
+
+def pack_dataset(data: Dataset) -> Packed:
+    """Every table of a dataset. A column of text becomes its distinct values and their positions."""
+
+    def column(values: pd.Series) -> Any:
+        if pd.api.types.is_numeric_dtype(values):
+            return values.to_numpy()
+        positions, distinct = pd.factorize(values)
+        return {"positions": positions.astype(np.int32), "distinct": list(distinct)}
+
+    tables = {name: getattr(data, name) for name in _TABLES}
+    tables |= {"features": data.features.reset_index(), "anchors": data.anchors.reset_index()}
+    return {
+        "sources": [
+            {"name": name, "rows": data.codes.get_indexer(table.index), "vectors": table.to_numpy()}
+            for name, table in data.sources.items()
+        ],
+        "tables": {
+            name: {key: column(table[key]) for key in table} for name, table in tables.items() if len(table)
+        },
+        "notes": data.notes,
+    }
+
+
+def unpack_dataset(packed: Packed) -> Dataset:
+    """The inverse of `pack_dataset`."""
+
+    def column(values: Any) -> Any:
+        return (
+            pd.Index(values["distinct"], dtype=str)[values["positions"]]
+            if isinstance(values, dict)
+            else values
+        )
+
+    tables = {
+        name: pd.DataFrame({key: column(each) for key, each in table.items()})
+        for name, table in packed["tables"].items()
+    }
+    codes = pd.Index(tables["features"]["code"])
+    sources = {
+        each["name"]: pd.DataFrame(each["vectors"], codes[each["rows"]], copy=False)
+        for each in packed["sources"]
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)
+        data = Dataset(sources, **tables)
+    data.notes = list(packed["notes"])
+    return data
+
+
+@dataclass(frozen=True)
+class Absent:
+    """Stands in for a component of the user's, whose code a saved file does not hold."""
+
+    name: str
+
+    @property
+    def __name__(self) -> str:
+        return self.name
+
+    def __call__(self, *_: Any) -> Any:
+        raise InputError(
+            f"This needs {self.name}, a part of your model that a saved file cannot hold. "
+            "Pass the model that was fitted: load(path, model=model)."
+        )
+
+
+def _pack_model(model: SmileModel) -> Packed:
+    def prior(each: Any) -> Packed | None:
+        depth = len(each.event_shape)
+        each = each.base_dist if isinstance(each, torch.distributions.Independent) else each
+        if (kind := type(each).__name__) not in _PRIORS:
+            return None
+        return {
+            "kind": kind,
+            "arguments": [getattr(each, name) for name in _PRIORS[kind]],
+            "event_dim": depth,
+        }
+
+    return model.describe() | {"priors": {name: prior(each) for name, each in model.priors.items()}}
+
+
+def _unpack_model(packed: Packed, supplied: SmileModel | None, device: torch.device) -> SmileModel:
+    settings = {each.name: packed[each.name] for each in fields(SmileModel)}
+    for name in (*COMPONENTS, "calibration"):
+        if not isinstance(described := settings[name], dict):
+            continue
+        if described["kind"] != "custom":
+            parts = {key: tuple(each) if isinstance(each, list) else each for key, each in described.items()}
+            settings[name] = BUILT_IN[parts.pop("kind")](**parts)
+        elif supplied is None:
+            settings[name] = Absent(described["name"])
+        elif supplied.describe()[name] == described:
+            settings[name] = getattr(supplied, name)
+        else:
+            raise InputError(
+                f"model.{name} must be {described['name']}, as it was in the fit. Pass that model."
+            )
+    settings["priors"] = {}
+    for name, prior in packed["priors"].items():
+        if prior is not None and prior["kind"] in _PRIORS:
+            arguments = (torch.as_tensor(each, device=device) for each in prior["arguments"])
+            settings["priors"][name] = getattr(dist, prior["kind"])(*arguments).to_event(prior["event_dim"])
+        elif supplied is not None and name in supplied.priors:
+            settings["priors"][name] = supplied.priors[name]
+        else:
+            settings["priors"][name] = AbsentPrior(name)
+    return SmileModel(**settings)
+
+
+class AbsentPrior(torch.distributions.Distribution):
+    """Stands in for a prior that a saved file does not hold."""
+
+    def __init__(self, name: str) -> None:
+        self.absent = Absent(f"priors[{name!r}]")
+        super().__init__(validate_args=False)
+
+    def expand(self, *_: Any, **__: Any) -> Any:
+        """Refuse, and say how to get the prior back."""
+        return self.absent()
+
+    def __repr__(self) -> str:
+        return "a prior of your own"
+
+
+def pack_estimate(estimate: Estimate) -> Packed:
+    """An estimate without its dataset."""
+
+    def membership(each: Membership | None) -> list[Tensor] | None:
+        return None if each is None else [each.pattern.rows, each.pattern.columns, each.probabilities]
+
+    def pairs(each: Pairs) -> list[Any]:
+        return [each.first, each.second, each.label, each.relation, list(each.relations)]
+
+    model, data, prior = estimate.model, estimate.model.data, estimate.prior
+    return {
+        "model": _pack_model(model.specification),
+        "binding": {"labeled": model.labeled, "temperature": model.temperature, "unit": model.unit},
+        "means": {name: source.mean for name, source in data.sources.items()},
+        "spans": data.spans,
+        "pairs": {"similar": pairs(data.similar), "related": pairs(data.related)},
+        "clusters": {
+            "names": list(prior.names),
+            "num_anchored": prior.num_anchored,
+            "given": membership(prior.given),
+            "shortlist": membership(prior.shortlist),
+            **{
+                name: getattr(prior, name) for name in ("remainder", "anchor", "category", "cluster_category")
+            },
+        },
+        "held": sorted(estimate.held),
+        **{
+            name: getattr(estimate, name)
+            for name in (
+                "values",
+                "directions",
+                "new_share",
+                "label_logits",
+                "spread",
+                "history",
+                "converged",
+            )
+        },
+    }
+
+
+def unpack_estimate(
+    packed: Packed, dataset: Dataset, supplied: SmileModel | None, device: torch.device
+) -> Estimate:
+    """The inverse of `pack_estimate`. Positions are checked, as the sparse kernels trust them."""
+    state = _tensors({name: each for name, each in packed.items() if name != "model"}, device)
+    specification, values, clusters = (
+        _unpack_model(packed["model"], supplied, device),
+        state["values"],
+        state["clusters"],
+    )
+    shape, rank = (len(dataset), len(clusters["names"])), specification.rank
+    _require(values["embeddings"].shape == (shape[0], rank) and values["centers"].shape == (shape[1], rank))
+
+    def pattern(rows: Tensor, columns: Tensor, size: tuple[int, int], per_entry: Tensor) -> Pattern:
+        _require(rows.shape == columns.shape == per_entry.shape and bool((rows.diff() >= 0).all()))
+        for positions, limit in zip((rows, columns), size, strict=True):
+            _require(positions.dtype == torch.long and bool(((positions >= 0) & (positions < limit)).all()))
+        return Pattern(rows, columns, size)
+
+    for name in ("given", "shortlist"):
+        if clusters[name] is not None:
+            rows, columns, probabilities = clusters[name]
+            clusters[name] = Membership(pattern(rows, columns, shape, probabilities), probabilities)
+    prior = ClusterPrior(**clusters | {"names": pd.Index(clusters["names"], dtype=str)})
+    _require(prior.anchor.shape == prior.category.shape == prior.remainder.shape == shape[:1])
+    _require(state["label_logits"] is None or state["label_logits"].shape == prior.pattern.rows.shape)
+    pairs: dict[str, Any] = {}
+    for name, (first, second, label, relation, relations) in state["pairs"].items():
+        pattern(first, second, (shape[0], shape[0]), label)
+        pairs[name] = Pairs(first, second, label, relation, pd.Index(relations))
+
+    like = values["embeddings"][:0]
+    data = observe(dataset, like, normalize=specification.normalize, center=True, means=state["means"])
+    sources = {name: data.sources[name] for name in state["means"]}
+    data = replace(data, rank=rank or 0, sources=sources, prior=prior, spans=state["spans"], **pairs)
+    return Estimate(
+        BoundModel(specification, data, dict(values), **state["binding"]),
+        values,
+        frozenset(state["held"]),
+        state["directions"],
+        state["new_share"],
+        state["label_logits"],
+        None if state["spread"] is None else Spread(*state["spread"]),
+        tuple(state["history"]),
+        bool(state["converged"]),
+    )
+
+
+def _tensors(value: Any, device: torch.device) -> Any:
+    if isinstance(value, dict):
+        return {key: _tensors(each, device) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_tensors(each, device) for each in value]
+    return torch.as_tensor(value, device=device) if isinstance(value, np.ndarray) else value
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise ValueError("its arrays do not fit together")

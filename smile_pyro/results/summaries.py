@@ -1,0 +1,85 @@
+"""The fitted parameters, the four losses, and what each source contributed."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import torch
+
+from smile_pyro.distributions import FactorLikelihood
+from smile_pyro.inference.estimate import Estimate
+from smile_pyro.inference.spectral import residual_variances
+from smile_pyro.models.bound import Site, component_of, is_likelihood
+from smile_pyro.models.model import COMPONENTS
+from smile_pyro.results.tables import to_numpy
+
+
+def parameters(estimate: Estimate) -> dict[str, Any]:
+    """The values of the sites as NumPy. Sites named ``group/name`` are gathered in a dict."""
+    values = dict(estimate.values)
+    values["concentration"] = values.pop("cluster_concentration")
+    gathered: dict[str, Any] = {}
+    for name, value in values.items():
+        group, _, member = name.partition("/")
+        if member and group not in values:
+            gathered.setdefault(group, {})[member] = to_numpy(value)[()]
+        elif name not in ("embeddings", "centers"):
+            gathered[name] = to_numpy(value)[()]
+    return gathered
+
+
+def _likelihoods(estimate: Estimate, *components: str) -> list[Site]:
+    sites = estimate.sites(components).values()
+    return [site for site in sites if is_likelihood(site) and component_of(site) in components]
+
+
+def losses(estimate: Estimate) -> dict[str, float]:
+    """Minus the mean log-likelihood per source row, code or pair; for a composite, the paper's losses."""
+    model = replace(estimate.model, labeled=False, temperature=1.0)
+    num_codes, num_rows = model.sizes
+    counts = dict(
+        zip(COMPONENTS, (num_rows, num_codes, len(model.data.similar), len(model.data.related)), strict=True)
+    )
+    # Pairs of weight 0 are left at even odds.
+    totals = {name: math.log(2) if counts[name] and name not in model.active else 0.0 for name in COMPONENTS}
+    for site in _likelihoods(replace(estimate, model=model), *COMPONENTS):
+        name, density = component_of(site), site["fn"]
+        terms = -density.log_prob(site["value"])
+        if model.composite and isinstance(density, FactorLikelihood) and density.degrees_of_freedom is None:
+            terms = density.squared_distance(site["value"]) / 2
+        divisor = model.normalizer(name, density) if model.composite else counts[name]
+        totals[name] += float(terms.sum(dtype=torch.float64) / divisor)
+    return totals
+
+
+def contributions(estimate: Estimate) -> pd.DataFrame:
+    """By source: its codes, its width, its share of the evidence, and how much of it the space explains.
+
+    The evidence is how much likelier the source's rows are at the fitted vectors than at their opposites.
+    """
+    data, vectors = estimate.model.data, estimate.values["embeddings"]
+    opposite = replace(estimate, values=estimate.values | {"embeddings": -vectors})
+    evidence: dict[str, float] = {}
+    for site, other in zip(_likelihoods(estimate, "sources"), _likelihoods(opposite, "sources"), strict=True):
+        density, rows, label = site["fn"], site["value"], site["name"].partition("/")[2] or site["name"]
+        names = (
+            (label,)
+            if label in data.sources
+            else next((n for n in data.stacks() if "+".join(n) == label), ())
+        )
+        parts = [(density.log_prob(rows) - other["fn"].log_prob(rows)).sum()]
+        if len(names) > 1 and isinstance(density, FactorLikelihood):
+            weighted = torch.cholesky_solve(density.loadings, density.noise)
+            columns = 2 * (weighted * (rows.T @ density.embeddings)).sum(1)
+            parts = [part.sum() for part in columns.split([data.sources[name].width for name in names])]
+        for name, part in zip(names, parts, strict=False):
+            evidence[name] = evidence.get(name, 0.0) + max(float(part), 0.0)
+
+    table = pd.DataFrame(index=pd.Index(list(data.sources), name="source"))
+    table["codes"] = [len(source.rows) for source in data.sources.values()]
+    table["width"] = [source.width for source in data.sources.values()]
+    table["share"] = pd.Series(evidence, dtype=float) / (sum(evidence.values()) or 1.0)
+    scales = torch.stack([source.scale for source in data.sources.values()])
+    table["explained"] = to_numpy(1 - residual_variances(data, vectors)[1] / scales.square()).astype(float)
+    return table
