@@ -1,0 +1,112 @@
+"""Draws from a fit's guide, and what the model says of pairs at a draw.
+
+Call these within `isolated`, which seeds them.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from smile_pyro.distributions.mixture import SparseCategorical
+from smile_pyro.distributions.sparse import Pattern, blocks
+from smile_pyro.errors import InputError
+from smile_pyro.inference.estimate import Estimate
+from smile_pyro.inference.guides import Guide
+from smile_pyro.models import Pairs
+from smile_pyro.models.bound import Site, Values, component_of, is_likelihood
+
+PAIR_COMPONENTS = ("similar", "related")
+
+
+def check_seed(seed: Any) -> int:
+    """Refuse anything that cannot seed a generator."""
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**62:
+        raise InputError(f"seed must be a whole number of at least 0; it is {seed!r}.")
+    return int(seed)
+
+
+def spread_sample(total: int, most: int) -> np.ndarray:
+    """At most `most` of `total` positions, in order: a random choice that is the same on every call."""
+    return np.sort(np.random.default_rng(0).permutation(total)[:most])
+
+
+def random_sites(guide: Callable[[], Any]) -> dict[str, Site]:
+    """Run a guide once, and return the sites that are not point estimates."""
+    with torch.no_grad(), poutine.block():
+        trace = poutine.util.prune_subsample_sites(poutine.trace(guide).get_trace())
+    return {
+        name: site for name, site in trace.iter_stochastic_nodes() if not isinstance(site["fn"], dist.Delta)
+    }
+
+
+def draw_values(estimate: Estimate, count: int, rows: Tensor) -> Iterator[Values]:
+    """Yield the values of all sites, `count` times. A point estimate repeats itself.
+
+    Only the codes at `rows`, which are distinct and sorted, have their labels and vectors drawn. The others
+    keep their likeliest label and their mean direction, so a question about a few codes draws only those.
+    """
+    if estimate.spread is None:
+        yield from (dict(estimate.values) for _ in range(count))
+        return
+    assert estimate.label_logits is not None
+    guide, pattern, vectors = Guide(estimate), estimate.prior.pattern, estimate.values["embeddings"]
+    factors = {
+        name: site["fn"] for name, site in random_sites(guide).items() if name not in ("embeddings", "labels")
+    }
+    kept, likeliest = torch.isin(pattern.rows, rows), pattern.argmax(estimate.label_logits)
+    listed = Pattern(
+        torch.searchsorted(rows, pattern.rows[kept]), pattern.columns[kept], (len(rows), pattern.shape[1])
+    )
+    label_factor = SparseCategorical(listed, estimate.label_logits[kept])
+    for block in blocks(count, 4 * (len(rows) + len(estimate.prior)) * vectors.shape[1]):
+        size = len(range(count)[block])
+        shared = {name: factor.sample((size,)) for name, factor in factors.items()}
+        labels = label_factor.sample((size,)) if len(rows) else rows.expand(size, 0)
+        drawn = guide.vectors_given(labels, rows).sample()
+        for number in range(size):
+            yield (
+                estimate.values
+                | {name: value[number] for name, value in shared.items()}
+                | {"labels": likeliest.index_copy(0, rows, labels[number])}
+                | {"embeddings": vectors.index_copy(0, rows, drawn[number])}
+            )
+
+
+def some_pairs(pairs: Pairs, most: int) -> Pairs:
+    """At most `most` of the pairs; the same ones for every fit of the same pairs."""
+    kept = torch.zeros_like(pairs.first, dtype=torch.bool)
+    kept[spread_sample(len(pairs), most)] = True
+    return pairs.subset(kept)
+
+
+def ends_of(pairs: Pairs) -> Tensor:
+    """The distinct codes that pairs name, sorted."""
+    return torch.cat([pairs.first, pairs.second]).unique()
+
+
+def with_pairs(estimate: Estimate, pairs: Mapping[str, Pairs]) -> Estimate:
+    """The same fit, with other pairs in some components."""
+    data = estimate.model.data
+    for component, each in pairs.items():
+        data = data.with_pairs(component, each)
+    return replace(estimate, model=replace(estimate.model, data=data))
+
+
+def sites_at(estimate: Estimate, values: Values, *components: str) -> dict[str, Site]:
+    """Trace some components at a draw. Its labels are used if it has any, and summed out if not."""
+    with torch.no_grad():
+        return replace(estimate.model, labeled="labels" in values).trace(values, components)
+
+
+def pair_site(sites: Mapping[str, Site], component: str, pairs: Pairs) -> Site | None:
+    """The site at which a component observes one value per pair, if it has one."""
+    for site in sites.values():
+        if component_of(site) == component and is_likelihood(site) and site["value"].shape == (len(pairs),):
+            return site
+    return None
