@@ -77,6 +77,7 @@ def choose_num_clusters(
     embeddings: pd.DataFrame,
     *,
     categories: pd.Series | None = None,
+    anchors: pd.Series | None = None,
     counts: Iterable[int] | None = None,
     seed: int = 0,
 ) -> pd.Series:
@@ -86,9 +87,12 @@ def choose_num_clusters(
     ----------
     embeddings
         The paper uses those of the SVD baseline.
+    anchors
+        Code to cluster, such as ``data.anchors``. No category gets fewer clusters than its anchors name. A
+        fit needs that many, and left alone the silhouette often prefers a few broad groups.
     counts
-        The numbers to try; a category skips those that are too large for it. By default, 12 numbers on a
-        logarithmic scale from 2 to half of the category's codes, then 12 between the best one's neighbours.
+        The numbers to try; a category skips those that it cannot have. By default, 12 numbers on a
+        logarithmic scale up to half of the category's codes, then 12 between the best one's neighbours.
 
     Returns
     -------
@@ -99,17 +103,18 @@ def choose_num_clusters(
     given = None if counts is None else list(counts)
     if given is not None and not all(isinstance(count, Integral) and count >= 2 for count in given):
         raise InputError(f"counts must be integers of at least 2, not {given}.")
+    known = pd.Series(dtype=str) if anchors is None else select(anchors, None, "anchors")
     chosen = {
-        name: _best_count(block.to_numpy(), given, name, seed)
+        name: _best_count(block.to_numpy(), known.reindex(block.index).nunique(), given, name, seed)
         for name, block in _blocks(embeddings, categories)
     }
     return pd.Series(chosen, name="num_clusters").rename_axis("category")
 
 
-def _best_count(vectors: np.ndarray, given: list[int] | None, category: str, seed: int) -> int:
+def _best_count(vectors: np.ndarray, least: int, given: list[int] | None, category: str, seed: int) -> int:
     distinct = len(np.unique(vectors, axis=0))
-    if distinct < 3:
-        return distinct
+    if distinct < 3 or distinct <= least:
+        return max(distinct, least)
     scores: dict[int, float] = {}
     sample = _SILHOUETTE_SAMPLE if len(vectors) > _SILHOUETTE_SAMPLE else None
 
@@ -120,11 +125,15 @@ def _best_count(vectors: np.ndarray, given: list[int] | None, category: str, see
         return int(max(scores, key=scores.__getitem__))
 
     if given is not None:
-        if not (possible := [count for count in given if count < distinct]):
-            raise InputError(f"counts needs a number below {distinct} for the category {category!r}.")
+        if not (possible := [count for count in given if least <= count < distinct]):
+            raise InputError(
+                f"counts needs a number below {distinct}, and of at least {max(least, 2)}, for the category "
+                f"{category!r}."
+            )
         return best(possible)
-    largest = min(max(len(vectors) // 2, 2), distinct)
-    grid = np.unique(np.geomspace(2, largest, _GRID).round().astype(int))
+    smallest = max(least, 2)
+    largest = min(max(len(vectors) // 2, smallest), distinct)
+    grid = np.unique(np.geomspace(smallest, largest, _GRID).round().astype(int))
     place = int(np.searchsorted(grid, best(grid)))
     low, high = grid[max(place - 1, 0)], grid[min(place + 1, len(grid) - 1)]
     return best(np.linspace(low, high, _GRID).round().astype(int))

@@ -40,3 +40,15 @@ def test_the_silhouette_finds_the_planted_numbers():
 def test_bad_requests(options, message):
     with pytest.raises(InputError, match=message):
         cluster_embeddings(VECTORS, **options)
+
+
+def test_anchors_keep_the_silhouette_from_merging_known_clusters():
+    # Two distant families of four tight clusters each.
+    labels = np.arange(160) % 8
+    places = np.column_stack([1000 * (labels // 4), labels % 4])
+    embeddings = pd.DataFrame(places + np.random.default_rng(0).normal(0, 0.05, places.shape)).rename(str)
+    anchors = pd.Series(labels, embeddings.index)[labels < 5]
+    assert choose_num_clusters(embeddings).tolist() == [2]
+    assert choose_num_clusters(embeddings, anchors=anchors).tolist() == [8]
+    with pytest.raises(InputError, match="at least 5"):
+        choose_num_clusters(embeddings, anchors=anchors, counts=[2, 3])
