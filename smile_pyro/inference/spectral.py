@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from smile_pyro import shards
 from smile_pyro.distributions.sparse import blocks
 from smile_pyro.inference.density import unit
 from smile_pyro.models.bound import Values
@@ -79,11 +80,13 @@ def _assemble(parts: dict[tuple[str, str], Tensor], names: list[str]) -> Tensor:
 def _cluster_means(source: Source, anchor: Tensor) -> Source:
     """The mean vector of each cluster's anchors, as a table whose rows are clusters."""
     kept = (anchor[source.rows] >= 0).nonzero()[:, 0]
-    clusters, member, counts = anchor[source.rows[kept]].unique(return_inverse=True, return_counts=True)
+    counts = shards.total(torch.bincount(anchor[source.rows[kept]], minlength=int(anchor.max()) + 1))
+    clusters = counts.nonzero()[:, 0]
+    member = torch.searchsorted(clusters, anchor[source.rows[kept]])
     sums = source.vectors.new_zeros(len(clusters), source.width)
     for block in blocks(len(kept), source.width):
         sums.index_add_(0, member[block], source.vectors[kept[block]])
-    return Source(clusters, sums / counts[:, None], source.mean)
+    return Source(clusters, shards.total(sums) / counts[clusters, None], source.mean)
 
 
 def total_covariance(data: Observations) -> Tensor:
@@ -94,14 +97,15 @@ def total_covariance(data: Observations) -> Tensor:
     block is then a plain average over the shared codes and the shared anchored clusters.
     """
     sources, parts = data.sources, {}
-    complete = max(len(source.rows) for source in sources.values()) >= _COMPLETE * data.num_codes
+    complete = max(source.count for source in sources.values()) >= _COMPLETE * data.num_codes
     means = (
         {} if complete else {name: _cluster_means(each, data.prior.anchor) for name, each in sources.items()}
     )
     for a, b in itertools.combinations_with_replacement(sources, 2):
         total, count = _cross(sources[a], sources[b])
+        total, count = shards.total(total), shards.count(count)
         if complete or a == b:
-            parts[a, b] = total / (len(sources[a].rows) * len(sources[b].rows)) ** 0.5
+            parts[a, b] = total / (sources[a].count * sources[b].count) ** 0.5
         else:
             between, clusters = _cross(means[a], means[b])
             parts[a, b] = (total + between) / (count + clusters + LEAST_FREEDOM)
@@ -116,14 +120,14 @@ def within_covariance(data: Observations, anchor: Tensor) -> Tensor:
         rows, vectors = source.rows[kept], source.vectors[kept]
         for block in blocks(*vectors.shape):
             vectors[block] -= means.vectors[torch.searchsorted(means.rows, anchor[rows[block]])]
-        freedom = len(rows) - len(means.rows)
+        freedom = shards.count(len(rows)) - len(means.rows)
         residuals[name], weight[name] = (
             Source(rows, vectors, source.mean),
             (freedom >= LEAST_FREEDOM) * max(freedom, 1) ** -0.5,
         )
     pairs = itertools.combinations_with_replacement(residuals, 2)
     parts = {(a, b): _cross(residuals[a], residuals[b])[0] * weight[a] * weight[b] for a, b in pairs}
-    return _assemble(parts, list(residuals))
+    return shards.total(_assemble(parts, list(residuals)))
 
 
 def noise_covariance(data: Observations, within: Tensor, shrinkage: float) -> Tensor:
@@ -149,14 +153,14 @@ def project(data: Observations, loadings: Tensor, noise: Tensor, kept: Tensor | 
         )
         for block in blocks(len(wanted), stack.width):
             evidence.index_add_(0, stack.rows[wanted[block]], stack.vectors[wanted[block]] @ weights)
-    return evidence
+    return shards.total(evidence)
 
 
 def rank_above_noise(data: Observations, total: Tensor) -> int:
     """Count the eigenvalues beyond the Marchenko-Pastur edge, with every source scaled to unit variance."""
     ratios = decompose(total, noise_covariance(data, torch.zeros_like(total), 1.0)).ratios
-    aspect = sum(source.width / len(source.rows) for source in data.sources.values()) ** 0.5
-    widest = max(source.width / len(source.rows) for source in data.sources.values()) ** 0.5
+    aspect = sum(source.width / source.count for source in data.sources.values()) ** 0.5
+    widest = max(source.width / source.count for source in data.sources.values()) ** 0.5
     return int((ratios > (1 + (aspect + widest) / 2) ** 2).sum())
 
 
@@ -165,10 +169,10 @@ def residual_variances(data: Observations, embeddings: Tensor) -> tuple[Values, 
     loadings, variances = {}, []
     for name, source in data.sources.items():
         design = source.select(embeddings)
-        gram, cross = (design.T @ design).double(), (source.vectors.T @ design).double()
+        gram, cross = (shards.total((each.T @ design).double()) for each in (design, source.vectors))
         ridge = 1e-6 * torch.eye(len(gram)).to(gram) * gram.trace()
         loadings[name] = torch.linalg.solve(gram + ridge, cross.T).T.to(design)
-        explained = (loadings[name] * cross).sum().to(design) / source.vectors.numel()
+        explained = (loadings[name] * cross).sum().to(design) / (source.count * source.width)
         variances.append((source.scale.square() - explained).maximum(1e-3 * source.scale.square()))
     return loadings, torch.stack(variances)
 
@@ -193,7 +197,7 @@ def spectral_start(data: Observations, spectrum: Spectrum, *, learned: bool, anc
         variances = torch.stack([spectrum.noise.diagonal()[span].mean() for span in data.spans.values()])
     else:
         noise = variances.repeat_interleave(widths.long()).diag()
-    sizes = data.tensor([len(source.rows) for source in data.sources.values()])
+    sizes = data.tensor([source.count for source in data.sources.values()])
     values = {
         "embeddings": embeddings,
         "noise_covariance": noise,

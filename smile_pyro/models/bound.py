@@ -11,6 +11,7 @@ from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from smile_pyro import shards
 from smile_pyro.distributions import FactorLikelihood, Membership, VonMisesFisherMixture
 from smile_pyro.errors import InputError
 from smile_pyro.models.components import Latent
@@ -87,7 +88,7 @@ class BoundModel:
     @property
     def sizes(self) -> tuple[int, int]:
         """The number of codes (n) and of source rows (N)."""
-        return self.data.num_codes, sum(len(each.rows) for each in self.data.sources.values())
+        return self.data.num_codes, sum(each.count for each in self.data.sources.values())
 
     @property
     def weighted_concentration(self) -> float:
@@ -98,7 +99,7 @@ class BoundModel:
         """The weight of a component. With labels, a composite's weights become powers of the likelihoods."""
         weight = self.specification.weights.get(component, 1.0)
         if self.specification.composite and self.labeled and component != "sources":
-            count = 0 if component == "mixture" else len(getattr(self.data, component))
+            count = 0 if component == "mixture" else getattr(self.data, component).count
             return weight / (self.unit * count) if count else 1.0
         return weight
 
@@ -109,7 +110,7 @@ class BoundModel:
         if component == "mixture":
             return self.sizes[0] * distribution.concentration.mean()
         if component != "sources":
-            return len(getattr(self.data, component))
+            return getattr(self.data, component).count
         if isinstance(distribution, FactorLikelihood) and not distribution.noise.dim():
             return self.sizes[1] * distribution.event_shape[0] / (2 * distribution.noise.square())
         return 1 / self.unit
@@ -135,7 +136,7 @@ class BoundModel:
         with torch.no_grad():
             for site in self.trace(values).values():
                 totals[component_of(site) if is_likelihood(site) else "priors"] += float(log_density(site))
-        return totals
+        return {name: sum(shards.gather(total)) / shards.size() for name, total in totals.items()}
 
 
 def component_of(site: Site) -> str:
@@ -194,6 +195,8 @@ class _Component(Messenger):
             return
         msg["infer"] = {**msg["infer"], "component": self.name}
         specification = self.model.specification
+        if shards.size() > 1 and self.name != "mixture":
+            _scale_share(msg, self.name)
         if is_likelihood(msg):
             if self.model.weight(self.name):
                 msg["scale"] = (
@@ -215,6 +218,19 @@ class _Component(Messenger):
                 raise InputError(f"pyro.param({name!r}) needs a starting value as its second argument.")
             params[name] = self.model.data.tensor(start() if callable(start) else start).detach()
         msg["value"] = params[name]
+
+
+def _scale_share(msg: Any, component: str) -> None:
+    """Scale a process's rows or pairs up as Pyro does a subsample: the processes' mean is then the whole."""
+    plates = [frame.name for frame in msg["cond_indep_stack"]]
+    shared_out = any(name.startswith("rows/") or name == f"{component}_pairs" for name in plates)
+    if shared_out != is_likelihood(msg) and not is_deterministic(msg):
+        raise InputError(
+            f"The site {msg['name']!r} cannot be shared out among processes. State the {component} "
+            "likelihood, and no latent site, in a plate named rows/NAME, similar_pairs or related_pairs."
+        )
+    if shared_out:
+        msg["scale"] = msg["scale"] * shards.size()
 
 
 def _fit_prior(prior: Any, msg: Site) -> Any:

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from smile_pyro import shards
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.distributions.factor import Memo
 from smile_pyro.distributions.sparse import Pattern, blocks
@@ -42,10 +43,16 @@ class Source:
         return self.vectors.shape[1]
 
     @cached_property
+    def count(self) -> int:
+        """The number of rows, those of other processes included."""
+        return shards.count(len(self.rows))
+
+    @cached_property
     def scale(self) -> Tensor:
         """The root mean square of the entries."""
-        total = sum(self.vectors[block].square().sum().double() for block in blocks(*self.vectors.shape))
-        scale = self.mean.new_tensor(float(total / max(self.vectors.numel(), 1)) ** 0.5)
+        own = sum(float(self.vectors[block].square().sum()) for block in blocks(*self.vectors.shape))
+        total = sum(shards.gather(own))
+        scale = self.mean.new_tensor((total / max(self.count * self.width, 1)) ** 0.5)
         return scale if scale > 1e-5 * self.mean.abs().max() else torch.ones_like(scale)
 
     def select(self, per_code: Tensor) -> Tensor:
@@ -82,13 +89,19 @@ class Pairs:
         order = np.argsort(first, kind="stable")
         relation, relations = np.zeros_like(first), pd.Index([""])
         if "relation" in table:
-            relation, relations = pd.factorize(table["relation"], sort=True)
+            relations = pd.Index(sorted(set().union(*shards.gather(set(table["relation"].unique())))))
+            relation = relations.get_indexer(table["relation"])
         parts = (first, second, table["label"].to_numpy(float), relation)
         ends = [torch.as_tensor(part[order], device=like.device) for part in parts]
         return cls(ends[0], ends[1], ends[2].to(like.dtype), ends[3], pd.Index(relations))
 
     def __len__(self) -> int:
         return len(self.first)
+
+    @cached_property
+    def count(self) -> int:
+        """The number of pairs, those of other processes included."""
+        return shards.count(len(self))
 
     def subset(self, kept: Tensor) -> "Pairs":
         """The pairs that a mask keeps."""
@@ -198,7 +211,7 @@ def prepare_source(
             rows /= rows.norm(dim=1, keepdim=True)
         vectors[block] = rows
         total += rows.sum(0)
-    mean = (total / max(len(array), 1) if mean is None else mean).to(like)
+    mean = (shards.total(total) / max(shards.count(len(array)), 1) if mean is None else mean).to(like)
     return Source(torch.as_tensor(positions[order], device=like.device), vectors.sub_(mean), mean)
 
 
