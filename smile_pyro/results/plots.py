@@ -79,12 +79,12 @@ def plot_map(result: Result, ax: Axes | None = None, *, method: str = "pca") -> 
     ax, data = _axes(ax), result.data
     rows = spread_sample(len(data), _MOST_POINTS[method])
     points, labels = _project(estimate.values["embeddings"][rows].cpu().double().numpy(), method)
-    categories = data.features["category"].iloc[rows]
+    categories = data.features["category"]
     legend: list[tuple[str, Any, str]] = []
     if by_category := categories.nunique() > 1:
         named = categories.value_counts().index[:_MOST_NAMED]
         palette = colormaps["tab10"]([0, 1, 2, 3, 4, 5, 6, 9, 7])  # the last, grey, is for all the others
-        colors = palette[named.get_indexer(categories)]
+        colors = palette[named.get_indexer(categories.iloc[rows])]
         names = [*named, "other"][: categories.nunique()]
         legend = [(name or "(none)", palette[number], "s") for number, name in enumerate(names)]
     else:
@@ -169,7 +169,7 @@ def plot_reliability(result: Result, truth: Any, ax: Axes | None = None) -> Axes
     lower, upper = beta.interval(0.9, sizes * right + 0.5, sizes * (1 - right) + 0.5)
     ax.plot([0, 1], [0, 1], color=_GREY, linestyle="--", label="calibrated")
     ax.vlines(claimed, np.minimum(lower, right), np.maximum(upper, right), color=_BLUE, alpha=0.4)
-    ax.plot(claimed, right, "o-", color=_BLUE, label="measured, with number of codes")
+    ax.plot(claimed, right, "o-", color=_BLUE, label="measured (codes)")
     for size, *place in zip(sizes, claimed, right, strict=True):
         ax.annotate(
             f"{size:,}", (place[0], place[1]), (4, -11), textcoords="offset points", fontsize="x-small"
@@ -177,7 +177,7 @@ def plot_reliability(result: Result, truth: Any, ax: Axes | None = None) -> Axes
     error = np.average((claimed - right).abs(), weights=sizes)
     ax.set(xlabel="Probability of the mapping", ylabel="Share right", xlim=(-0.03, 1.08), ylim=(-0.07, 1.04))
     ax.set_title(f"Calibration error {error:.3f} on {len(judged):,} codes")
-    ax.legend(loc="upper left", frameon=False)
+    ax.legend(loc="upper left", frameon=False, fontsize="small")
     return ax
 
 
@@ -232,7 +232,7 @@ def plot_predictive(result: Result, component: str, ax: Axes | None = None) -> A
         ax = _histograms(predictive.center_angles(estimate), "fitted", ax)
         ax.set_xlabel("Angle from a code to its cluster's centre (degrees)")
     ax.set_title(f"Predictive check: {component}")
-    ax.legend(frameon=False)
+    ax.legend(loc="upper left" if component in PAIR_COMPONENTS else "best", frameon=False)
     return ax
 
 

@@ -53,7 +53,7 @@ def _row_densities(site: Site, share: float) -> Tensor:
 
 
 def center_angles(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    """The angles, in degrees, of the codes' vectors and of replicated vectors from their clusters' centres."""
+    """The angles, in degrees, of the codes' vectors and of replicated vectors from their centres."""
     assert estimate.label_logits is not None
     rows, likeliest = _some_rows(estimate), estimate.prior.pattern.argmax(estimate.label_logits)
     cosines = []
@@ -72,7 +72,7 @@ def center_angles(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
 
 
 def pair_rates(estimate: Estimate, component: str) -> pd.DataFrame:
-    """Pairs in bins of their ``predicted`` label: the ``observed`` mean, and a 90% band of replicated means."""
+    """Pairs in bins of their ``predicted`` label: the ``observed`` mean, and the replicas' 90% band."""
     if component not in estimate.model.active:
         raise InputError(f"This result was not fitted to {component} pairs, so there are none to check.")
     pairs = draws.some_pairs(getattr(estimate.model.data, component), MOST_PAIRS)

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ from smile_pyro.inference.assignment import assign
 from smile_pyro.inference.estimate import Estimate, isolated
 from smile_pyro.inference.guides import Guide
 from smile_pyro.models import SmileModel
-from smile_pyro.results import scores, storage, summaries, tables
+from smile_pyro.results import display, scores, storage, summaries, tables, triage, uncertainty
 from smile_pyro.results.archive import read_archive, write_archive
 
 __all__ = ["Result", "load"]
@@ -34,6 +34,12 @@ class Result:
         summary: dict[str, Any] | None = None,
     ) -> None:
         self._estimate, self._options, self._guide, self._saved_summary = estimate, options, guide, summary
+
+    def __repr__(self) -> str:
+        return display.as_plain_text(self._estimate, self._options)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._estimate, self._options)
 
     @property
     def data(self) -> Dataset:
@@ -81,6 +87,40 @@ class Result:
         """
         return tables.mapping(self._estimate, runners_up)
 
+    def review_queue(self, threshold: float = 0.9, top: int | None = None) -> pd.DataFrame:
+        """The unanchored codes whose mapping has a probability below `threshold`, with their descriptions.
+
+        The most doubtful come first: those for which neither the mapping nor "no anchored cluster" is likely.
+        """
+        return triage.review_queue(self._estimate, threshold, top)
+
+    def threshold_for_precision(self, precision: float, truth: Any = None) -> float:
+        """The lowest threshold at which the accepted mappings reach `precision`; infinity if none does.
+
+        Parameters
+        ----------
+        truth : Series, table or path of ``code, cluster``, optional
+            The true clusters of some unanchored codes, on which precision is then measured. Without it, the
+            precision is the expected one: the mean probability of the accepted mappings.
+        """
+        return triage.threshold_for_precision(self._estimate, precision, truth)
+
+    def entropy(self) -> pd.Series:
+        """The entropy of each code's cluster, in nats: 0 if it is certain, 0.69 if torn between two."""
+        return triage.entropy(self._estimate)
+
+    def coassignment(self, pairs: Any) -> pd.Series:
+        """For each row of a ``code1, code2`` table or file, the probability that both share a cluster."""
+        return uncertainty.coassignment(self._estimate, pairs)
+
+    def embedding_radii(self, level: float = 0.9) -> pd.Series:
+        """The angle around each of `embeddings`, in degrees, that holds `level` of its posterior."""
+        return uncertainty.embedding_radii(self._estimate, level)
+
+    def center_radii(self, level: float = 0.9) -> pd.Series:
+        """The angle around each of `centers`, in degrees, that holds `level` of its posterior."""
+        return uncertainty.center_radii(self._estimate, level)
+
     def similarity(self, pairs: Any) -> pd.Series:
         """Score each row of a ``code1, code2`` table or file: a cosine, in the similar pairs' metric."""
         return scores.score_table(self._estimate, "similarity", pairs)
@@ -92,6 +132,18 @@ class Result:
         with no related pairs in the fit, the plain cosine.
         """
         return scores.score_table(self._estimate, "relatedness", pairs)
+
+    def similarity_interval(
+        self, pairs: Any, level: float = 0.9, *, draws: int = 200, seed: int = 0
+    ) -> pd.DataFrame:
+        """The posterior ``lower, median, upper`` of each pair's `similarity`, from seeded draws."""
+        return uncertainty.score_intervals(self._estimate, "similarity", pairs, level, draws, seed)
+
+    def relatedness_interval(
+        self, pairs: Any, level: float = 0.9, *, draws: int = 200, seed: int = 0
+    ) -> pd.DataFrame:
+        """The posterior ``lower, median, upper`` of each pair's `relatedness`, from seeded draws."""
+        return uncertainty.score_intervals(self._estimate, "relatedness", pairs, level, draws, seed)
 
     def neighbors(self, code: str, top: int = 10, by: str = "similarity") -> pd.DataFrame:
         """The `top` other codes of highest ``"similarity"`` or ``"relatedness"``, with their descriptions."""
@@ -171,6 +223,50 @@ class Result:
     def guide(self) -> Callable[[], Any]:
         """The fitted Pyro guide of `model`. It takes no arguments."""
         return self._guide or Guide(self._estimate)
+
+    def to_arviz(
+        self,
+        draws: int = 500,
+        *,
+        restarts: Iterable["Result"] = (),
+        codes: Iterable[str] | None = None,
+        clusters: Iterable[str] | None = None,
+        max_pairs: int | None = None,
+        likelihoods: Iterable[str] = ("similar", "related"),
+        seed: int = 0,
+    ) -> Any:
+        """The posterior, the prior and the pairs' predictions and log-likelihood, in ArviZ's own container.
+
+        The draws are independent, so R-hat and ESS say nothing about convergence.
+
+        Parameters
+        ----------
+        draws : int
+            For each chain. A point estimate has one.
+        restarts : list of Result
+            Other fits of the same data and `specification`. Each becomes a further chain, with its rotation
+            and its unanchored clusters matched to this fit's.
+        codes, clusters : list of str, optional
+            Whose vectors and centres to keep. By default all, or a sample if all would be too large.
+        max_pairs : int, optional
+            The most pairs of each likelihood; 5,000 by default.
+        likelihoods : list of {"similar", "related"}
+            Whose pairs to keep.
+
+        Warns
+        -----
+        InputWarning
+            If the defaults left something out. ``posterior.attrs["left_out"]`` records it.
+        """
+        from smile_pyro.results.arviz import from_fits  # ArviZ is slow to import
+
+        results: list[Any] = [self, *restarts] if isinstance(restarts, Iterable) else [None]
+        fits = [(each._estimate, each._guide) for each in results if isinstance(each, Result)]
+        if len(fits) < len(results):
+            raise InputError("restarts must be a list of results of fit.")
+        return from_fits(
+            fits, draws, seed, codes=codes, clusters=clusters, max_pairs=max_pairs, likelihoods=likelihoods
+        )
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one file, atomically. It holds the dataset too, so guard it as you guard that."""

@@ -1,0 +1,60 @@
+"""Describe a result in a terminal and in a notebook."""
+
+from collections.abc import Mapping
+from html import escape
+from typing import Any
+
+from smile_pyro.data.origin import count, examples
+from smile_pyro.inference.estimate import Estimate
+from smile_pyro.results import tables, triage
+
+_GUIDES = {
+    "map": "point estimate (MAP)",
+    "meanfield": "mean-field posterior",
+    "custom": "a guide of your own",
+}
+_SURE = 0.9
+
+
+def as_plain_text(estimate: Estimate, options: Mapping[str, Any]) -> str:
+    """The sizes, the fit, the mappings and any cautions, a line each."""
+    rows = (f"  {name:<14} {text}" for name, text in _rows(estimate, options).items())
+    return "\n".join(["Result", *rows, *(f"Caution: {text}" for text in _cautions(estimate))])
+
+
+def as_html(estimate: Estimate, options: Mapping[str, Any]) -> str:
+    """The content of `as_plain_text` as escaped HTML."""
+    rows = "".join(
+        f"<tr><th>{name}</th><td style='text-align:left'>{escape(text)}</td></tr>"
+        for name, text in _rows(estimate, options).items()
+    )
+    cautions = "".join(f"<p><b>Caution:</b> {escape(text)}</p>" for text in _cautions(estimate))
+    return f"<div><table><caption>Result</caption>{rows}</table>{cautions}</div>"
+
+
+def _rows(estimate: Estimate, options: Mapping[str, Any]) -> dict[str, str]:
+    data, prior, mapping = estimate.model.data, estimate.prior, tables.mapping(estimate, 0)
+    state = "converged" if estimate.converged else "not converged"
+    assigned = ", assigned to an earlier fit" if options.get("assigned") else ""
+    guide, used = _GUIDES.get(options.get("guide", ""), "a posterior"), tables.clusters(estimate).nunique()
+    rows = {
+        "codes": f"{data.num_codes:,} ({len(mapping):,} unanchored){assigned}",
+        "sources": examples(list(data.sources), 6),  # quoted, so that no name can drive a terminal
+        "rank": str(data.rank),
+        "clusters": f"{len(prior):,} ({prior.num_anchored:,} anchored), {used:,} in use",
+        "fit": f"{guide}, {state} after {count(len(estimate.history), 'round')}",
+    }
+    if estimate.calibration is not None:
+        rows["probabilities"] = "calibrated on held-out anchors"
+    if len(mapping) and prior.num_anchored:
+        known, new = ((mapping[column] >= _SURE).sum() for column in ("probability", "probability_new"))
+        rows["mapping"] = (
+            f"at probability {_SURE}: {known:,} in an anchored cluster, {new:,} in none, "
+            f"{len(mapping) - known - new:,} in doubt"
+        )
+    return rows
+
+
+def _cautions(estimate: Estimate) -> list[str]:
+    cautions = [] if estimate.converged else ["The fit has not converged. See history, and raise max_rounds."]
+    return [*cautions, triage.OVERCONFIDENT] if triage.is_overconfident(estimate) else cautions
