@@ -118,7 +118,7 @@ def from_fits(fits: Sequence[Fit], count: int, seed: int, **subset: Any) -> Any:
 def _run(estimate: Estimate, guide: Callable[[], Any], count: int) -> Iterator[Values]:
     for _ in range(count):
         with poutine.block():
-            nodes = poutine.trace(guide).get_trace().nodes
+            nodes: Any = poutine.trace(guide).get_trace().nodes
         stated = [name for name in (*estimate.values, "labels") if name in nodes]
         yield estimate.values | {name: nodes[name]["value"] for name in stated}
 
@@ -258,6 +258,5 @@ def _container(groups: dict[str, xr.Dataset], selection: Selection, attrs: Mappi
     left_out = "; ".join(selection.left_out) or "nothing"
     for group in groups.values():
         group.attrs |= {"inference_library": "smile_pyro", "left_out": left_out, **attrs}
-    if az.__version__.startswith("0."):
-        return az.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
+    tree = xr.DataTree.from_dict(groups)
+    return az.from_datatree(tree) if az.__version__.startswith("0.") else tree

@@ -92,8 +92,8 @@ def plot_map(result: Result, ax: Axes | None = None, *, method: str = "pca") -> 
     anchored, size = data.codes[rows].isin(data.anchors.index), float(np.clip(12_000 / len(rows), 5, 30))
     for name, chosen, marker in (("anchored", anchored, "o"), ("unanchored", ~anchored, "x")):
         if chosen.any():
-            width = 0.8 * (marker == "x")
-            ax.scatter(*points[chosen].T, size, colors[chosen], marker=marker, linewidths=width, alpha=0.8)
+            (across, up), width = points[chosen].T, 0.8 * (marker == "x")
+            ax.scatter(across, up, size, colors[chosen], marker=marker, linewidths=width, alpha=0.8)
             legend.append((name, "dimgrey", marker))
     marks = [Line2D([], [], color=color, marker=marker, linestyle="") for _, color, marker in legend]
     box = ax.legend(marks, ["-"] * len(marks), loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
@@ -140,8 +140,8 @@ def plot_sources(result: Result, ax: Axes | None = None) -> Axes:
             ax.bar_label(drawn, [f"{value:.0%}" for value in values], padding=2, fontsize="small")
     if count <= _MOST_NAMED:
         for (row_number, column_number), value in np.ndenumerate(shared):
-            size = "small" if count < 6 else "xx-small"
-            ax.text(column_number, row_number, f"{value:,}", ha="center", va="center", fontsize=size)
+            font = "small" if count < 6 else "xx-small"
+            ax.text(column_number, row_number, f"{value:,}", ha="center", va="center", fontsize=font)
     names, size = [_label(name) for name in table.index], min(10, 200 / count)
     ax.set_xticks(
         places, names, rotation=30 if count <= _MOST_NAMED else 90, ha="right", size=size, **_LITERAL

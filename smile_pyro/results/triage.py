@@ -21,7 +21,7 @@ OVERCONFIDENT = (
 
 def is_overconfident(estimate: Estimate) -> bool:
     """Whether the label probabilities are the plain responsibilities of a point estimate."""
-    return estimate.spread is None and estimate.calibration is None
+    return estimate.spread is None and estimate.calibration is None and not estimate.rounds("svi")
 
 
 def judged_mappings(estimate: Estimate, truth: Any = None) -> pd.DataFrame:

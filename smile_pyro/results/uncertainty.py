@@ -50,7 +50,7 @@ def coassignment(estimate: Estimate, pairs: Any) -> pd.Series:
 def _posterior(estimate: Estimate, level: float, wanted: str) -> Spread:
     if estimate.spread is None:
         raise InputError(
-            f'{wanted} needs a posterior, and this result is a point estimate. Fit with guide="meanfield".'
+            f'{wanted} needs a posterior, but this result holds point values. Fit with guide="meanfield".'
         )
     if not isinstance(level, Real) or not 0 < level < 1:
         raise InputError(f"level must lie strictly between 0 and 1, such as 0.9; it is {level!r}.")
