@@ -1,0 +1,107 @@
+"use strict";
+// Only one page of rows is ever in the document, and users' text enters it only as text nodes.
+const SHOWN_MEMBERS = 4;
+const tables = JSON.parse(document.getElementById("rows").textContent);
+
+function element(tag, className, ...children) {
+  const made = document.createElement(tag);
+  made.className = className;
+  for (const child of children) made.append(child);
+  return made;
+}
+
+function browse(id, rows, pageSize, columns, filters, textOf) {
+  const find = (selector) => document.getElementById(id).querySelector(selector);
+  const texts = new Map(rows.map((row) => [row, textOf(row).join("\n").toLowerCase()]));
+  let found = rows, words = [], start = 0;
+
+  function show() {
+    const page = found.slice(start, start + pageSize);
+    const cell = (row, { key, number, draw }) =>
+      element("td", number ? "" : "text", ...(draw ? draw(row, words) : [row[key]]));
+    find("tbody").replaceChildren(
+      ...page.map((row) => element("tr", "", ...columns.map((column) => cell(row, column)))),
+    );
+    const [first, last, total] = [start + 1, start + page.length, found.length].map((n) => n.toLocaleString());
+    find(".status").textContent = page.length ? `${first} to ${last} of ${total}` : "No rows";
+    find(".previous").disabled = start === 0;
+    find(".next").disabled = start + pageSize >= found.length;
+  }
+
+  function search() {
+    words = find("input").value.toLowerCase().split(/\s+/).filter(Boolean);
+    const kept = filters[find("select").value] ?? (() => true);
+    found = rows.filter((row) => kept(row) && words.every((word) => texts.get(row).includes(word)));
+    start = 0;
+    show();
+  }
+
+  for (const { key, title, number, width } of columns) {
+    const heading = element("th", number ? "" : "text", key ? element("button", "", title) : title);
+    heading.style.width = width ?? "auto";
+    find("thead tr").append(heading);
+    if (!key) continue;
+    heading.onclick = () => {
+      const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
+      for (const other of find("thead tr").children) other.removeAttribute("aria-sort");
+      heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
+      rows.sort((a, b) => sign * ((a[key] > b[key]) - (a[key] < b[key])));
+      search();
+    };
+  }
+  find("input").oninput = find("select").onchange = search;
+  find(".previous").onclick = () => { start -= pageSize; show(); };
+  find(".next").onclick = () => { start += pageSize; show(); };
+  search();
+}
+
+function runnersUp(row) {
+  return [[row.proposal_2, row.probability_2], [row.proposal_3, row.probability_3]]
+    .filter(([name]) => name)
+    .map(([name, chance]) => element("div", "muted", `${chance.toFixed(2)}  ${name}`));
+}
+
+// The members that match the search come first, and the rest are drawn once they are asked for.
+function members(row, words) {
+  const matches = ([code, text]) => words.some((word) => `${code}\n${text}`.toLowerCase().includes(word));
+  const ordered = [...row.members.filter(matches), ...row.members.filter((member) => !matches(member))];
+  const line = ([code, text, chance]) =>
+    element("div", "", `${code}  ${text}  `, element("span", "muted", chance?.toFixed(2) ?? "anchor"));
+  const lines = ordered.slice(0, SHOWN_MEMBERS).map(line), rest = ordered.slice(SHOWN_MEMBERS);
+  if (!rest.length) return lines;
+  const more = element("details", "", element("summary", "", `${rest.length.toLocaleString()} more`));
+  more.addEventListener("toggle", () => rest.forEach((member) => more.append(line(member))), { once: true });
+  return [...lines, more];
+}
+
+const probability = (key, title, width) => ({ key, title, width, number: true, draw: (row) => [row[key].toFixed(3)] });
+
+browse(
+  "review-table", tables.review, 12,
+  [
+    { key: "code", title: "Code", width: "10%" },
+    { key: "description", title: "Description" },
+    { key: "proposal", title: "Proposal", width: "25%", draw: (row) => [row.proposal, element("div", "muted", row.examples)] },
+    probability("probability", "Probability", "6.5rem"),
+    probability("probability_new", "New", "3.5rem"),
+    { title: "Runners-up", width: "21%", draw: runnersUp },
+  ],
+  {
+    sure: (row) => row.probability >= 0.9,
+    unsure: (row) => row.probability < 0.9 && row.probability_new < 0.5,
+    new: (row) => row.probability_new >= 0.5,
+  },
+  (row) => [row.code, row.description, row.proposal, row.proposal_2, row.proposal_3],
+);
+browse(
+  "clusters-table", tables.clusters, 8,
+  [
+    { key: "cluster", title: "Cluster", width: "22%" },
+    { key: "kind", title: "Kind", width: "5rem" },
+    { key: "codes", title: "Codes", width: "4.5rem", number: true },
+    { key: "anchors", title: "Anchors", width: "5.5rem", number: true },
+    { title: "Members, with their probabilities", draw: members },
+  ],
+  { found: (row) => row.kind === "found", anchored: (row) => row.kind === "anchored" },
+  (row) => [row.cluster, ...row.members.map(([code, text]) => `${code}\n${text}`)],
+);
