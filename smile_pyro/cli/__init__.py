@@ -1,0 +1,76 @@
+"""The ``smile-pyro`` command. Each subcommand is a module with a ``run``, imported once it is asked for."""
+
+import importlib
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from smile_pyro.cli.arguments import build_parser
+from smile_pyro.cli.terminal import tell
+from smile_pyro.errors import ConvergenceWarning, InputError, InputWarning
+
+__all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    options = build_parser().parse_args(arguments)
+    try:
+        with _plain_warnings(), _graceful_termination():
+            importlib.import_module(f"{__name__}.{options.command}").run(options)
+    except KeyboardInterrupt:
+        resumable = getattr(options, "checkpoint", None)
+        tell("smile-pyro: interrupted." + (" Repeat the command to resume." if resumable else ""))
+        return 130
+    except BrokenPipeError:  # The reader has left, as `head` does. Python would flush again on its way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        if options.traceback:
+            raise
+        tell(f"smile-pyro: error: {_explain(error)}")
+        return 1
+    return 0
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, InputError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Give a lower --rank, or fit each category apart."
+    return f"Unexpected {type(error).__name__}: {error}. Repeat the command with --traceback to see where."
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each warning once, as a line with no source code."""
+    shown = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            tell(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        for category in (InputWarning, ConvergenceWarning):
+            warnings.simplefilter("always", category)
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def _graceful_termination() -> Iterator[None]:
+    """Treat a scheduler's SIGTERM as Ctrl-C, so that a write in progress removes its temporary file."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)

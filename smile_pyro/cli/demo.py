@@ -1,0 +1,80 @@
+"""``smile-pyro demo``."""
+
+import itertools
+import os
+import textwrap
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from smile_pyro.cli.fit import SVD_NOTE, conclude, progress
+from smile_pyro.cli.folder import check_folder, write_fit, write_scored
+from smile_pyro.cli.terminal import show
+from smile_pyro.data.hpo import CREDIT, hpo_study
+from smile_pyro.data.study import write_study
+from smile_pyro.data.summary import headline
+from smile_pyro.data.withholding import Answers, write_answers
+
+if TYPE_CHECKING:
+    from smile_pyro.results.result import Result
+
+_DEFAULT = "demo-results"
+_TERMS, _CLUSTERS, _MEMBERS = 8, 4, 5
+
+
+def run(options: Namespace) -> None:
+    """Build the example study, fit it, and show the answers beside the withheld truth."""
+    out = options.out or (Path(_DEFAULT) if options.overwrite else _free_folder())
+    check_folder(out, options.overwrite)
+    say = progress(options)
+    say("Building a study from the Human Phenotype Ontology, with OMIM and Orphanet as two institutions.")
+    data, answers = hpo_study()
+    write_study(data, out / "study", overwrite=options.overwrite)
+    write_answers(answers, out / "study", overwrite=options.overwrite)
+    say(f"Fitting {headline(data)}. The clusters of {len(answers.clusters):,} are withheld.")
+
+    from smile_pyro.cli.scores import beside_svd  # These load torch.
+    from smile_pyro.fitting import fit
+
+    result = fit(data, progress=not options.quiet)
+    say("Scoring, and writing the results.")
+    write_fit(result, out, overwrite=options.overwrite)
+    scores, notes = beside_svd(result, answers), [SVD_NOTE, CREDIT]
+    write_scored(result, out, scores, "SMILE report: Human Phenotype Ontology", notes)
+    if not options.quiet:
+        show(f"\n{_mapped_terms(result, answers)}\n\n{_found_clusters(result)}\n")
+    conclude(result, scores, notes, out, options.quiet)
+
+
+def _free_folder() -> Path:
+    names = itertools.chain([_DEFAULT], (f"{_DEFAULT}-{number}" for number in itertools.count(2)))
+    return Path(next(name for name in names if not os.path.lexists(name)))
+
+
+def _mapped_terms(result: "Result", answers: Answers) -> str:
+    """Terms at even steps down the ranking, so that the truth has no say in which are shown."""
+    mapping = result.mapping(runners_up=0).join(answers.clusters["cluster"].rename("truth"), how="inner")
+    likely = mapping[mapping["probability"] >= 0.5].sort_values("probability", ascending=False)
+    shown = likely.iloc[np.linspace(0, len(likely) - 1, min(_TERMS, len(likely))).astype(int)]
+    lines = ["Withheld terms mapped to known clusters, at even steps from the surest down to 0.5"]
+    for row in shown.join(result.data.features).itertuples():
+        verdict = "right" if row.cluster == row.truth else "wrong"
+        lines.append(f"  {row.probability:.2f} {verdict}  {row.description}  ->  {row.cluster}")
+    return "\n".join(lines)
+
+
+def _found_clusters(result: "Result") -> str:
+    """The clusters with no anchor whose likeliest members are surest."""
+    members = result.membership(top=1).sort_values("probability", ascending=False)
+    members = members[~members["cluster"].isin(result.anchored_clusters)]
+    sizes, likeliest = members["cluster"].value_counts(), members.groupby("cluster").head(_MEMBERS)
+    lines = ["The surest of the clusters found with no anchor"]
+    for name in likeliest.groupby("cluster")["probability"].sum().nlargest(_CLUSTERS).index:
+        terms = result.data.features["description"][likeliest["code"][likeliest["cluster"] == name]]
+        text = (
+            f"{name} ({sizes[name]} terms): {'; '.join(terms)}{'; ...' if sizes[name] > len(terms) else ''}"
+        )
+        lines.append(textwrap.fill(text, 100, initial_indent="  ", subsequent_indent="      "))
+    return "\n".join(lines)

@@ -1,0 +1,97 @@
+"""``smile-pyro fit``."""
+
+import textwrap
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from smile_pyro.cli.check import read_reviewed
+from smile_pyro.cli.folder import check_folder, describe_folder, write_fit, write_scored
+from smile_pyro.cli.terminal import show, tell
+from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.summary import headline
+from smile_pyro.data.withholding import read_answers, withhold
+from smile_pyro.errors import InputError, InputWarning
+from smile_pyro.files import check_writable
+
+if TYPE_CHECKING:
+    from smile_pyro.results.result import Result
+
+SVD_NOTE = (
+    "SVD has the fit's rank, uses no anchors or pairs to learn, and is told the true number of clusters."
+)
+_HOLDOUT_NOTE = "The scores are of a second fit, denied a fifth of the clusters and a quarter of the rest."
+
+
+def run(options: Namespace) -> None:
+    """Fit a study and write the results. Whatever can be refused is refused before torch is loaded."""
+    check_folder(options.out, options.overwrite)
+    if options.checkpoint:
+        check_writable(options.checkpoint, overwrite=True)
+    data = read_reviewed(options)
+    data.check_linked()
+    split = withhold(data, seed=options.seed) if options.holdout else None
+    say = progress(options)
+    say(f"Fitting {headline(data)}.")
+    result = _fit(data, options, options.checkpoint)
+    write_fit(result, options.out, overwrite=options.overwrite, parquet=options.parquet)
+
+    from smile_pyro.cli.scores import beside_svd, still_withheld
+
+    scores, notes = None, []
+    try:
+        if split is not None:
+            say("Fitting again with part of the study withheld.")
+            checkpoint = options.checkpoint and Path(f"{options.checkpoint}.holdout")
+            scores = beside_svd(_fit(split[0], options, checkpoint), split[1])
+            notes = [
+                _HOLDOUT_NOTE if len(data.anchors) else "The scores are of a second fit, on 80% of the pairs."
+            ]
+        elif (options.study / "answers").is_dir():
+            scores = beside_svd(result, still_withheld(read_answers(options.study), data))
+            notes = ["The scores are against the study's answers folder, which was read after the fit."]
+    except InputError as error:  # The fit is sound, and still gets its report.
+        warnings.warn(f"The withheld answers could not be scored. {error}", InputWarning, stacklevel=1)
+    if scores is not None and "SVD" in scores.index:
+        notes.append(SVD_NOTE)
+    write_scored(result, options.out, scores, f"SMILE report: {options.study.resolve().name}", notes)
+    conclude(result, scores, notes, options.out, options.quiet)
+
+
+def progress(options: Namespace) -> Callable[[str], None]:
+    """A function that tells of a step, unless asked to be quiet."""
+    return (lambda text: None) if options.quiet else tell
+
+
+def conclude(result: "Result", scores: pd.DataFrame | None, notes: list[str], out: Path, quiet: bool) -> None:
+    """Print what was found, how well it scored, where it is, and whether to trust its probabilities."""
+    from smile_pyro.cli.scores import describe_fit, describe_scores
+    from smile_pyro.results.proposals import OVERCONFIDENT, caveats
+
+    if not quiet:
+        parts = [textwrap.fill(describe_fit(result), 100)]
+        parts += [] if scores is None else [f"Held-out scores\n{describe_scores(scores)}"]
+        parts += [textwrap.fill(note, 100, break_on_hyphens=False) for note in notes]
+        show("\n\n".join([*parts, describe_folder(out)]))
+    if OVERCONFIDENT in caveats(result):  # `fit` has warned of the other
+        warnings.warn(OVERCONFIDENT, InputWarning, stacklevel=1)
+
+
+def _fit(data: Dataset, options: Namespace, checkpoint: Path | None) -> "Result":
+    from smile_pyro.fitting import fit
+    from smile_pyro.models import SmileModel
+
+    model = (SmileModel.paper if options.paper else SmileModel)(options.rank, options.clusters)
+    return fit(
+        data,
+        model,
+        guide=options.guide,
+        seed=options.seed,
+        progress=not options.quiet,
+        max_rounds=options.max_rounds,
+        checkpoint=checkpoint,
+    )

@@ -1,0 +1,102 @@
+"""The folder of results that ``fit`` and ``demo`` write."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from smile_pyro.data.origin import count
+from smile_pyro.data.review import decided_rows
+from smile_pyro.data.writers import write_embeddings, write_table
+from smile_pyro.errors import InputError, InputWarning
+from smile_pyro.files import atomic_write, check_writable
+
+if TYPE_CHECKING:
+    from smile_pyro.results.result import Result
+
+RESULT, REPORT = "result.smile", "report.html"
+_SHEETS = ("review.xlsx", "review.csv")
+_OTHERS = (
+    "embeddings.csv",
+    "embeddings.parquet",
+    "clusters.csv",
+    "mapping.csv",
+    "scores.csv",
+    REPORT,
+    *_SHEETS,
+)
+
+
+def check_folder(folder: Path, overwrite: bool) -> None:
+    """Raise `InputError` unless every result could be written. Leaves nothing on disk."""
+    for name in _SHEETS:
+        check_no_decisions(folder / name)
+    for name in (RESULT, *_OTHERS):
+        check_file(folder / name, overwrite)
+
+
+def check_file(path: Path, overwrite: bool) -> None:
+    """Do as `check_writable` does, and name the flag that would help."""
+    check_writable(path, overwrite=True)
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} already exists. Choose another place, or pass --overwrite.")
+
+
+def check_no_decisions(path: Path) -> None:
+    """Refuse to replace a reviewer's work, which no fit can make again, even under ``--overwrite``."""
+    decided = 0
+    with suppress(InputError):  # It is missing, or no review sheet.
+        decided = decided_rows(path)
+    if decided:
+        raise InputError(
+            f"{path} holds {count(decided, 'decision')} of a reviewer, and is never overwritten. Move it, or "
+            "write to another place."
+        )
+
+
+def write_fit(result: "Result", folder: Path, *, overwrite: bool, parquet: bool = False) -> None:
+    """Write the result and its tables.
+
+    The result comes first, as the rest can be made from it. An earlier fit's files go next, so that an
+    interruption leaves files missing rather than those of two fits mixed.
+    """
+    from smile_pyro.results.proposals import PROPOSALS, assignments, proposals  # These load torch.
+    from smile_pyro.results.review import write_review
+
+    result.save(folder / RESULT, overwrite=overwrite)
+    if overwrite:
+        for name in _OTHERS:
+            if name in _SHEETS:  # It may have been filled in during the fit.
+                check_no_decisions(folder / name)
+            (folder / name).unlink(missing_ok=True)
+    write_embeddings(result.embeddings, folder / f"embeddings.{'parquet' if parquet else 'csv'}")
+    write_table(assignments(result).reset_index(), folder / "clusters.csv")
+    names = {name: name.replace("proposal", "cluster") for name in PROPOSALS}
+    mapping = result.data.features[["description"]].join(proposals(result), how="inner")
+    write_table(mapping.rename(columns=names).reset_index(), folder / "mapping.csv")
+    write_review(result, folder / "review.csv")
+    try:
+        write_review(result, folder / "review.xlsx")
+    except InputError as error:
+        warnings.warn(str(error), InputWarning, stacklevel=1)
+
+
+def write_scored(
+    result: "Result", folder: Path, scores: pd.DataFrame | None, title: str, notes: Sequence[str]
+) -> None:
+    """Write the scores, if there are any, and the report."""
+    from smile_pyro.results.report import write_report
+
+    if scores is not None:
+        with atomic_write(folder / "scores.csv", overwrite=False) as temporary:
+            scores.to_csv(temporary, index_label="method")
+    write_report(result, folder / REPORT, scores=scores, title=title, notes=notes)
+
+
+def describe_folder(folder: Path) -> str:
+    """Say what was written, and where to look first."""
+    names = ", ".join(sorted(name for name in (RESULT, *_OTHERS) if (folder / name).exists()))
+    return f"Wrote to {folder}: {names}\nOpen {folder / REPORT} in a browser."
