@@ -141,6 +141,12 @@ def test_errors_are_one_message_before_any_fit(run, tmp_path, monkeypatch, argum
     assert sorted(os.listdir()) == ["study", "taken"] and os.listdir("taken") == ["report.html"]
 
 
+def test_a_sheet_that_needs_repair_is_not_overwritten(run, tmp_path):
+    (tmp_path / "review.csv").write_text('code,decision\na,accept\n"b,accept\n')
+    status, _, errors = run("fit", "study", "--out", ".", "--overwrite")
+    assert status == 1 and "may hold a reviewer's decisions" in errors
+
+
 def test_an_unexpected_error_shows_its_traceback_only_if_asked(run, monkeypatch):
     monkeypatch.setattr(fitting, "fit", lambda *_, **__: 1 / 0)
     assert "Unexpected ZeroDivisionError" in run("fit", "study", "--out", "out")[2]

@@ -26,8 +26,9 @@ def run(options: Namespace) -> None:
     if len(set(files)) < len(files):
         raise InputError("One file is named twice. Give each output a file of its own.")
     for path in paths.values():
-        check_no_decisions(path)
         check_file(path, options.overwrite)
+    if options.sheet:
+        check_no_decisions(options.sheet)
 
     from smile_pyro import exports  # These load torch.
     from smile_pyro.results.result import load

@@ -1,8 +1,8 @@
 """The folder of results that ``fit`` and ``demo`` write."""
 
+import os
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from smile_pyro.results.result import Result
 
 RESULT, REPORT = "result.smile", "report.html"
+_MOST_WORKBOOK_ROWS = 100_000  # a longer one takes minutes to write
 _SHEETS = ("review.xlsx", "review.csv")
 _OTHERS = (
     "embeddings.csv",
@@ -32,10 +33,10 @@ _OTHERS = (
 
 def check_folder(folder: Path, overwrite: bool) -> None:
     """Raise `InputError` unless every result could be written. Leaves nothing on disk."""
-    for name in _SHEETS:
-        check_no_decisions(folder / name)
     for name in (RESULT, *_OTHERS):
         check_file(folder / name, overwrite)
+    for name in _SHEETS:
+        check_no_decisions(folder / name)
 
 
 def check_file(path: Path, overwrite: bool) -> None:
@@ -47,9 +48,12 @@ def check_file(path: Path, overwrite: bool) -> None:
 
 def check_no_decisions(path: Path) -> None:
     """Refuse to replace a reviewer's work, which no fit can make again, even under ``--overwrite``."""
-    decided = 0
-    with suppress(InputError):  # It is missing, or no review sheet.
-        decided = decided_rows(path)
+    try:
+        decided = decided_rows(path) if os.path.isfile(path) else 0
+    except InputError as error:
+        raise InputError(
+            f"{path} may hold a reviewer's decisions, but cannot be read. Move it. {error}"
+        ) from error
     if decided:
         raise InputError(
             f"{path} holds {count(decided, 'decision')} of a reviewer, and is never overwritten. Move it, or "
@@ -78,6 +82,8 @@ def write_fit(result: "Result", folder: Path, *, overwrite: bool, parquet: bool 
     mapping = result.data.features[["description"]].join(proposals(result), how="inner")
     write_table(mapping.rename(columns=names).reset_index(), folder / "mapping.csv")
     write_review(result, folder / "review.csv")
+    if len(mapping) > _MOST_WORKBOOK_ROWS:
+        return
     try:
         write_review(result, folder / "review.xlsx")
     except InputError as error:
