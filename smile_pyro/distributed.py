@@ -88,15 +88,15 @@ def split(data: Dataset) -> Dataset:
     if not isinstance(data, Dataset) or isinstance(data, Share):
         raise InputError(f"split takes a whole Dataset, not a {type(data).__name__}.")
     with _together():
-        process, size = dist.get_rank(), shards.size()
-    if size == 1:
-        return data
+        if shards.size() == 1:
+            return data
+        turn = shards.turn()
     # Dealing the codes source by source gives every process its part of even a small source.
     order = _join([table.index for table in sorted(data.sources.values(), key=len)]).unique()
-    own = order[process::size]
+    own = order[turn]
     sources = {name: table[own.get_indexer(table.index) >= 0] for name, table in data.sources.items()}
     tables = {name: getattr(data, name) for name in _REPLICATED}
-    tables |= {name: getattr(data, name).iloc[process::size] for name in _PAIRS}
+    tables |= {name: getattr(data, name).iloc[turn] for name in _PAIRS}
     vocabularies = {name: table.index for name, table in data.sources.items()}
     part = Share(sources, vocabularies, **{name: table for name, table in tables.items() if len(table)})
     part.notes = list(data.notes)

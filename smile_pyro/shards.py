@@ -31,14 +31,24 @@ def size() -> int:
     return _SIZE.get()
 
 
+def turn() -> slice:
+    """This process's part of a sequence that is dealt out in turn."""
+    return slice(None) if size() == 1 else slice(dist.get_rank(), None, size())
+
+
 def total(tensor: Tensor) -> Tensor:
     """The sum over the processes, without gradient."""
-    return tensor if size() == 1 else _add_up(tensor)
+    return tensor if size() == 1 else _reduce(tensor)
+
+
+def maximum(tensor: Tensor) -> Tensor:
+    """The largest value of each entry over the processes."""
+    return tensor if size() == 1 else _reduce(tensor, "MAX")
 
 
 def count(number: int) -> int:
     """The sum of a whole number over the processes."""
-    return number if size() == 1 else int(_add_up(torch.tensor(number)))
+    return number if size() == 1 else int(_reduce(torch.tensor(number)))
 
 
 def gather(value: T) -> list[T]:
@@ -72,10 +82,10 @@ def _contact() -> Iterator[None]:
         ) from error
 
 
-def _add_up(tensor: Tensor) -> Tensor:
+def _reduce(tensor: Tensor, operation: str = "SUM") -> Tensor:
     tensor = tensor.detach().clone(memory_format=torch.contiguous_format)
     with _contact():
-        dist.all_reduce(tensor)
+        dist.all_reduce(tensor, getattr(dist.ReduceOp, operation))
     return tensor
 
 
@@ -83,7 +93,7 @@ class _Mean(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, tensor: Tensor, processes: int) -> Tensor:
         ctx.processes = processes
-        return _add_up(tensor) / processes
+        return _reduce(tensor) / processes
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
@@ -99,6 +109,6 @@ class _Replicated(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
-        flat = _add_up(torch.cat([gradient.flatten() for gradient in gradients]))
+        flat = _reduce(torch.cat([gradient.flatten() for gradient in gradients]))
         parts = flat.split([gradient.numel() for gradient in gradients])
         return tuple(part.view(gradient.shape) for part, gradient in zip(parts, gradients, strict=True))

@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import embedding_bag
 
+from smile_pyro import shards
+
 BLOCK_ELEMENTS = 2**22  # the most that a blockwise product holds at once
 
 
@@ -174,6 +176,7 @@ def nearest(
     positions = query_group.new_zeros(len(queries), top)
     for group in query_group.unique():
         asking, offered = (query_group == group).nonzero()[:, 0], (reference_group == group).nonzero()[:, 0]
+        asking = asking[shards.turn()]  # the processes of a data-parallel fit divide the search
         count, table = min(top, len(offered)), references[offered].T
         for block in blocks(len(asking) if count else 0, len(offered)):
             scores = queries[asking[block]] @ table
@@ -181,7 +184,7 @@ def nearest(
                 scores.masked_fill_(apart[0][asking[block], None] == apart[1][offered], -torch.inf)
             best = _top(scores, count)
             products[asking[block], :count], positions[asking[block], :count] = best[0], offered[best[1]]
-    return products, positions
+    return shards.maximum(products), shards.total(positions)
 
 
 def _top(scores: Tensor, count: int, fold: int = 16) -> tuple[Tensor, Tensor]:
