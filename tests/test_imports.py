@@ -1,0 +1,28 @@
+"""Heavy libraries are imported only by what needs them."""
+
+import json
+import subprocess
+import sys
+
+SCRIPT = """
+import json, sys
+
+def report():
+    print(json.dumps(sorted({"arviz", "matplotlib", "torch"} & set(sys.modules))))
+
+import smile_pyro as smile
+report()
+data = smile.simulate(num_codes=60, num_clusters=5, rank=3, width=6, withheld_share=0.2).data
+report()
+result = smile.fit(data, guide="meanfield", max_rounds=1, tolerance=0.1)
+result.mapping(), result.losses
+report()
+"""
+
+
+def test_importing_and_fitting_load_neither_arviz_nor_matplotlib():
+    run = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    after_import, after_data, after_fit = map(json.loads, run.stdout.splitlines())
+    assert after_import == after_data == []
+    assert after_fit == ["torch"]
