@@ -41,7 +41,7 @@ def plot_history(result: Result, ax: Axes | None = None) -> Axes:
     estimate, history = _estimate_of(result), result.history
     if history.empty:
         raise InputError("This result has no history: no round of fitting was run.")
-    ax, parts = _axes(ax), history.select_dtypes("number")
+    ax, parts = _axes(ax), history.drop(columns=["stage", "standard_error"], errors="ignore")
     gaps = parts - parts.groupby(history["stage"]).transform("last")
     if result.specification.composite:
         gaps.loc[history["stage"] == "map"] /= estimate.model.unit
@@ -54,7 +54,8 @@ def plot_history(result: Result, ax: Axes | None = None) -> Axes:
             ax.plot(rows.index + 1, rows[name], label=None if number else name, **style)
         if number:
             ax.axvline(rows.index[0] + 0.5, color=_GREY, linestyle=":")
-        ax.text(rows.index[0] + 1, 0.99, stage, transform=ax.get_xaxis_transform(), va="top", color="dimgrey")
+        top = ax.get_xaxis_transform()
+        ax.text(rows.index[-1] + 1, 0.99, stage, transform=top, ha="right", va="top", color="dimgrey")
     ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(gaps.abs().max().max() or 1) - 2))
     ax.margins(y=0.1)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -148,7 +149,7 @@ def plot_sources(result: Result, ax: Axes | None = None) -> Axes:
     )
     ax.set_yticks(places, names, size=size, **_LITERAL)
     ax.set(xlim=(-0.5, start + 1.2 * length), ylim=(count - 0.5, -0.5), frame_on=False)
-    ax.set_title("Codes that sources share, and what each contributes")
+    ax.set_title("Shared codes and contributions")
     ax.legend(loc="upper right", bbox_to_anchor=(1, 0), frameon=False, fontsize="small")
     return ax
 
@@ -201,7 +202,7 @@ def plot_precision_coverage(result: Result, truth: Any = None, ax: Axes | None =
             point = accepted.iloc[-1]
             ax.plot(point["coverage"], point.iloc[-1], marker, color="black", label=f"threshold {threshold}")
     ax.set(xlabel="Share of codes accepted", ylabel="Precision", xlim=(-0.02, 1.02), ylim=(0, 1.04))
-    ax.set_title(f"Precision against coverage, {len(judged):,} unanchored codes")
+    ax.set_title(f"Precision and coverage on {len(judged):,} codes")
     ax.legend(loc="lower left", frameon=False)
     return ax
 
@@ -232,7 +233,7 @@ def plot_predictive(result: Result, component: str, ax: Axes | None = None) -> A
         ax = _histograms(predictive.center_angles(estimate), "fitted", ax)
         ax.set_xlabel("Angle from a code to its cluster's centre (degrees)")
     ax.set_title(f"Predictive check: {component}")
-    ax.legend(loc="upper left" if component in PAIR_COMPONENTS else "best", frameon=False)
+    ax.legend(frameon=False)
     return ax
 
 

@@ -136,7 +136,11 @@ class Result:
     def similarity_interval(
         self, pairs: Any, level: float = 0.9, *, draws: int = 200, seed: int = 0
     ) -> pd.DataFrame:
-        """The posterior ``lower, median, upper`` of each pair's `similarity`, from seeded draws."""
+        """The posterior ``lower, median, upper`` of each pair's `similarity`, from seeded draws.
+
+        `similarity` itself scores the mean directions, which agree more than draws around them do. At a high
+        rank it can therefore lie beyond the interval, and likewise `relatedness`.
+        """
         return uncertainty.score_intervals(self._estimate, "similarity", pairs, level, draws, seed)
 
     def relatedness_interval(
@@ -226,7 +230,7 @@ class Result:
 
     def to_arviz(
         self,
-        draws: int = 500,
+        draws: int = 200,
         *,
         restarts: Iterable["Result"] = (),
         codes: Iterable[str] | None = None,

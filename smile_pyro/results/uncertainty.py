@@ -18,7 +18,7 @@ from smile_pyro.distributions.sparse import blocks
 from smile_pyro.errors import InputError
 from smile_pyro.inference.estimate import Estimate, Spread, isolated
 from smile_pyro.inference.guides import Guide
-from smile_pyro.models import Pairs
+from smile_pyro.models import Pairs, Related, Similar
 from smile_pyro.models.bound import is_deterministic
 from smile_pyro.results import draws, scores
 from smile_pyro.results.tables import check_count, to_numpy
@@ -132,13 +132,18 @@ def score_intervals(
     relation = scores.relation_numbers(estimate, component, pairs)
     rows, drawn = like.new_tensor(np.union1d(first, second)), np.empty((count, len(first)), np.float32)
     estimate, pattern = _with_coefficients(estimate, component), estimate.prior.pattern
+    built_in = type(getattr(estimate.model.specification, component)) in (Similar, Related)
+    ends = np.searchsorted(to_numpy(rows), [first, second]) if built_in else np.array([first, second])
     with isolated(seed), torch.no_grad():
         for row, values in zip(drawn, draws.draw_values(estimate, count, rows), strict=True):
             sites = draws.sites_at(estimate, values, component)
             values |= {name: site["value"] for name, site in sites.items() if is_deterministic(site)}
-            certain = (pattern.columns == values.pop("labels")[pattern.rows]).to(values["centers"]).log()
-            at_draw = replace(estimate, values=values, label_logits=certain)
-            row[:] = scores.score_positions(at_draw, component, first, second, relation)
+            if built_in:  # its score reads no vector but the pair's
+                at_draw = replace(estimate, values=values | {"embeddings": values["embeddings"][rows]})
+            else:
+                certain = pattern.columns == values.pop("labels")[pattern.rows]
+                at_draw = replace(estimate, values=values, label_logits=certain.to(values["centers"]).log())
+            row[:] = scores.score_positions(at_draw, component, ends[0], ends[1], relation)
     quantiles = np.quantile(drawn, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0, overwrite_input=True)
     aligned = isinstance(pairs, pd.DataFrame) and len(pairs) == len(first)
     return pd.DataFrame(quantiles.T, pairs.index if aligned else None, ["lower", "median", "upper"], float)

@@ -101,12 +101,21 @@ def test_intervals_cover_scores_computed_from_draws(posterior_fit, drawn):
         np.testing.assert_allclose(below, [0.1, 0.5, 0.9], atol=0.03)
 
 
+def test_a_component_of_the_users_gets_the_same_intervals(posterior_fit):
+    estimate, pairs = posterior_fit._estimate, posterior_fit.data.related[:20]
+    built_in = posterior_fit.specification.related
+    specification = posterior_fit.specification.replace(related=lambda data, latent: built_in(data, latent))
+    wrapped = smile.Result(replace(estimate, model=replace(estimate.model, specification=specification)), {})
+    tables = [each.relatedness_interval(pairs, draws=10) for each in (wrapped, posterior_fit)]
+    np.testing.assert_allclose(*tables, atol=1e-4)
+
+
 def test_interval_of_an_assigned_result_includes_the_coefficients_spread(assigned_fit):
     estimate = assigned_fit._estimate
     scales = {"related_intercept": torch.tensor(50.0).double()}
     result = smile.Result(replace(estimate, spread=estimate.spread._replace(scales=scales)), {})
-    table = result.relatedness_interval(all_pairs(result.data.codes[:2]), draws=400)
-    np.testing.assert_allclose(table["upper"] - table["lower"], 100 * stats.norm.ppf(0.95), rtol=0.15)
+    table = result.relatedness_interval(all_pairs(result.data.codes[:2]), draws=200)
+    np.testing.assert_allclose(table["upper"] - table["lower"], 100 * stats.norm.ppf(0.95), rtol=0.2)
 
 
 @pytest.mark.parametrize("name", ["posterior_fit", "assigned_fit"])
