@@ -37,7 +37,7 @@ def fit(
     seed: int = 0,
     progress: bool = True,
     max_rounds: int = 100,
-    tolerance: float = 1e-4,
+    tolerance: float = 1e-3,
     device: str | torch.device = "cpu",
     dtype: str | torch.dtype = "float32",
     checkpoint: str | os.PathLike[str] | None = None,

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from smile_pyro import shards
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.priors import spectral_prior
 from smile_pyro.data.supervision import random_negatives
@@ -16,11 +17,10 @@ from smile_pyro.inference.cluster_counts import check_counts, choose_counts, nov
 from smile_pyro.inference.density import source_directions, unit
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.holdout import LEAST_HELD_OUT, Holdout, candidate_ranks
-from smile_pyro.inference.mixture_updates import update_integrated
 from smile_pyro.inference.neighbors import Anchors, map_codes, neighbor_prior, sharpness_in_model
 from smile_pyro.inference.pair_scales import choose_scale, fit_pairs, with_scale
-from smile_pyro.inference.point import vector_evidence
 from smile_pyro.inference.seeding import seed_centers
+from smile_pyro.inference.settling import settle
 from smile_pyro.inference.start import complete, feature_level_step, observed_concentration
 from smile_pyro.models import Calibration, Observations, Related, Similar, SmileModel
 from smile_pyro.models.bound import BoundModel
@@ -54,7 +54,9 @@ def first_estimate(
     held = {name for name in values if name.startswith("noise") or not learned} - {"embeddings"}
     if learned and not model.composite:
         held = {"noise_covariance"}
-    estimate = Estimate(_bind(model, data, values["noise"]), values, frozenset(held))
+    # A free R takes up any shear of the space. Held at a multiple of the identity, it straightens the start.
+    at_first = {"related_deviation"} if learned else set()
+    estimate = Estimate(_bind(model, data, values["noise"]), values, frozenset(held | at_first))
     estimate = feature_level_step(estimate, tolerance)
     estimate = _start_clusters(estimate, calibration, 2 * spectrum.signal(rank), as_calibrated)
     estimate = _start_pairs(estimate, seed)
@@ -63,7 +65,9 @@ def first_estimate(
         raise InputError(
             f"priors names {sorted(unknown)}, but the model's sites are {sorted(estimate.values)}."
         )
-    return estimate
+    if learned or model.composite:
+        estimate = settle(estimate, tolerance)
+    return replace(estimate, held=estimate.held - at_first)
 
 
 def _supervised(data: Dataset, seed: int) -> Dataset:
@@ -72,7 +76,7 @@ def _supervised(data: Dataset, seed: int) -> Dataset:
     if len(data.candidates):
         tables["prior"] = pd.concat([data.prior, spectral_prior(data, seed=seed)], ignore_index=True)
     for name, pairs in (("similar", data.similar), ("related", data.related)):
-        if len(pairs) and pairs["label"].all():
+        if len(pairs) and all(shards.gather(pairs["label"].all())):
             tables[name] = pd.concat([pairs, _negatives(data, pairs, seed)], ignore_index=True)
     return data.replace(**tables) if tables else data
 
@@ -122,7 +126,7 @@ def _choose_space(
     calibration = model.calibration if isinstance(model.calibration, Calibration) else None
     if calibration is None and data.prior.num_anchored and (model.calibration or not model.composite):
         calibration = holdout.calibrate(rank, shrinkage)
-    pairs = sum(len(getattr(data, name)) for name in ("similar", "related") if model.weights.get(name, 1))
+    pairs = sum(getattr(data, name).count for name in ("similar", "related") if model.weights.get(name, 1))
     plentiful = pairs >= _PLENTIFUL * rank**2
     sound = (
         calibration is None
@@ -145,8 +149,8 @@ def _bind(model: SmileModel, data: Observations, noise: Tensor) -> BoundModel:
     """Bind the data. A composite's pair weights default to those of a joint likelihood."""
     if not model.composite:
         return BoundModel(model, data)
-    nat = 2 * float(noise) ** 2 / sum(source.vectors.numel() for source in data.sources.values())
-    weights = {"sources": 1.0, "similar": nat * len(data.similar), "related": nat * len(data.related)}
+    nat = 2 * float(noise) ** 2 / sum(source.count * source.width for source in data.sources.values())
+    weights = {"sources": 1.0, "similar": nat * data.similar.count, "related": nat * data.related.count}
     return BoundModel(replace(model, weights=weights | dict(model.weights)), data, unit=nat)
 
 
@@ -194,12 +198,6 @@ def _start_clusters(
     values = estimate.values | {"centers": centers, "concentration": concentration}
     held = estimate.held if model.learn_loadings or model.composite else estimate.held | {"concentration"}
     estimate = replace(estimate, model=bound, values=values | complete(bound, values, ()), held=held)
-    if model.composite and "mixture" not in model.weights:
-        kappa = float(update_integrated(estimate, vector_evidence(estimate), 10).values["concentration"])
-        weights = {**model.weights, "mixture": bound.unit * data.num_codes * kappa}
-        estimate = replace(
-            estimate, model=replace(bound, specification=replace(bound.specification, weights=weights))
-        )
     return estimate
 
 

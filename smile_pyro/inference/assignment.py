@@ -16,7 +16,7 @@ from smile_pyro.distributions.sparse import Pattern, nearest
 from smile_pyro.errors import InputError
 from smile_pyro.inference.density import Density, message, source_directions, unit
 from smile_pyro.inference.estimate import Estimate, Spread
-from smile_pyro.inference.mixture_updates import condition
+from smile_pyro.inference.mixture_updates import CERTAIN, condition
 from smile_pyro.inference.neighbors import Anchors, map_codes, neighbor_prior, sharpness_in_model
 from smile_pyro.inference.seeding import cluster_centers
 from smile_pyro.models import Mixture
@@ -25,7 +25,6 @@ from smile_pyro.models.observations import observe
 from smile_pyro.models.prior import SHORTLIST, ClusterPrior, categories
 
 _STEPS = 2
-_CERTAIN = 1e6  # the concentration of a centre that is a point estimate
 
 
 def assign(fitted: Estimate, dataset: Dataset) -> Estimate:
@@ -40,7 +39,7 @@ def assign(fitted: Estimate, dataset: Dataset) -> Estimate:
         estimate = _with_neighbor_prior(fitted, estimate, prior, directions)
 
     centers, power = estimate.values["centers"], estimate.model.weight("mixture")
-    certainty = torch.full_like(centers[:, 0], _CERTAIN)
+    certainty = torch.full_like(centers[:, 0], CERTAIN)
     if fitted.spread is not None:
         certainty[: len(fitted.prior)] = fitted.spread.center_concentration
         certainty[len(fitted.prior) :] = estimate.values["concentration"]

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Transform, transform_to
 from torch.nn.functional import normalize
 
+from smile_pyro import shards
 from smile_pyro.inference.lbfgs import minimize
 from smile_pyro.models.bound import BoundModel, Site, Values, component_of, log_density
 from smile_pyro.models.model import COMPONENTS
@@ -48,6 +49,7 @@ class Density:
         return Density(self.model, self.values, components, self.term, **self.latent)
 
     def __call__(self, changed: Mapping[str, Tensor]) -> Tensor:
+        changed = shards.replicated(changed)
         latent = self.latent | {name: changed[name] for name in changed.keys() & {"code_centers"}}
         sites = self.model.trace(self.values | dict(changed), self.components, **latent)
         terms = {
@@ -59,7 +61,7 @@ class Density:
         if self._relevant is None:
             self._relevant, self.components = set(terms), {component_of(sites[name]) for name in terms}
         zeros = [value.flatten()[:0].sum().double() for value in changed.values()]  # so each has a gradient
-        return torch.stack([*terms.values(), *zeros]).sum()
+        return shards.mean(torch.stack([*terms.values(), *zeros]).sum())
 
 
 def support_of(site: Site) -> Any:

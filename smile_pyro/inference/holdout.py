@@ -18,7 +18,7 @@ from smile_pyro.inference.spectral import Spectrum, decompose, noise_covariance,
 from smile_pyro.models import Calibration, Observations
 
 LEAST_HELD_OUT = 20  # anchors that share a cluster, below which rules stand in for held-out scores
-_FOLDS, _FOLD_SIZE, _ENOUGH = 7, 1000, 2000
+_FOLDS, _SHRINKAGE_FOLDS, _FOLD_SIZE, _ENOUGH = 7, 2, 1000, 2000
 _SHRINKAGES = (0.1, 0.3, 0.6, 1.0)
 _RANKS = (4, 8, 16, 32, 64, 128, 192, 256)
 _RIVALS = 32
@@ -56,10 +56,10 @@ class Holdout:
             self._spectra[fold, shrinkage] = decompose(self.total, noise)
         return self._spectra[fold, shrinkage]
 
-    def _losses(self, shrinkage: float, ranks: Sequence[int]) -> Tensor:
+    def _losses(self, shrinkage: float, ranks: Sequence[int], folds: int) -> Tensor:
         """The log loss of mapping by the nearest centre; shape (ranks, held-out anchors)."""
         prior, margins = self.data.prior, []
-        for fold, held in enumerate(self.folds[: -(-_FOLD_SIZE // len(self.folds[0]))]):
+        for fold, held in enumerate(self.folds[:folds]):
             spectrum, held = self._spectrum(fold, shrinkage), held[self.shared[held]]
             evidence = project(self.data, spectrum.axes[:, : max(ranks)], spectrum.noise, prior.anchor >= 0)
             margins.append(
@@ -69,10 +69,15 @@ class Holdout:
 
     def choose(self, ranks: Sequence[int], shrinkage: float | None) -> tuple[int, float]:
         """The best rank and shrinkage, leaning to the lower rank when the difference is within the noise."""
-        losses = {each: self._losses(each, ranks) for each in ([shrinkage] if shrinkage else _SHRINKAGES)}
-        shrinkage = min(losses, key=lambda each: float(losses[each].mean(1).min()))
-        self._spectra = {key: kept for key, kept in self._spectra.items() if key[1] == shrinkage}
-        excess = losses[shrinkage] - losses[shrinkage][losses[shrinkage].mean(1).argmin()]
+        folds = math.ceil(_FOLD_SIZE / len(self.folds[0]))
+        if shrinkage is None:  # each candidate costs an eigendecomposition per fold
+            few = min(folds, _SHRINKAGE_FOLDS) if len(self) >= 10 * LEAST_HELD_OUT else folds
+            shrinkage = min(_SHRINKAGES, key=lambda each: float(self._losses(each, ranks, few).mean(1).min()))
+            self._spectra = {key: kept for key, kept in self._spectra.items() if key[1] == shrinkage}
+        if len(ranks) == 1:
+            return ranks[0], shrinkage
+        losses = self._losses(shrinkage, ranks, folds)
+        excess = losses - losses[losses.mean(1).argmin()]
         close = excess.mean(1) <= excess.std(1) / excess.shape[1] ** 0.5
         return ranks[int(close.int().argmax())], shrinkage
 

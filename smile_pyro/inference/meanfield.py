@@ -9,13 +9,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from smile_pyro.inference.density import Density, maximize, message, standard_deviation, transform_of, unit
+from smile_pyro.inference.density import Density, maximize, standard_deviation, transform_of, unit
 from smile_pyro.inference.estimate import Estimate, Spread, isolated
 from smile_pyro.inference.guides import Guide
-from smile_pyro.inference.mixture_updates import condition, expected_density, update_parameters
+from smile_pyro.inference.messages import FEATURE_LEVEL, center_message, label_message, vector_evidence
+from smile_pyro.inference.mixture_updates import CERTAIN, condition, expected_density, update_parameters
 from smile_pyro.inference.neighbors import calibrated_logits
-from smile_pyro.inference.point import FEATURE_LEVEL, round_tolerance, vector_evidence
-from smile_pyro.models.bound import Site, log_density
+from smile_pyro.inference.point import round_tolerance
 
 _INNER_STEPS = 3
 
@@ -26,7 +26,7 @@ def begin_meanfield(estimate: Estimate) -> Estimate:
     if model.composite:  # its own concentration is inflated; the weight holds the one that the fit began with
         values = values | {"concentration": model.data.tensor(model.weighted_concentration)}
     estimate = replace(estimate, model=replace(model, labeled=True), values=values, converged=False)
-    spread = Spread(vector_evidence(estimate), torch.full_like(values["centers"][:, 0], 1e6), {})
+    spread = Spread(vector_evidence(estimate), torch.full_like(values["centers"][:, 0], CERTAIN), {})
     return replace(
         estimate,
         held=estimate.held - {"concentration"}
@@ -43,7 +43,7 @@ def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
     evidence = estimate.spread.evidence
     if estimate.rounds("meanfield"):
         evidence = (evidence + vector_evidence(estimate)) / 2  # codes move at once, so each goes half way
-    from_pairs, to_centers = _label_message(estimate), _center_message(estimate)
+    from_pairs, to_centers = label_message(estimate, estimate.membership), center_message(estimate)
     certainty = estimate.spread.center_concentration
     for _ in range(_INNER_STEPS):
         mixture = estimate.mixture()
@@ -65,31 +65,8 @@ def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
     row = {"stage": "meanfield", "objective": sum(losses.values()), **losses}
     relabelled = (membership.probabilities - before.membership.probabilities).abs().sum() / len(vectors)
     moved = (vectors - before.values["embeddings"]).norm(dim=1).mean()
-    converged = bool(max(relabelled, moved) < 20 * tolerance)
+    converged = bool(max(relabelled, moved) < 2 * tolerance)
     return replace(estimate, history=(*estimate.history, row), converged=converged)
-
-
-def _label_message(estimate: Estimate) -> Tensor | float:
-    """What the similar pairs add to the log-odds of each entry of the short lists."""
-    model, pairs = estimate.model, estimate.model.data.similar
-    unanchored = estimate.prior.anchor < 0
-    if "similar" not in model.active or not (unanchored[pairs.first] | unanchored[pairs.second]).any():
-        return 0.0
-    membership, centers = estimate.membership, estimate.values["centers"]
-    density = Density(model, estimate.values, ["similar"], membership=membership)
-    return membership.pattern.dot(
-        message(density, "code_centers", unit(membership.average(centers))), centers
-    )
-
-
-def _center_message(estimate: Estimate) -> Tensor:
-    """What every term but the mixture's likelihood says about the centres: similar pairs, and any prior."""
-
-    def term(site: Site) -> Tensor:
-        return site["value"].new_zeros(()) if site["name"] == "embeddings" else log_density(site)
-
-    density = Density(estimate.model, estimate.values, term=term, membership=estimate.membership)
-    return message(density, "centers", estimate.values["centers"])
 
 
 def _update_scalars(

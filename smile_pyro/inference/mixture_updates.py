@@ -16,11 +16,12 @@ from smile_pyro.inference.density import Density, maximize, unit
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.models.bound import Site, log_density
 
+CERTAIN = 1e6  # the concentration of a centre that is a point estimate
 _HIGHEST_COSINE = 1 - 1e-5  # keeps the concentration finite when every vector sits on its centre
 
 
 class Conditional(NamedTuple):
-    """Each code's vector given each label on its list; every field has shape (entries,).
+    """Each code's vector given each label on its list; the fields have shape (entries,).
 
     Attributes
     ----------
@@ -32,12 +33,19 @@ class Conditional(NamedTuple):
         The expected vector is `gain` times the natural parameter.
     cosines
         The expected inner product of the vector and the centre.
+    log_evidence : shape (codes,)
+        The log-likelihood of the code's data, up to a constant.
     """
 
     logits: Tensor
     pull: Tensor
     gain: Tensor
     cosines: Tensor
+    log_evidence: Tensor
+
+    def pulled_totals(self, membership: Membership, evidence: Tensor) -> Tensor:
+        """Where each cluster's members pull its centre: `cluster_totals` less the centre's own part."""
+        return membership.pattern.transposed_matmul(membership.probabilities * self.gain, evidence)
 
     def mean_vectors(self, membership: Membership, evidence: Tensor, centers: Tensor) -> Tensor:
         """Each code's expected vector."""
@@ -72,7 +80,8 @@ def condition(
     log_prior = mixture.prior.probabilities.log() + mixture.per_entry(log_normalizer(kappa, rank))
     logits = power * log_prior - log_normalizer(length, rank)
     gain = mean_resultant(length, rank) / length
-    parts = logits - pattern.logsumexp(logits)[pattern.rows], pull, gain, gain * resultant * (along + pull)
+    total = pattern.logsumexp(logits)
+    parts = logits - total[pattern.rows], pull, gain, gain * resultant * (along + pull), total
     return Conditional(*(part.to(evidence.dtype) for part in parts))
 
 
@@ -110,7 +119,7 @@ def update_integrated(
     on itself. This estimate does not. The centres are refitted along the way but not returned.
     """
     centers = estimate.values["centers"]
-    certainty = torch.full_like(centers[:, 0], 1e6)
+    certainty = torch.full_like(centers[:, 0], CERTAIN)
     membership = estimate.mixture().responsibilities(estimate.values["embeddings"])
     for _ in range(steps):
         mixture = estimate.mixture()
@@ -118,9 +127,28 @@ def update_integrated(
         conditional = condition(mixture, evidence, certainty, 1.0)
         if not keep_labels:
             membership = Membership(membership.pattern, membership.pattern.softmax(conditional.logits))
-        natural = mixture.concentration.reshape(-1, 1) * conditional.cluster_totals(
-            membership, evidence, centers
-        )
+        totals = conditional.cluster_totals(membership, evidence, centers)
+        natural = mixture.concentration.reshape(-1, 1) * totals
         centers, certainty = unit(natural + 1e-3 * centers), natural.norm(dim=1)
         estimate = update_parameters(estimate, membership, conditional.cosines)
     return estimate
+
+
+def refit_centers(
+    estimate: Estimate, evidence: Tensor, steps: int, from_pairs: Tensor | float = 0.0
+) -> tuple[Estimate, float]:
+    """EM for the centres alone, with the vectors integrated out.
+
+    Returns the estimate with those centres, its labels and its vectors' expected directions, and the
+    log-likelihood of the evidence up to a constant. `from_pairs` is added to the labels' log-odds.
+    """
+    mixture, pattern = estimate.mixture(), estimate.prior.pattern
+    certainty = torch.full_like(mixture.centers[:, 0], CERTAIN)
+    for _ in range(steps):
+        conditional = condition(mixture, evidence, certainty, 1.0)
+        membership = Membership(pattern, pattern.softmax(conditional.logits + from_pairs))
+        mixture.centers = unit(conditional.pulled_totals(membership, evidence) + 1e-3 * mixture.centers)
+    vectors = unit(conditional.mean_vectors(membership, evidence, mixture.centers))
+    values = estimate.values | {"centers": mixture.centers, "embeddings": vectors}
+    estimate = replace(estimate, values=values, label_logits=conditional.logits + from_pairs)
+    return estimate, float(conditional.log_evidence.double().sum())

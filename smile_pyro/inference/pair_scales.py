@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import torch
 
+from smile_pyro import shards
 from smile_pyro.inference.density import Density, maximize
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.start import complete
@@ -19,7 +20,7 @@ def fit_pairs(estimate: Estimate, name: str, steps: int) -> Estimate:
     values = estimate.values
     code_centers = estimate.mixture().responsibilities(values["embeddings"]).average(values["centers"])
     density = Density(estimate.model, values, [name], code_centers=code_centers)
-    tolerance = 1e-4 * len(getattr(estimate.model.data, name)) * estimate.model.unit
+    tolerance = 1e-4 * getattr(estimate.model.data, name).count * estimate.model.unit
     return replace(estimate, values=maximize(density, estimate.free_sites(name), steps, tolerance))
 
 
@@ -44,14 +45,14 @@ def choose_scale(estimate: Estimate, name: str, seed: int) -> Estimate:
     hidden = (torch.rand(len(estimate.prior), generator=generator) < _HELD_SHARE).to(pairs.first.device)
     hidden = hidden[membership.pattern.argmax(membership.probabilities)]
     held = hidden[pairs.first] | hidden[pairs.second]
-    used = (torch.rand(len(pairs), generator=generator) * len(pairs) < _MOST_PAIRS).to(held.device)
+    used = (torch.rand(len(pairs), generator=generator) * pairs.count < _MOST_PAIRS).to(held.device)
     training, test = pairs.subset(used & ~held), pairs.subset(used & held)
-    if min(len(training), len(test)) < _LEAST_PAIRS:
+    if min(training.count, test.count) < _LEAST_PAIRS or not all(shards.gather(len(training) * len(test))):
         return with_scale(estimate, name, 0.0)
     best, best_score, trial = estimate, -torch.inf, estimate
     for scale in _SCALES:
         trial = fit_pairs(with_scale(trial, name, scale, training), name, 25)
-        score = float(log_density(with_scale(trial, name, scale, test).sites([name])[name]))
+        score = float(shards.mean(log_density(with_scale(trial, name, scale, test).sites([name])[name])))
         if score < best_score + 1:
             break
         best, best_score = with_scale(trial, name, scale, pairs), score

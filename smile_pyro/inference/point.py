@@ -2,18 +2,15 @@
 
 from dataclasses import replace
 
-from torch import Tensor
-
-from smile_pyro.inference.density import Density, maximize, message, source_directions, unit
+from smile_pyro.inference.density import Density, maximize, source_directions, unit
 from smile_pyro.inference.estimate import Estimate
+from smile_pyro.inference.messages import FEATURE_LEVEL, vector_evidence
 from smile_pyro.inference.mixture_updates import update_at_values, update_integrated
 from smile_pyro.inference.neighbors import calibrated_logits
 from smile_pyro.models.bound import Site
 from smile_pyro.models.model import COMPONENTS
 
-FEATURE_LEVEL = ("sources", "related")
-_STEPS = 15
-_SETTLING_ROUNDS = 3
+_CONCEPT_STEPS, _STEPS = 5, 20
 
 
 def round_tolerance(estimate: Estimate, tolerance: float) -> float:
@@ -41,36 +38,33 @@ def with_site(estimate: Estimate, name: str, *components: str) -> dict[str, Site
     return {name: estimate.sites(())[name]} | estimate.free_sites(*components)
 
 
-def vector_evidence(estimate: Estimate) -> Tensor:
-    """What the sources and the related pairs say about each vector, as a natural parameter in nats."""
-    density = Density(estimate.model, estimate.values, FEATURE_LEVEL)
-    nats = estimate.model.unit if estimate.model.composite else 1.0
-    return message(density, "embeddings", estimate.values["embeddings"]) / nats
+def refine(estimate: Estimate, steps: int, tolerance: float, with_centers: bool) -> Estimate:
+    """The feature-level refinement. It gets much further if the centres move with the vectors."""
+    sites = with_site(estimate, "embeddings", *FEATURE_LEVEL)
+    if with_centers and estimate.model.weight("mixture"):
+        sites |= with_site(estimate, "centers", "similar")
+    return climb(estimate, sites, steps, tolerance)
 
 
 def point_round(estimate: Estimate, tolerance: float) -> Estimate:
     """The concept-level update, then the feature-level refinement, then the test of convergence."""
-    done, learned = estimate.rounds("map"), estimate.model.specification.learn_loadings
+    done, values = estimate.rounds("map"), estimate.values
     if estimate.prior.is_truncated and done and done & (done - 1) == 0:
-        values = estimate.values
         estimate = estimate.with_prior(estimate.prior.shortlisted(values["embeddings"], values["centers"]))
-    settling = not estimate.model.composite and done < _SETTLING_ROUNDS and learned
     if estimate.model.composite:
         estimate = update_at_values(estimate)
-    elif settling or (not done and estimate.free_sites("mixture")):
-        estimate = update_integrated(
-            estimate, vector_evidence(estimate), 5, keep_labels=bool(estimate.calibration)
-        )
+    elif not done and not estimate.model.specification.learn_loadings and estimate.free_sites("mixture"):
+        estimate = update_integrated(estimate, vector_evidence(estimate), 5, bool(estimate.calibration))
+    before = -sum(estimate.model.log_densities(estimate.values).values())
     if estimate.model.weight("mixture"):
-        estimate = climb(estimate, with_site(estimate, "centers", "similar"), _STEPS, tolerance)
+        estimate = climb(estimate, with_site(estimate, "centers", "similar"), _CONCEPT_STEPS, tolerance)
     else:
         estimate = _follow_vectors(estimate, tolerance)
-    estimate = climb(estimate, with_site(estimate, "embeddings", *FEATURE_LEVEL), _STEPS, tolerance)
+    estimate = refine(estimate, _STEPS, tolerance, with_centers=not estimate.model.composite)
 
     losses = {name: -value for name, value in estimate.model.log_densities(estimate.values).items()}
     row = {"stage": "map", "objective": sum(losses.values()), **losses}
-    change = abs(row["objective"] - estimate.history[-1]["objective"]) if done else float("inf")
-    converged = not settling and change < round_tolerance(estimate, tolerance)
+    converged = abs(before - row["objective"]) < round_tolerance(estimate, tolerance)
     return replace(estimate, history=(*estimate.history, row), converged=converged)
 
 

@@ -10,7 +10,8 @@ from smile_pyro.distributions.bessel import concentration_from_resultant
 from smile_pyro.errors import InputError
 from smile_pyro.inference.density import transform_of
 from smile_pyro.inference.estimate import Estimate
-from smile_pyro.inference.point import FEATURE_LEVEL, climb, with_site
+from smile_pyro.inference.messages import FEATURE_LEVEL
+from smile_pyro.inference.point import climb, with_site
 from smile_pyro.models.bound import BoundModel, Site, Values, is_latent
 from smile_pyro.models.model import COMPONENTS
 

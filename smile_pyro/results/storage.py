@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.share import Share
 from smile_pyro.distributions import Membership
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.errors import InputError, InputWarning
@@ -54,6 +55,7 @@ def pack_dataset(data: Dataset) -> Packed:
             name: {key: column(table[key]) for key in table} for name, table in tables.items() if len(table)
         },
         "notes": data.notes,
+        "share": isinstance(data, Share),
     }
 
 
@@ -78,7 +80,7 @@ def unpack_dataset(packed: Packed) -> Dataset:
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)
-        data = Dataset(sources, **tables)
+        data = Share(sources, {"all": codes}, **tables) if packed.get("share") else Dataset(sources, **tables)
     data.notes = list(packed["notes"])
     return data
 

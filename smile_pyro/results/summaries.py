@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 import torch
 
+from smile_pyro import shards
 from smile_pyro.distributions import FactorLikelihood
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.spectral import residual_variances
@@ -39,7 +40,9 @@ def losses(estimate: Estimate) -> dict[str, float]:
     model = replace(estimate.model, labeled=False, temperature=1.0)
     num_codes, num_rows = model.sizes
     counts = dict(
-        zip(COMPONENTS, (num_rows, num_codes, len(model.data.similar), len(model.data.related)), strict=True)
+        zip(
+            COMPONENTS, (num_rows, num_codes, model.data.similar.count, model.data.related.count), strict=True
+        )
     )
     # Pairs of weight 0 are left at even odds.
     totals = {name: math.log(2) if counts[name] and name not in model.active else 0.0 for name in COMPONENTS}
@@ -49,8 +52,9 @@ def losses(estimate: Estimate) -> dict[str, float]:
         if model.composite and isinstance(density, FactorLikelihood) and density.degrees_of_freedom is None:
             terms = density.squared_distance(site["value"]) / 2
         divisor = model.normalizer(name, density) if model.composite else counts[name]
-        totals[name] += float(terms.sum(dtype=torch.float64) / divisor)
-    return totals
+        processes = 1 if name == "mixture" else shards.size()
+        totals[name] += processes * float(terms.sum(dtype=torch.float64) / divisor)
+    return {name: sum(shards.gather(total)) / shards.size() for name, total in totals.items()}
 
 
 def contributions(estimate: Estimate) -> pd.DataFrame:
@@ -74,10 +78,11 @@ def contributions(estimate: Estimate) -> pd.DataFrame:
             columns = 2 * (weighted * (rows.T @ density.embeddings)).sum(1)
             parts = [part.sum() for part in columns.split([data.sources[name].width for name in names])]
         for name, part in zip(names, parts, strict=False):
-            evidence[name] = evidence.get(name, 0.0) + max(float(part), 0.0)
+            evidence[name] = evidence.get(name, 0.0) + float(part)
+    evidence = {name: max(sum(shards.gather(evidence[name])), 0.0) for name in sorted(evidence)}
 
     table = pd.DataFrame(index=pd.Index(list(data.sources), name="source"))
-    table["codes"] = [len(source.rows) for source in data.sources.values()]
+    table["codes"] = [source.count for source in data.sources.values()]
     table["width"] = [source.width for source in data.sources.values()]
     table["share"] = pd.Series(evidence, dtype=float) / (sum(evidence.values()) or 1.0)
     scales = torch.stack([source.scale for source in data.sources.values()])

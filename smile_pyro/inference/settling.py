@@ -1,0 +1,63 @@
+"""Settle the frame, the concentration and the found clusters, when the loadings are learned.
+
+The first clustering is made in a frame that the pairs have not yet straightened, and a vector that is pulled
+onto a wrong centre stays there. So the clusters are seeded again from what the data alone say about each code.
+"""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from smile_pyro.inference.density import unit
+from smile_pyro.inference.estimate import Estimate
+from smile_pyro.inference.messages import label_message, vector_evidence
+from smile_pyro.inference.mixture_updates import refit_centers, update_integrated
+from smile_pyro.inference.point import refine
+from smile_pyro.inference.seeding import seed_centers
+
+_PASSES, _STEPS, _EM_STEPS = 3, 25, 15
+
+
+def settle(estimate: Estimate, tolerance: float) -> Estimate:
+    """Alternate the integrated estimate of the concentration with the refinement.
+
+    A composite whose mixture weight is open gets the one that makes its loss a joint likelihood.
+    """
+    given = estimate.model.specification.weights.get("mixture")
+    if estimate.model.composite and given is None:
+        estimate = _weigh_mixture(estimate)
+    for number in range(_PASSES):
+        evidence = vector_evidence(estimate)
+        estimate = update_integrated(estimate, evidence, 5, keep_labels=bool(estimate.calibration))
+        if estimate.model.composite and given is None:
+            estimate = _weigh_mixture(estimate)
+        if given == 0:
+            break
+        if number and estimate.calibration is None:
+            estimate = _seed_again(estimate, evidence)
+        if number < _PASSES - 1:
+            estimate = refine(estimate, _STEPS, tolerance, with_centers=True)
+    return estimate
+
+
+def _weigh_mixture(estimate: Estimate) -> Estimate:
+    model = estimate.model
+    weight = model.unit * model.data.num_codes * float(estimate.mixture().concentration.mean())
+    specification = replace(model.specification, weights={**model.specification.weights, "mixture": weight})
+    return replace(estimate, model=replace(model, specification=specification))
+
+
+def _seed_again(estimate: Estimate, evidence: Tensor) -> Estimate:
+    """Refit the centres to the evidence, from where they are and from a fresh clustering; keep the better."""
+    prior, centers, points = estimate.prior, estimate.values["centers"], unit(evidence)
+    pattern, probabilities = estimate.mixture().responsibilities(estimate.values["embeddings"])
+    novelty = pattern.row_sum(probabilities * (pattern.columns >= prior.num_anchored))
+    outcomes = []
+    for start in (centers, seed_centers(points, prior, novelty * prior.remainder, 0.5)):
+        trial = replace(estimate, values=estimate.values | {"centers": start})
+        trial = trial.with_prior(prior.shortlisted(points, start)) if prior.is_truncated else trial
+        outcomes.append(refit_centers(trial, evidence, _EM_STEPS))
+    estimate = max(outcomes, key=lambda outcome: outcome[1])[0]
+    for _ in range(2):
+        estimate = refit_centers(estimate, evidence, 2, label_message(estimate, estimate.membership))[0]
+    return replace(estimate, label_logits=None)
