@@ -1,0 +1,74 @@
+"""The scripts in models/: each recovers what it adds, and works wherever a built-in model does."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.linalg import orthogonal_procrustes
+from scipy.stats import vonmises_fisher
+
+import smile_pyro as smile
+from smile_pyro.data.withholding import withhold
+from smile_pyro.evaluation.metrics import auc
+from smile_pyro.evaluation.scoring import score
+
+FOLDER = Path(__file__).parents[2] / "models"
+NAMES = sorted(path.stem for path in FOLDER.glob("*.py"))
+
+pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.errors.ConvergenceWarning")
+
+
+@pytest.fixture(scope="module")
+def scripts():
+    """The variables that each script ends with."""
+    return {name: runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__") for name in NAMES}
+
+
+@pytest.mark.parametrize("guide", ["map", "meanfield"])
+@pytest.mark.parametrize("name", NAMES)
+def test_fit_save_load_assign_and_score(scripts, name, guide, tmp_path):
+    data, model = scripts[name]["data"], scripts[name]["model"]
+    later = data.anchors.index[-10:]
+    training, answers = withhold(data.subset(data.codes.difference(later)), cluster_share=0)
+    model = model.replace(rank=scripts[name]["result"].settings["rank"])
+    result = smile.fit(training, model, guide=guide, max_rounds=2, progress=False)
+    assert score(result, answers)["top1"] > 0.6
+
+    result.save(tmp_path / "fit.smile")
+    bare, loaded = smile.load(tmp_path / "fit.smile"), smile.load(tmp_path / "fit.smile", model)
+    pd.testing.assert_frame_equal(bare.mapping(), result.mapping())
+    assert score(loaded, answers) == pytest.approx(score(result, answers))
+    new = {"source1": data.sources["source1"].loc[later]}
+    assigned = loaded.assign(new).mapping()
+    pd.testing.assert_frame_equal(assigned, result.assign(new).mapping())
+    assert (assigned["cluster"] == data.anchors[later]).mean() >= 0.6
+
+
+def test_directional_sources_recover_their_concentration(scripts):
+    found = scripts["directional_sources"]["result"].parameters["source_concentration"]
+    assert list(found.values()) == pytest.approx([60, 60, 60], rel=0.25)
+
+
+def test_each_relation_recovers_its_own_matrix(scripts):
+    result = scripts["relation_matrices"]["result"]
+    for name, sign in (("alike", 1), ("opposite", -1)):
+        spectrum = np.linalg.eigvalsh(result.parameters["relation_matrix"][name])
+        assert (sign * spectrum > 1).all() and spectrum.mean() == pytest.approx(4 * sign, rel=0.3)
+        pairs = result.data.related.query("relation == @name")
+        assert auc(result.relatedness(pairs), pairs["label"]) > 0.85
+
+
+def test_a_hierarchy_recovers_its_parents_and_only_a_true_one_is_tight(scripts):
+    script = scripts["hierarchical_centers"]
+    result, truth, parents = script["result"], script["truth"], script["parents"]
+    rotation = orthogonal_procrustes(result.embeddings, truth.embeddings)[0]
+    groups = truth.centers.loc[result.anchored_clusters].groupby(parents)
+    directions = np.array([vonmises_fisher.fit(centers.to_numpy())[0] for _, centers in groups])
+    assert (result.parameters["parent_directions"] @ rotation * directions).sum(1).min() > 0.95
+
+    shuffled = pd.Series(np.random.default_rng(0).permutation(parents), parents.index)
+    model = result.specification.replace(mixture=script["HierarchicalCenters"](shuffled))
+    other = smile.fit(result.data, model, max_rounds=2, progress=False)
+    assert result.parameters["tightness"] > 1.5 * other.parameters["tightness"]
