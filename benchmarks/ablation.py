@@ -1,0 +1,94 @@
+"""Score the default fit, the paper's model, the simple methods, and the default with one thing changed.
+
+python benchmarks/ablation.py STUDY [--quick] [--only WORD ...] [--guide meanfield] [--seed 0]
+
+STUDY is a study folder, or "hpo" for the example. A folder with no answers/ is split by `withhold`.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from smile_pyro import Dataset, InputError, Mixture, Related, Similar, SmileModel, Sources, read_study
+from smile_pyro.comparison import compare
+from smile_pyro.data.hpo import hpo_study
+from smile_pyro.data.withholding import Answers, read_answers, withhold
+
+QUICK_CODES = 100
+
+
+def variants(data: Dataset) -> dict[str, SmileModel]:
+    """The models to score. A change to pairs that the study lacks is left out."""
+    models = {
+        "default": SmileModel(),
+        "paper": SmileModel.paper(),
+        "without correlated noise": SmileModel(sources=Sources("per_source")),
+        "without noise per source": SmileModel(sources=Sources("isotropic")),
+        "without calibration": SmileModel(calibration=False),
+        "without learned sizes": SmileModel(mixture=Mixture(sizes="even")),
+        "without new clusters": SmileModel(new_clusters=dict.fromkeys(data.features["category"], 0)),
+        "with learned loadings": SmileModel(learn_loadings=True),
+        "with heavy tails": SmileModel(sources=Sources(degrees_of_freedom=4)),
+        "with concentration per cluster": SmileModel(mixture=Mixture("per_cluster")),
+    }
+    if not data.features["category"].isin(data.features["category"][data.anchors.index]).all():
+        del models["without new clusters"]  # some category would have no cluster at all
+    for name, component in (("similar", Similar), ("related", Related)):
+        if len(getattr(data, name)):
+            models[f"without {name} matrix"] = SmileModel(**{name: component(scale=0.0)})
+            models[f"without {name} pairs"] = SmileModel(weights={name: 0})
+    return models
+
+
+def read(study: str, quick: bool, seed: int) -> tuple[Dataset, Answers]:
+    if study == "hpo":
+        data, answers = hpo_study(seed=seed)
+    else:
+        data = read_study(study)
+        answers = read_answers(study) if (Path(study).expanduser() / "answers").is_dir() else None
+    if quick:
+        codes = data.anchors.sort_values(kind="stable").index if len(data.anchors) else data.codes
+        data, answers = data.subset(codes[:QUICK_CODES]), None
+    return withhold(data, seed=seed) if answers is None else (data, answers)
+
+
+def ablate(arguments: argparse.Namespace) -> pd.DataFrame:
+    data, answers = read(arguments.study, arguments.quick, arguments.seed)
+    models = variants(data)
+    chosen = [name for name in models if name == "default" or any(word in name for word in arguments.only)]
+    options = {"guide": arguments.guide, "seed": arguments.seed, "progress": False}
+    if arguments.quick:
+        models = {name: model.replace(rank=3) for name, model in models.items()}
+        options["max_rounds"] = 1
+    tables = []
+    for name in chosen:
+        print(f"Fitting {name}", file=sys.stderr, flush=True)
+        tables.append(
+            compare(data, {name: models[name]}, answers=answers, simple=name == chosen[-1], **options)
+        )
+    return pd.concat(tables)
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("study")
+    parser.add_argument(
+        "--quick", action="store_true", help=f"a trial: {QUICK_CODES} codes, rank 3, one round"
+    )
+    parser.add_argument(
+        "--only", nargs="+", default=[""], metavar="WORD", help="the default, and rows so named"
+    )
+    parser.add_argument("--guide", choices=["map", "meanfield"], default="map")
+    parser.add_argument("--seed", type=int, default=0)
+    try:
+        table = ablate(parser.parse_args(argv))
+    except InputError as error:
+        raise SystemExit(str(error)) from error
+    table["converged"] = table["converged"].astype("string").fillna("")
+    print(table.to_string(na_rep="", float_format="{:.3f}".format, formatters={"seconds": "{:.1f}".format}))
+
+
+if __name__ == "__main__":
+    main()
