@@ -1,0 +1,92 @@
+"""The model in real coordinates, for the methods of Pyro's that know nothing of spheres."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from smile_pyro.inference.density import Density, transform_of
+from smile_pyro.inference.estimate import Estimate
+from smile_pyro.models.bound import Site, Values, is_latent
+from smile_pyro.models.model import COMPONENTS
+
+_PROBE = 0.01
+_WIDEST_ANGLE = 0.3
+
+
+def as_joint(estimate: Estimate) -> Estimate:
+    """Restate an estimate's model as the joint density in nats, with the labels summed out.
+
+    The concentration is released, as only a point estimate of the vectors inflates it.
+    """
+    model, values = estimate.model, estimate.values
+    if model.composite:
+        values = values | {"concentration": model.data.tensor(model.weighted_concentration)}
+    joint = replace(model, labeled=True)
+    weights = {name: joint.weight(name) * bool(model.weight(name)) for name in COMPONENTS}
+    specification = replace(model.specification, weights=weights, composite=False)
+    model = replace(model, specification=specification, labeled=False, unit=1.0)
+    return replace(estimate, model=model, values=values, held=estimate.held - {"concentration"}, spread=None)
+
+
+def sample_sites(estimate: Estimate) -> dict[str, Site]:
+    """The latent sample statements of the model, held ones included."""
+    sites = estimate.sites().items()
+    return {name: site for name, site in sites if site["type"] == "sample" and is_latent(site)}
+
+
+class Coordinates:
+    """Some sites as real offsets from an estimate, in units of their standard deviation given all the rest.
+
+    A row on the sphere is the direction of a real vector, whose length is log-normal and independent of
+    everything else. The direction then has exactly the model's density. Each site has one scale, so the
+    coordinates treat all rotations of the space alike.
+    """
+
+    def __init__(self, estimate: Estimate, sites: Mapping[str, Site]) -> None:
+        self.transforms = {name: transform_of(site) for name, site in sites.items()}
+        self.origin = {
+            name: estimate.values[name] if transform is None else transform.inv(estimate.values[name])
+            for name, transform in self.transforms.items()
+        }
+        self.scales = {
+            name: self._scale(Density(estimate.model, estimate.values).around(site), name)
+            for name, site in sites.items()
+        }
+
+    def _constrain(self, name: str, real: Tensor) -> Tensor:
+        transform = self.transforms[name]
+        return normalize(real, dim=-1) if transform is None else transform(real)
+
+    def _scale(self, density: Density, name: str) -> float:
+        """One over the root of the mean curvature, from the gradients on either side of the origin."""
+        origin = self.origin[name]
+        probe = 2 * torch.randint_like(origin, 2) - 1
+        ends = [(origin + step * probe).detach().requires_grad_() for step in (-_PROBE, _PROBE)]
+        below, above = (torch.autograd.grad(density({name: self._constrain(name, x)}), x)[0] for x in ends)
+        curvature = float(((below - above) * probe).mean().abs()) / (2 * _PROBE)
+        return max(curvature, _WIDEST_ANGLE**-2 if self.transforms[name] is None else 1e-2) ** -0.5
+
+    def __call__(self, offsets: Mapping[str, Tensor], points: Collection[str] = ()) -> tuple[Values, Tensor]:
+        """Return the sites' values, and what the offsets' log density has in addition to theirs.
+
+        Sites among `points` add nothing, so that their optimum is the mode of the value, not of the offset.
+        """
+        values, extra = {}, torch.zeros((), dtype=torch.float64)
+        for name, offset in offsets.items():
+            scale, transform = self.scales[name], self.transforms[name]
+            real = self.origin[name] + scale * offset
+            values[name] = self._constrain(name, real)
+            if name in points:
+                continue
+            if transform is None:
+                log_length = real.norm(dim=-1).log()
+                terms = -0.5 * (log_length / scale).square() - real.shape[-1] * log_length
+                terms = terms - math.log(scale * math.sqrt(2 * math.pi))
+            else:
+                terms = transform.log_abs_det_jacobian(real, values[name])
+            extra = extra + terms.sum(dtype=torch.float64) + offset.numel() * math.log(scale)
+        return values, extra
