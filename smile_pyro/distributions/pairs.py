@@ -40,14 +40,32 @@ class ClusterPairs:
             )
         self.soft, self.groups = soft, groups
         self.certain, certain_entry = Pattern.merge(low[kind == 0], high[kind == 0], (count, count))
-        self.one_soft = (high[kind == 1] - count) * soft.pattern.shape[1] + low[kind == 1]
-        self.two_soft = (high[kind == 2] - count) * num_soft + low[kind == 2] - count
+        width = soft.pattern.shape[1]
+        self.one_soft, one_entry = ((high - count) * width + low)[kind == 1].unique(return_inverse=True)
+        self.two_soft, two_entry = Pattern.merge(
+            high[kind == 2] - count, low[kind == 2] - count, (num_soft, num_soft)
+        )
         self.entry = torch.empty_like(low)
         self.entry[kind == 0] = certain_entry
-        self.entry[kind == 1] = len(self.certain) + torch.arange(len(self.one_soft), device=low.device)
-        self.entry[kind == 2] = torch.arange(len(self.two_soft), device=low.device) + (
-            len(self.certain) + len(self.one_soft)
-        )
+        self.entry[kind == 1] = len(self.certain) + one_entry
+        self.entry[kind == 2] = len(self.certain) + len(self.one_soft) + two_entry
+        self._terms = self._list_terms()
+
+    def _list_terms(self) -> Membership | None:
+        """Each pair of soft priors as a weighted sum of entries of the flattened ``Pi P``.
+
+        None if that would list more terms than ``Pi P Pi'`` has entries.
+        """
+        (pattern, probabilities), pairs = self.soft, self.two_soft
+        lengths = pattern.offsets.diff()[pairs.columns]
+        if lengths.sum() > pattern.shape[0] ** 2:
+            return None
+        pair = torch.repeat_interleave(lengths)
+        shift = pattern.offsets[pairs.columns] - (lengths.cumsum(0) - lengths)
+        entry = torch.arange(len(pair), device=pair.device) + shift[pair]
+        positions = pairs.rows[pair] * pattern.shape[1] + pattern.columns[entry]
+        shape = len(pairs), pattern.shape[0] * pattern.shape[1]
+        return Membership(Pattern(pair, positions, shape), probabilities[entry])
 
     def logits(self, left: Tensor, right: Tensor, intercept: Tensor) -> Tensor:
         """Each pair's log-odds, where clusters k and l have ``intercept + left[k] @ right[l]``, symmetric."""
@@ -58,8 +76,13 @@ class ClusterPairs:
                 chance = torch.cat([chance, self.groups @ chance])
                 chance = torch.cat([chance, chance @ self.groups.T], 1)
             half = self.soft.average(chance)
-            chances = [half.flatten().index_select(0, self.one_soft)]
-            if len(self.two_soft):
-                chances.append(self.soft.average(half.T).flatten().index_select(0, self.two_soft))
-            parts.append(torch.cat(chances).logit(eps=torch.finfo(left.dtype).eps))
+            if self._terms is None:
+                one = half.flatten().index_select(0, self.one_soft)
+                two = self.soft.average(half.T).flatten().index_select(0, self.two_soft.flat)
+            else:  # one look-up serves both, as the gradient of each would be a table the size of `half`
+                terms, weights = self._terms
+                found = half.flatten().index_select(0, torch.cat([self.one_soft, terms.columns]))
+                one, each = found.split([len(self.one_soft), len(terms)])
+                two = terms.row_sum(weights * each)
+            parts.append(torch.cat([one, two]).logit(eps=torch.finfo(left.dtype).eps))
         return torch.cat(parts).index_select(0, self.entry)
