@@ -69,15 +69,14 @@ def sample_nuts(
     draws: int = 500,
     warmup: int = 200,
     chains: int = 2,
-    hold_points: bool = False,
+    hold_points: bool = True,
     target_acceptance: float = 0.8,
     seed: int = 0,
     progress: bool = True,
 ) -> Samples:
     """Sample the posterior of a result's model by NUTS. It takes at most 300 codes and 5,000 coordinates.
 
-    Settings, ``pyro.param`` values, and what the fit held at its start (such as loadings that were not
-    learned) stay as they are. If loadings are sampled, each draw is rotated onto the result's vectors.
+    The settings and the values of ``pyro.param`` statements stay as they were fitted.
 
     Parameters
     ----------
@@ -86,8 +85,8 @@ def sample_nuts(
     draws, warmup, chains : int
         The draws kept in each chain, those before them that tune the step size, and the number of chains.
     hold_points : bool
-        Also hold what the mean-field guide keeps as points: every site of more than one element, apart from
-        the vectors and the centres.
+        Hold what the mean-field guide keeps as points, such as the loadings. If false, every site is sampled,
+        which mixes more slowly, and each draw is rotated onto the result's vectors.
     target_acceptance : float
         Closer to 1 gives shorter steps and fewer divergences.
 
@@ -110,8 +109,9 @@ def sample_nuts(
         sites = {
             name: site
             for name, site in sample_sites(estimate).items()
-            if name in ("embeddings", "centers")
-            or not (name in estimate.held or (hold_points and site["value"].dim()))
+            if not hold_points
+            or name in ("embeddings", "centers")
+            or not (name in estimate.held or site["value"].dim())
         }
         size = sum(site["value"].numel() for site in sites.values())
         if len(result.data) > _MOST_CODES or size > _MOST_COORDINATES:
@@ -138,7 +138,7 @@ def sample_nuts(
             ConvergenceWarning,
             stacklevel=2,
         )
-    return _collect(estimate, kept, (chains, draws))
+    return _collect(estimate, kept, (chains, draws), any(name.startswith("loadings/") for name in sites))
 
 
 def _check_request(result: Any, target_acceptance: Any) -> None:
@@ -152,7 +152,7 @@ def _check_request(result: Any, target_acceptance: Any) -> None:
         raise InputError(f"target_acceptance must lie between 0 and 1; it is {target_acceptance!r}.")
 
 
-def _collect(estimate: Estimate, kept: list[Draw], shape: tuple[int, int]) -> Samples:
+def _collect(estimate: Estimate, kept: list[Draw], shape: tuple[int, int], rotate: bool) -> Samples:
     pattern = estimate.prior.pattern
     together, table = np.zeros((pattern.shape[0], pattern.shape[0])), np.zeros(pattern.shape)
     for each in kept:
@@ -162,7 +162,7 @@ def _collect(estimate: Estimate, kept: list[Draw], shape: tuple[int, int]) -> Sa
     logits = torch.stack([each.membership.probabilities for each in kept]).mean(0).log()
 
     states = [{name: to_numpy(value) for name, value in each.values.items()} for each in kept]
-    if any(name.startswith("loadings/") for name in states[0]):
+    if rotate:
         states = [_rotated(state, to_numpy(estimate.values["embeddings"])) for state in states]
     draws = {name: np.stack([state[name] for state in states]) for name in states[0]}
     return Samples(

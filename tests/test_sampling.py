@@ -127,7 +127,7 @@ def fitted():
 
 def test_draws_are_turned_onto_the_fit_and_reach_arviz(fitted, monkeypatch):
     monkeypatch.setattr("smile_pyro.inference.nuts._DEEPEST_TREE", 2)
-    samples = sample_nuts(fitted, draws=4, warmup=2, progress=False)
+    samples = sample_nuts(fitted, draws=4, warmup=2, hold_points=False, progress=False)
     cross = samples.draws["embeddings"][1, 3].T @ fitted.embeddings.to_numpy()
     np.testing.assert_allclose(cross, cross.T, atol=1e-4)  # the mark of the best rotation
     container = samples.to_arviz()
@@ -136,8 +136,8 @@ def test_draws_are_turned_onto_the_fit_and_reach_arviz(fitted, monkeypatch):
     mean = az.summary(container, var_names=["concentration"], kind="stats", round_to=6)["mean"].item()
     assert mean == pytest.approx(samples.draws["concentration"].mean(), rel=1e-3)
 
-    held = sample_nuts(fitted, draws=1, warmup=0, chains=1, hold_points=True, progress=False)
-    assert set(samples.draws) - set(held.draws) == {"loadings/source1", "related_deviation"}
+    held = sample_nuts(fitted, draws=1, warmup=0, chains=1, progress=False)
+    assert set(samples.draws) - set(held.draws) == {"loadings/source1", "noise", "related_deviation"}
 
 
 def test_turning_a_draw_keeps_its_density(fitted):

@@ -80,15 +80,15 @@ def _optimizer(guide: CustomGuide) -> torch.optim.Optimizer:
 
 
 def _round(guide: CustomGuide, optimizer: torch.optim.Optimizer) -> tuple[np.ndarray, float]:
-    """Take some steps. Returns their losses, and the fastest parameter's share of the top speed."""
+    """Take some steps. Returns their losses, and the highest drift of a parameter."""
     before = [group["params"][0].detach().clone() for group in optimizer.param_groups]
     losses = np.empty(_STEPS)
     for step in range(_STEPS):
         loss = Trace_ELBO().differentiable_loss(guide.estimate.model, guide)
         if not loss.isfinite():
             raise InputError(
-                f"guide: the loss is {loss.item()}. Start its parameters from start[site], and keep its draws "
-                "within each site's support."
+                f"guide: the loss is {loss.item()}. Start its parameters from start[site], and keep its "
+                "draws within each site's support."
             )
         loss.backward()
         optimizer.step()
