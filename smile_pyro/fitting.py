@@ -87,7 +87,7 @@ def fit(
     with tqdm(desc="start", unit=" rounds", disable=not progress, delay=_PROGRESS_DELAY) as bar:
 
         def run(stage: str, step: Callable[[Estimate, float], Estimate], estimate: Estimate) -> Estimate:
-            bar.set_description(stage, refresh=False)
+            bar.set_description_str(stage, refresh=False)
             while not estimate.converged and estimate.rounds(stage) < max_rounds:
                 with isolated(seed + 1 + len(estimate.history)):
                     estimate = step(estimate, tolerance)

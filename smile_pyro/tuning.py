@@ -9,6 +9,7 @@ from torch import Tensor
 
 from smile_pyro import shards
 from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.origin import warn
 from smile_pyro.data.priors import spectral_prior
 from smile_pyro.data.supervision import random_negatives
 from smile_pyro.errors import InputError
@@ -21,13 +22,13 @@ from smile_pyro.inference.neighbors import Anchors, map_codes, neighbor_prior, s
 from smile_pyro.inference.pair_scales import choose_scale, fit_pairs, with_scale
 from smile_pyro.inference.seeding import seed_centers
 from smile_pyro.inference.settling import settle
-from smile_pyro.inference.start import complete, feature_level_step, observed_concentration
+from smile_pyro.inference.start import balanced, complete, feature_level_step, observed_concentration
 from smile_pyro.models import Calibration, Observations, Related, Similar, SmileModel
 from smile_pyro.models.bound import BoundModel
 from smile_pyro.models.observations import observe
 from smile_pyro.models.prior import categories
 
-_PLENTIFUL = 50  # pairs per entry of a rank x rank matrix, from which on pairs can fix the latent frame
+_PLENTIFUL = 3  # pairs per code and dimension, from which on pairs can fix the latent frame
 _OVERCONFIDENT = 6  # how many times too sharp the plain model may be on held-out anchors
 
 
@@ -36,21 +37,19 @@ def first_estimate(
 ) -> Estimate:
     """Run everything that comes before the alternating rounds."""
     supervised = _supervised(dataset, seed)
-    data = observe(supervised, like, normalize=model.normalize, center=model.center is not False)
+    centred = model.center is not False
+    data = observe(supervised, like, normalize=model.normalize, center=centred)
     check_counts(model, data)
     model, spectrum, calibration = _choose_space(model, data, seed)
     rank, learned, as_calibrated = model.rank or 0, bool(model.learn_loadings), None
-    if model.center is None:
-        model = replace(model, center=not learned or bool(model.calibration))
-        if not model.center:
-            as_calibrated = unit(spectral.project(data, spectrum.loadings(rank), spectrum.split_noise(rank)))
-            data = observe(supervised, like, normalize=model.normalize, center=False)
-            spectrum = spectral.decompose(spectral.total_covariance(data), spectrum.noise)
-    data = replace(data, dataset=dataset, rank=rank)
-    anchored_noise = (
-        not model.composite and (data.prior.anchor_counts - 1).relu().sum() >= spectral.LEAST_FREEDOM
-    )
-    values = spectral.spectral_start(data, spectrum, learned=learned, anchored_noise=bool(anchored_noise))
+    if centred and not model.center:
+        as_calibrated = unit(spectral.project(data, spectrum.loadings(rank), spectrum.split_noise(rank)))
+        data = observe(supervised, like, normalize=model.normalize, center=False)
+        spectrum = spectral.decompose(spectral.total_covariance(data), spectrum.noise)
+    data, literal = replace(data, dataset=dataset, rank=rank), _is_literal(model)
+    measured = not model.composite and (data.prior.anchor_counts - 1).relu().sum() >= spectral.LEAST_FREEDOM
+    values = spectral.spectral_start(data, spectrum, learned=literal, anchored_noise=bool(measured))
+    values |= balanced(data, values["embeddings"]) if literal else {}
     held = {name for name in values if name.startswith("noise") or not learned} - {"embeddings"}
     if learned and not model.composite:
         held = {"noise_covariance"}
@@ -65,9 +64,18 @@ def first_estimate(
         raise InputError(
             f"priors names {sorted(unknown)}, but the model's sites are {sorted(estimate.values)}."
         )
-    if learned or model.composite:
+    if literal:
         estimate = settle(estimate, tolerance)
     return replace(estimate, held=estimate.held - at_first)
+
+
+def _is_literal(model: SmileModel) -> bool:
+    """Whether the loadings reproduce the sources, and the concentration is estimated.
+
+    Otherwise the loadings only span the directions that separate concepts, and the concentration goes with
+    them.
+    """
+    return bool(model.learn_loadings or model.composite or not (model.center or model.calibration))
 
 
 def _supervised(data: Dataset, seed: int) -> Dataset:
@@ -97,7 +105,7 @@ def _negatives(data: Dataset, pairs: pd.DataFrame, seed: int) -> pd.DataFrame:
 def _choose_space(
     model: SmileModel, data: Observations, seed: int
 ) -> tuple[SmileModel, spectral.Spectrum, Calibration | None]:
-    """Settle the rank, the shrinkage, whether to calibrate and whether to learn the loadings."""
+    """Settle the rank, the shrinkage and the route."""
     limit = min(sum(source.width for source in data.sources.values()), data.num_codes)
     if model.composite:  # the paper's loadings each have full rank
         limit = min(limit, max(source.width for source in data.sources.values()))
@@ -124,25 +132,42 @@ def _choose_space(
     spectrum = spectral.decompose(total, noise)
 
     calibration = model.calibration if isinstance(model.calibration, Calibration) else None
-    if calibration is None and data.prior.num_anchored and (model.calibration or not model.composite):
+    decided = None not in (model.calibration, model.learn_loadings, model.center)
+    wanted = model.calibration or not (model.composite or (decided and not data.prior.is_open))
+    if calibration is None and data.prior.num_anchored and wanted:
         calibration = holdout.calibrate(rank, shrinkage)
+    sound = None
+    if calibration is not None and len(holdout) >= LEAST_HELD_OUT:
+        sound = bool(spectrum.signal(rank) < _OVERCONFIDENT * calibration.sharpness)
+    model = replace(model, rank=rank, shrinkage=shrinkage)
+    return _choose_route(model, data, calibration, sound), spectrum, calibration
+
+
+def _choose_route(
+    model: SmileModel, data: Observations, calibration: Calibration | None, sound: bool | None
+) -> SmileModel:
+    """Settle whether to calibrate, to learn the loadings and to centre.
+
+    `sound` says whether the plain model is about right on held-out anchors, if there are enough to tell.
+    """
     pairs = sum(getattr(data, name).count for name in ("similar", "related") if model.weights.get(name, 1))
-    plentiful = pairs >= _PLENTIFUL * rank**2
-    sound = (
-        calibration is None
-        or len(holdout) < LEAST_HELD_OUT
-        or spectrum.signal(rank) < _OVERCONFIDENT * calibration.sharpness
-    )
-    calibrated = model.calibration
+    plentiful = pairs >= _PLENTIFUL * data.num_codes * (model.rank or 0)
+    calibrated, learned, center = model.calibration, model.learn_loadings, model.center
     if calibrated is None:
-        calibrated = not sound or (data.prior.is_open and not plentiful)
-    learned = plentiful and sound if model.learn_loadings is None else model.learn_loadings
-    chosen = calibration if calibrated and data.prior.num_anchored else False
-    return (
-        replace(model, rank=rank, shrinkage=shrinkage, learn_loadings=bool(learned), calibration=chosen),
-        spectrum,
-        calibration,
-    )
+        calibrated = sound is False or (data.prior.is_open and not plentiful)
+    calibrated = bool(calibrated and data.prior.num_anchored)
+    if learned is None:
+        learned = plentiful and sound is not False
+    elif learned and not plentiful and not model.composite:
+        warn(
+            [
+                f"learn_loadings=True with only {pairs:,} pairs: too few to fix the latent frame, so the space "
+                "may flatten and the probabilities come out too sharp. Leave it at None."
+            ]
+        )
+    if center is None:
+        center = calibrated or not (learned or sound)
+    return replace(model, learn_loadings=learned, center=center, calibration=calibrated and calibration)
 
 
 def _bind(model: SmileModel, data: Observations, noise: Tensor) -> BoundModel:
@@ -185,7 +210,7 @@ def _start_clusters(
         estimate = replace(estimate, directions=directions, new_share=mapping.new_share)
     prior = prior.shortlisted(vectors, centers)
 
-    concentration = observed_concentration(vectors, centers, prior()) if model.learn_loadings else strength
+    concentration = observed_concentration(vectors, centers, prior()) if _is_literal(model) else strength
     new_clusters = dict(zip(categories(data.dataset), counts.tolist(), strict=True))
     bound = replace(
         estimate.model,
@@ -196,7 +221,7 @@ def _start_clusters(
         else 1.0,
     )
     values = estimate.values | {"centers": centers, "concentration": concentration}
-    held = estimate.held if model.learn_loadings or model.composite else estimate.held | {"concentration"}
+    held = estimate.held if _is_literal(model) else estimate.held | {"concentration"}
     estimate = replace(estimate, model=bound, values=values | complete(bound, values, ()), held=held)
     return estimate
 
@@ -204,18 +229,23 @@ def _start_clusters(
 def _start_pairs(estimate: Estimate, seed: int) -> Estimate:
     """Settle the pair likelihoods' scales, and fit their coefficients.
 
-    Learned loadings take up any linear map of the space, so the similar pairs then need no matrix of their
-    own.
+    Where the space was chosen to separate clusters, its rank is high for the number of pairs. The vectors
+    could then fit any matrix, so the matrices are fitted here, on the sources' directions, and held.
     """
     model = estimate.model.specification
+    literal = _is_literal(model)
+    if type(model.related) is Related and model.related.direct is None:
+        # A process of a distributed fit lacks the source rows of its pairs.
+        model = replace(model, related=replace(model.related, direct=not literal and shards.size() == 1))
+        estimate = replace(estimate, model=replace(estimate.model, specification=model))
     for name, kind, rule in (("similar", Similar, 0.0), ("related", Related, 1.0)):
         component, active = getattr(model, name), name in estimate.model.active
         if type(component) is kind and component.scale is None:
-            by_rule = model.learn_loadings or not active
+            by_rule = literal or not active
             estimate = with_scale(estimate, name, rule) if by_rule else choose_scale(estimate, name, seed)
         if active:
-            estimate = replace(
-                estimate, values=estimate.values | complete(estimate.model, estimate.values, (name,))
-            )
-            estimate = fit_pairs(estimate, name, 40)
+            values = estimate.values | complete(estimate.model, estimate.values, (name,))
+            estimate = fit_pairs(replace(estimate, values=values), name, 40)
+            if not literal:
+                estimate = replace(estimate, held=estimate.held | set(estimate.free_sites(name)))
     return estimate

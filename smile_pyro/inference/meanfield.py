@@ -27,18 +27,13 @@ def begin_meanfield(estimate: Estimate) -> Estimate:
         values = values | {"concentration": model.data.tensor(model.weighted_concentration)}
     estimate = replace(estimate, model=replace(model, labeled=True), values=values, converged=False)
     spread = Spread(vector_evidence(estimate), torch.full_like(values["centers"][:, 0], CERTAIN), {})
-    return replace(
-        estimate,
-        held=estimate.held - {"concentration"}
-        if model.specification.learn_loadings is False
-        else estimate.held,
-        spread=spread,
-    )
+    return replace(estimate, held=estimate.held - {"concentration"}, spread=spread)
 
 
 def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
     """Refresh the messages, update every factor, and test how far labels and vectors moved."""
-    assert estimate.spread is not None
+    assert estimate.spread is not None and estimate.label_logits is not None
+    last_logits = estimate.label_logits
     before, power = estimate, estimate.model.weight("mixture")
     evidence = estimate.spread.evidence
     if estimate.rounds("meanfield"):
@@ -49,7 +44,10 @@ def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
         mixture = estimate.mixture()
         conditional = condition(mixture, evidence, certainty, power)
         logits = conditional.logits if estimate.calibration is None else calibrated_logits(estimate)
-        estimate = replace(estimate, label_logits=logits + from_pairs)
+        logits = logits + from_pairs
+        if isinstance(from_pairs, Tensor) and before.rounds("meanfield"):  # or two codes swap for ever
+            logits = (logits + last_logits) / 2
+        estimate = replace(estimate, label_logits=logits)
         membership, centers = estimate.membership, mixture.centers
         totals = conditional.cluster_totals(membership, evidence, centers)
         natural = power * mixture.concentration.reshape(-1, 1) * totals + to_centers
@@ -78,7 +76,7 @@ def _update_scalars(
     for component in ("mixture", "similar", *FEATURE_LEVEL):
         sites = {
             name: site
-            for name, site in estimate.free_sites(component).items()
+            for name, site in replace(estimate, held=frozenset()).free_sites(component).items()
             if site["type"] == "sample" and not site["value"].dim() and transform_of(site) is not None
         }
         if component == "mixture":
@@ -86,7 +84,8 @@ def _update_scalars(
         else:
             density = Density(estimate.model, estimate.values, [component], membership=membership)
             limit = round_tolerance(estimate, tolerance) / estimate.model.unit / 10
-            density.values = maximize(density, sites, 5, limit)
+            free = {name: site for name, site in sites.items() if name not in estimate.held}
+            density.values = maximize(density, free, 5, limit)
             estimate = replace(estimate, values=density.values)
         scales |= {name: standard_deviation(density, site) for name, site in sites.items()}
     return estimate, scales

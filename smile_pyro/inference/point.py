@@ -53,8 +53,8 @@ def point_round(estimate: Estimate, tolerance: float) -> Estimate:
         estimate = estimate.with_prior(estimate.prior.shortlisted(values["embeddings"], values["centers"]))
     if estimate.model.composite:
         estimate = update_at_values(estimate)
-    elif not done and not estimate.model.specification.learn_loadings and estimate.free_sites("mixture"):
-        estimate = update_integrated(estimate, vector_evidence(estimate), 5, bool(estimate.calibration))
+    elif not done and "concentration" in estimate.held and estimate.free_sites("mixture"):
+        estimate = update_integrated(estimate, vector_evidence(estimate), 5, estimate.calibration is not None)
     before = -sum(estimate.model.log_densities(estimate.values).values())
     if estimate.model.weight("mixture"):
         estimate = climb(estimate, with_site(estimate, "centers", "similar"), _CONCEPT_STEPS, tolerance)

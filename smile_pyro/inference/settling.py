@@ -1,7 +1,8 @@
-"""Settle the frame, the concentration and the found clusters, when the loadings are learned.
+"""Settle the frame, the concentration and the found clusters.
 
 The first clustering is made in a frame that the pairs have not yet straightened, and a vector that is pulled
-onto a wrong centre stays there. So the clusters are seeded again from what the data alone say about each code.
+onto a wrong centre stays there. So the clusters are seeded again from what the data alone say about each
+code.
 """
 
 from dataclasses import replace

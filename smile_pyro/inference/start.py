@@ -8,10 +8,12 @@ from torch import Tensor
 from smile_pyro.distributions import Membership
 from smile_pyro.distributions.bessel import concentration_from_resultant
 from smile_pyro.errors import InputError
-from smile_pyro.inference.density import transform_of
+from smile_pyro.inference.density import transform_of, unit
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.messages import FEATURE_LEVEL
 from smile_pyro.inference.point import climb, with_site
+from smile_pyro.inference.spectral import residual_variances
+from smile_pyro.models import Observations
 from smile_pyro.models.bound import BoundModel, Site, Values, is_latent
 from smile_pyro.models.model import COMPONENTS
 
@@ -41,6 +43,17 @@ def _near_mean(site: Site) -> Tensor:
     return torch.where(
         mean.isfinite(), mean + (site["value"] - mean) * 1e-3 * (mean.dim() > 1), site["value"]
     )
+
+
+def balanced(data: Observations, vectors: Tensor) -> Values:
+    """Even out the spread of the spectral vectors, and regress the loadings on them.
+
+    The sources cannot tell a long axis of the loadings from a long axis of the vectors, so each gets half.
+    """
+    variances, axes = torch.linalg.eigh((vectors.T @ vectors).double())
+    vectors = unit(vectors @ (axes * variances.clamp(min=1e-4 * float(variances[-1])) ** -0.25).to(vectors))
+    loadings = residual_variances(data, vectors)[0]
+    return {"embeddings": vectors} | {f"loadings/{name}": each for name, each in loadings.items()}
 
 
 def feature_level_step(estimate: Estimate, tolerance: float) -> Estimate:

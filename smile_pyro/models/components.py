@@ -230,16 +230,31 @@ class Related:
     scale : float, optional
         The prior standard deviation of that matrix's entries. With few pairs R stays near a multiple of the
         identity. By default it is chosen on held-out pairs.
+    direct : bool, optional
+        Also weigh each source's own cosine of the two codes, which keeps what a source knows of relatedness
+        beyond the shared space. By default this is on when that space was chosen to separate clusters.
+    score : {"log_odds", "cosine"}
+        What ``Result.relatedness`` gives: the log-odds or, as in the paper, the R-weighted cosine.
     """
 
     scale: float | None = None
+    direct: bool | None = None
+    score: str = "log_odds"
 
     def __post_init__(self) -> None:
         _check_scale("Related(scale=)", self.scale)
+        _check_choice("Related(direct=)", self.direct, None, True, False)
+        _check_choice("Related(score=)", self.score, "log_odds", "cosine")
 
     def __call__(self, data: Observations, latent: Latent) -> None:
+        pairs = data.related
         intercept, matrix = _coefficients("related", data, self.scale)
-        _observe("related", data.related, intercept + data.related.inner(latent.embeddings, matrix))
+        logits = intercept + pairs.inner(latent.embeddings, matrix)
+        if self.direct:
+            weight = dist.Normal(data.tensor(0.0), 5.0).expand([len(data.spans)]).to_event(1)
+            cosines = pairs.memo.get("cosines", partial(data.source_cosines, pairs))
+            logits = logits + cosines @ pyro.sample("related_direct", weight)
+        _observe("related", pairs, logits)
 
 
 def _coefficients(name: str, data: Observations, scale: float | None) -> tuple[Tensor, Tensor]:
@@ -258,7 +273,7 @@ def _observe(name: str, pairs: Pairs, logits: Tensor) -> None:
         pyro.sample(name, dist.Bernoulli(logits=logits), obs=pairs.label)
 
 
-def _check_choice(argument: str, value: object, *choices: str) -> None:
+def _check_choice(argument: str, value: object, *choices: object) -> None:
     if value not in choices:
         raise InputError(f"{argument} must be one of {', '.join(map(repr, choices))}; it is {value!r}.")
 

@@ -102,7 +102,7 @@ class SmileModel:
             "sources": Sources(noise="isotropic"),
             "mixture": Mixture(sizes="even"),
             "similar": Similar(scale=0.0, labels="prior"),
-            "related": Related(scale=10.0),
+            "related": Related(scale=10.0, direct=False, score="cosine"),
             "shrinkage": 1.0,
             "learn_loadings": True,
             "calibration": False,

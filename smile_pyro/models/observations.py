@@ -157,6 +157,24 @@ class Observations:
         """n."""
         return len(self.dataset)
 
+    def source_cosines(self, pairs: Pairs) -> Tensor:
+        """Each fitted source's own cosine of each pair, 0 where it lacks a code; shape (pairs, sources)."""
+        cosines = pairs.label.new_zeros(len(pairs), len(self.spans))
+        for column, name in enumerate(self.spans):
+            if (source := self.sources.get(name)) is not None:
+                row = torch.full_like(self.prior.anchor, -1)
+                row[source.rows] = torch.arange(len(source.rows), device=row.device)
+                held = (row[pairs.first] >= 0) & (row[pairs.second] >= 0)
+                both = replace(
+                    pairs.subset(held), first=row[pairs.first[held]], second=row[pairs.second[held]]
+                )
+                lengths = source.vectors.norm(dim=1).clamp(min=1e-12)
+                if len(both):
+                    cosines[held, column] = (
+                        both.inner(source.vectors) / lengths[both.first] / lengths[both.second]
+                    )
+        return cosines
+
     def with_pairs(self, component: str, pairs: Pairs) -> "Observations":
         """Exchange the ``"similar"`` or the ``"related"`` pairs."""
         return replace(self, similar=pairs) if component == "similar" else replace(self, related=pairs)

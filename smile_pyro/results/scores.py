@@ -31,10 +31,18 @@ def scorer(estimate: Estimate, component: str) -> Callable[[Pairs], Tensor]:
     vectors, matrix = values["embeddings"], values.get(f"{component}_matrix")
     if matrix is not None and not matrix.any():
         return lambda pairs: pairs.inner(vectors)
-    if matrix is None or type(getattr(specification, component)) not in (Similar, Related):
+    chosen = getattr(specification, component)
+    if matrix is None or type(chosen) not in (Similar, Related):
         return lambda pairs: _traced_log_odds(estimate, component, pairs)
-    if component == "related" and not specification.composite:
-        return lambda pairs: values["related_intercept"] + pairs.inner(vectors, matrix)
+    if type(chosen) is Related and chosen.score == "log_odds":
+
+        def log_odds(pairs: Pairs) -> Tensor:
+            direct = (
+                estimate.model.data.source_cosines(pairs) @ values["related_direct"] if chosen.direct else 0
+            )
+            return values["related_intercept"] + pairs.inner(vectors, matrix) + direct
+
+        return log_odds
     # An indefinite matrix has no real root, so its negative eigenvalues count as 0.
     spectrum, axes = torch.linalg.eigh(matrix.double())
     if spectrum[-1] > 0:
