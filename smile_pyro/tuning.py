@@ -161,8 +161,8 @@ def _choose_route(
     elif learned and not plentiful and not model.composite:
         warn(
             [
-                f"learn_loadings=True with only {pairs:,} pairs: too few to fix the latent frame, so the space "
-                "may flatten and the probabilities come out too sharp. Leave it at None."
+                f"learn_loadings=True with only {pairs:,} pairs: too few to fix the latent frame, so the "
+                "space may flatten and the probabilities come out too sharp. Leave it at None."
             ]
         )
     if center is None:

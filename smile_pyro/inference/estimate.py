@@ -66,6 +66,8 @@ class Estimate:
         Present once the guide is mean-field.
     history : tuple of dict
         One row per round.
+    calibrated : Tensor, shape (entries,), optional
+        The calibrated `label_logits` of the point estimate. A posterior adds only the similar pairs to them.
     """
 
     model: BoundModel
@@ -77,6 +79,7 @@ class Estimate:
     spread: Spread | None = None
     history: tuple[dict[str, Any], ...] = field(default=())
     converged: bool = False
+    calibrated: Tensor | None = None
 
     @property
     def prior(self) -> ClusterPrior:

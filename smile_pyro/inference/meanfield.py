@@ -14,7 +14,6 @@ from smile_pyro.inference.estimate import Estimate, Spread, isolated
 from smile_pyro.inference.guides import Guide
 from smile_pyro.inference.messages import FEATURE_LEVEL, center_message, label_message, vector_evidence
 from smile_pyro.inference.mixture_updates import CERTAIN, condition, expected_density, update_parameters
-from smile_pyro.inference.neighbors import calibrated_logits
 from smile_pyro.inference.point import round_tolerance
 
 _INNER_STEPS = 3
@@ -27,7 +26,7 @@ def begin_meanfield(estimate: Estimate) -> Estimate:
         values = values | {"concentration": model.data.tensor(model.weighted_concentration)}
     estimate = replace(estimate, model=replace(model, labeled=True), values=values, converged=False)
     spread = Spread(vector_evidence(estimate), torch.full_like(values["centers"][:, 0], CERTAIN), {})
-    return replace(estimate, held=estimate.held - {"concentration"}, spread=spread)
+    return replace(estimate, spread=spread)
 
 
 def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
@@ -43,7 +42,7 @@ def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
     for _ in range(_INNER_STEPS):
         mixture = estimate.mixture()
         conditional = condition(mixture, evidence, certainty, power)
-        logits = conditional.logits if estimate.calibration is None else calibrated_logits(estimate)
+        logits = conditional.logits if estimate.calibrated is None else estimate.calibrated
         logits = logits + from_pairs
         if isinstance(from_pairs, Tensor) and before.rounds("meanfield"):  # or two codes swap for ever
             logits = (logits + last_logits) / 2

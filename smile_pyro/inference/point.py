@@ -64,7 +64,7 @@ def point_round(estimate: Estimate, tolerance: float) -> Estimate:
 
     losses = {name: -value for name, value in estimate.model.log_densities(estimate.values).items()}
     row = {"stage": "map", "objective": sum(losses.values()), **losses}
-    converged = abs(before - row["objective"]) < round_tolerance(estimate, tolerance)
+    converged = abs(before - sum(losses.values())) < round_tolerance(estimate, tolerance)
     return replace(estimate, history=(*estimate.history, row), converged=converged)
 
 
@@ -86,4 +86,5 @@ def read_labels(estimate: Estimate) -> Estimate:
         return estimate
     if estimate.free_sites("sources"):
         estimate = replace(estimate, directions=source_directions(estimate.model, estimate.values))
-    return replace(estimate, label_logits=calibrated_logits(estimate))
+    logits = calibrated_logits(estimate)
+    return replace(estimate, label_logits=logits, calibrated=logits)

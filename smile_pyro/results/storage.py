@@ -24,6 +24,7 @@ from smile_pyro.models.prior import ClusterPrior
 
 Packed = dict[str, Any]
 _TABLES = ("prior", "candidates", "similar", "related")
+_PLAIN = ("directions", "new_share", "label_logits", "calibrated", "converged")
 _PRIORS = {
     "Beta": ("concentration1", "concentration0"),
     "Exponential": ("rate",),
@@ -186,18 +187,8 @@ def pack_estimate(estimate: Estimate) -> Packed:
             },
         },
         "held": sorted(estimate.held),
-        **{
-            name: getattr(estimate, name)
-            for name in (
-                "values",
-                "directions",
-                "new_share",
-                "label_logits",
-                "spread",
-                "history",
-                "converged",
-            )
-        },
+        "spread": estimate.spread,
+        **{name: getattr(estimate, name) for name in (*_PLAIN, "values", "history")},
     }
 
 
@@ -239,13 +230,10 @@ def unpack_estimate(
     return Estimate(
         BoundModel(specification, data, dict(values), **state["binding"]),
         values,
-        frozenset(state["held"]),
-        state["directions"],
-        state["new_share"],
-        state["label_logits"],
-        None if state["spread"] is None else Spread(*state["spread"]),
-        tuple(state["history"]),
-        bool(state["converged"]),
+        held=frozenset(state["held"]),
+        spread=None if state["spread"] is None else Spread(*state["spread"]),
+        history=tuple(state["history"]),
+        **{name: state[name] for name in _PLAIN},
     )
 
 
