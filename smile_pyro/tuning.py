@@ -14,11 +14,12 @@ from smile_pyro.data.priors import spectral_prior
 from smile_pyro.data.supervision import random_negatives
 from smile_pyro.errors import InputError
 from smile_pyro.inference import spectral
+from smile_pyro.inference.calibrated import map_codes, neighbor_prior, sharpness_in_model, starting_logits
 from smile_pyro.inference.cluster_counts import check_counts, choose_counts, novelty_by_distance
 from smile_pyro.inference.density import source_directions, unit
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.holdout import LEAST_HELD_OUT, Holdout, candidate_ranks
-from smile_pyro.inference.neighbors import Anchors, map_codes, neighbor_prior, sharpness_in_model
+from smile_pyro.inference.neighbors import Anchors
 from smile_pyro.inference.pair_scales import choose_scale, fit_pairs, with_scale
 from smile_pyro.inference.seeding import seed_centers
 from smile_pyro.inference.settling import settle
@@ -207,7 +208,8 @@ def _start_clusters(
     centers = seed_centers(directions, prior, novelty, 0.5)
     if calibrated and mapping is not None and calibration is not None:
         prior = neighbor_prior(directions, centers, prior, mapping, calibration)
-        estimate = replace(estimate, directions=directions, new_share=mapping.new_share)
+        logits = starting_logits(prior, directions, centers, calibration)
+        estimate = replace(estimate, directions=directions, new_share=mapping.new_share, calibrated=logits)
     prior = prior.shortlisted(vectors, centers)
 
     concentration = observed_concentration(vectors, centers, prior()) if _is_literal(model) else strength

@@ -14,15 +14,16 @@ from smile_pyro.data.origin import examples, warn
 from smile_pyro.distributions import Membership
 from smile_pyro.distributions.sparse import Pattern, nearest
 from smile_pyro.errors import InputError
+from smile_pyro.inference.calibrated import map_codes, neighbor_prior, starting_logits
 from smile_pyro.inference.density import Density, message, source_directions, unit
 from smile_pyro.inference.estimate import Estimate, Spread
 from smile_pyro.inference.mixture_updates import CERTAIN, condition
-from smile_pyro.inference.neighbors import Anchors, map_codes, neighbor_prior, sharpness_in_model
+from smile_pyro.inference.neighbors import Anchors
 from smile_pyro.inference.seeding import cluster_centers
 from smile_pyro.models import Mixture
 from smile_pyro.models.bound import BoundModel
 from smile_pyro.models.observations import observe
-from smile_pyro.models.prior import SHORTLIST, ClusterPrior, categories
+from smile_pyro.models.prior import SHORTLIST, ClusterPrior, categories, excluded_entries
 
 _STEPS = 2
 
@@ -50,8 +51,7 @@ def assign(fitted: Estimate, dataset: Dataset) -> Estimate:
         conditional = condition(mixture, evidence, certainty, power or 1.0)
         logits = conditional.logits
         if fitted.calibration is not None:
-            cosine = mixture.prior.pattern.dot(directions, centers)
-            logits = mixture.prior.probabilities.log() + sharpness_in_model(fitted.calibration) * cosine
+            logits = starting_logits(estimate.prior, directions, centers, fitted.calibration)
         estimate = replace(estimate, label_logits=logits)
         vectors = unit(
             conditional.mean_vectors(estimate.membership, evidence, centers) if power else evidence
@@ -143,9 +143,16 @@ def _given_prior(fitted: Estimate, estimate: Estimate, directions: Tensor) -> Cl
     category = torch.where(category < 0, old.cluster_category[likeliest], category)
     pattern, entry = Pattern.merge(rows, columns, (len(dataset), len(old)))
     given_prior = Membership(pattern, new.given.probabilities[entry.argsort()])
+    excluded = excluded_entries(dataset, old.names).to(rows)
     anchor = torch.cat([renumbered, renumbered.new_full((1,), -1)])[new.anchor]
     return replace(
-        old, given=given_prior, remainder=new.remainder, anchor=anchor, category=category, shortlist=None
+        old,
+        given=given_prior,
+        remainder=new.remainder,
+        anchor=anchor,
+        category=category,
+        shortlist=None,
+        excluded=excluded,
     )
 
 
@@ -168,9 +175,7 @@ def _with_neighbor_prior(
     centers, rows, first_new = estimate.values["centers"], mapping.rows, prior.num_anchored
     groups = prior.category[rows], prior.cluster_category[first_new:]
     closest = nearest(directions[rows], centers[first_new:], 1, *groups)[0][:, 0]
-    usual = (anchors.sums.norm(dim=1).square().sum() - len(anchors.labels)) / (
-        anchors.counts.square().sum() - len(anchors.labels) + 1
-    )
+    usual = anchors.usual_cosine
     stray = (mapping.probabilities.sum(1) < 0.5) & (closest < usual)  # further than one synonym from another
     added, added_category = [centers], [prior.category[:0]]
     for category in groups[0][stray | closest.isinf()].unique():

@@ -67,7 +67,8 @@ class Estimate:
     history : tuple of dict
         One row per round.
     calibrated : Tensor, shape (entries,), optional
-        The calibrated `label_logits` of the point estimate. A posterior adds only the similar pairs to them.
+        The calibrated `label_logits`: of the start, then of the point estimate. A posterior adds only the
+        similar pairs to them.
     """
 
     model: BoundModel

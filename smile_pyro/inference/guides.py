@@ -62,7 +62,7 @@ class Guide:
         return dist.Delta(value, event_dim=depth)
 
     @cached_property
-    def _pull(self) -> Tensor:
+    def pull(self) -> Tensor:
         """What each cluster adds to a member's natural parameter; shape (clusters, rank)."""
         estimate, mixture = self.estimate, self._sites["embeddings"]["fn"]
         assert estimate.spread is not None
@@ -74,7 +74,7 @@ class Guide:
     def vectors_given(self, labels: Tensor, rows: Tensor | slice = slice(None)) -> VonMisesFisher:
         """``q(V | z)`` of the codes at `rows`, given their labels."""
         assert self.estimate.spread is not None
-        natural = self.estimate.spread.evidence[rows] + self._pull[labels]
+        natural = self.estimate.spread.evidence[rows] + self.pull[labels]
         return VonMisesFisher(unit(natural), natural.norm(dim=-1))
 
     def losses(self) -> dict[str, float]:

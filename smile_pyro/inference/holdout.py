@@ -6,7 +6,6 @@ mapped against all the other anchors, and a code of a held-out cluster against a
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +21,8 @@ _FOLDS, _SHRINKAGE_FOLDS, _FOLD_SIZE, _ENOUGH = 7, 2, 1000, 2000
 _SHRINKAGES = (0.1, 0.3, 0.6, 1.0)
 _RANKS = (4, 8, 16, 32, 64, 128, 192, 256)
 _RIVALS = 32
+# The prior mean and standard deviation of the weight of each feature of `Candidates`.
+_WEIGHT_PRIORS = ((10.0, 30.0), (2.0, 5.0), (0.5, 1.0), (0.3, 0.5), (0.0, 5.0), (0.0, 5.0), (0.0, 5.0))
 
 
 class Holdout:
@@ -84,46 +85,27 @@ class Holdout:
     def calibrate(self, rank: int, shrinkage: float) -> Calibration:
         """Fit the weights of a `Calibration`. Weak priors stand in where few anchors can be held out."""
         prior = self.data.prior
-        known: list[tuple[Tensor, ...]] = []
-        new: list[tuple[Tensor, ...]] = []
-        category = prior.category[self.codes]
+        category, folds = prior.category[self.codes], []
         for fold, (held, hidden) in enumerate(zip(self.folds, self.hidden, strict=True)):
             spectrum, held = self._spectrum(fold, shrinkage), held[self.shared[held]]
             directions = unit(project(self.data, spectrum.loadings(rank), spectrum.split_noise(rank)))
             anchors = Anchors.of(directions, prior)
-            for rows, cases in ((held, known), (hidden, new)):
-                candidates = anchors.candidates(
-                    anchors.directions[rows], category[rows], rows, whole=cases is new
-                )
-                cases.append(
-                    (*candidates, *Company.of(directions, prior, self.codes[rows]), anchors.labels[rows])
-                )
-        return _fit_calibration(_Cases.join(known), _Cases.join(new))
-
-
-class _Cases(NamedTuple):
-    """Held-out anchors as the calibration sees them, and their true clusters."""
-
-    candidates: Candidates
-    company: Company
-    labels: Tensor
-
-    @classmethod
-    def join(cls, folds: list[tuple[Tensor, ...]]) -> "_Cases":
-        parts = [torch.cat(each) for each in zip(*folds, strict=True)]
-        return cls(Candidates(*parts[:4]), Company(*parts[4:7]), parts[7])
-
-    def signs(self, which: tuple[float, ...], new: bool) -> Tensor:
-        company = self.company
-        if new:
-            company = company._replace(
-                labels=company.labels.masked_fill(company.labels == self.labels[:, None], -1)
-            )
-        parts = (
-            self.candidates.signs_of_belonging(which),
-            company.signs_of_belonging(self.candidates.best(which)),
+            for rows, whole in ((held, False), (hidden, True)):
+                labels, company = anchors.labels[rows], Company.of(directions, prior, self.codes[rows])
+                if whole:
+                    company.labels[company.labels == labels[:, None]] = -1
+                alone = anchors.candidates(anchors.directions[rows], category[rows], rows, whole)
+                folds.append((*alone, *company.inform(alone), labels, torch.full_like(labels, whole)))
+        *parts, labels, new = (torch.cat(each) for each in zip(*folds, strict=True))
+        alone, informed, new = Candidates(*parts[:4]), Candidates(*parts[4:]), new.bool()
+        right = (alone.clusters == labels[:, None]) & alone.valid
+        listed = right.any(1)
+        sharpness = _conditional_logit(
+            alone.features[listed][..., :1], alone.valid[listed], right[listed], (20.0,), (50.0,)
         )
-        return torch.cat(parts, 1)[self.candidates.valid.any(1)]
+        return Calibration(
+            *_fit_weights(informed, right, new), *_fit_weights(alone, right, new), max(1.0, *sharpness)
+        )
 
 
 def candidate_ranks(limit: int, above_noise: int) -> list[int]:
@@ -149,38 +131,27 @@ def _best_loss(margins: Tensor) -> tuple[Tensor, float]:
     return losses[best], float(grid[best])
 
 
-def _fit_calibration(known: _Cases, new: _Cases) -> Calibration:
-    candidates = known.candidates
-    right = (candidates.clusters == known.labels[:, None]) & candidates.valid
-    listed = right.any(1)
-    target = torch.cat([right, ~listed[:, None]], 1)
-    which = _conditional_logit(
-        *candidates.choices(), target, (10.0, 2.0, 0.5, 0.3, -3.0), (30.0, 5.0, 1.0, 0.5, 10.0)
-    )
-    cosines = candidates.features[listed][..., :1]
-    sharpness = max(
-        1.0, _conditional_logit(cosines, candidates.valid[listed], right[listed], (20.0,), (50.0,))[0]
-    )
+def _fit_weights(
+    cases: Candidates, right: Tensor, new: Tensor
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Learn which candidate is right, and whether any is, from held-out anchors of which some are `new`."""
+    mean, scale = zip(*_WEIGHT_PRIORS[: cases.features.shape[2]], strict=True)
+    features, valid = cases.choices()
+    target = torch.cat([right, ~right.any(1, keepdim=True)], 1)
+    which = _conditional_logit(features[~new], valid[~new], target[~new], (*mean, -3.0), (*scale, 10.0))
 
-    positive, negative = known.signs(which, new=False), new.signs(which, new=True)
-    if min(len(positive), len(negative)) < LEAST_HELD_OUT:
+    signs, new = cases.signs_of_belonging(which)[cases.valid.any(1)], new[cases.valid.any(1)]
+    count, negatives = signs.shape[1], int(new.sum())
+    if min(len(new) - negatives, negatives) < LEAST_HELD_OUT:
         # Too few to learn from: even odds at two standard deviations above unlike concepts' cosine.
-        unlike = torch.cat([negative[:, 1], negative.new_tensor([0.0, 0.3])])
-        mean, deviation = float(unlike.mean()), max(float(unlike.std()), 0.05)
-        rule = (-2 * min(mean + 2 * deviation, (1 + mean) / 2) / deviation, 2 / deviation, *(0.0,) * 8)
-        return Calibration(which, rule, rule[:7], sharpness)
-    signs = torch.cat([positive, negative])
-    target = torch.eye(2, dtype=torch.bool, device=signs.device)[[0] * len(positive) + [1] * len(negative)]
-    choices = torch.stack([signs, torch.zeros_like(signs)], 1)
-
-    def logistic(count: int) -> tuple[float, ...]:
-        scales = (50.0, 20.0, 5.0, 1.0, 0.5, 20.0, 2.0, 5.0, 5.0, 20.0)[:count]
-        first, *rest = _conditional_logit(
-            choices[..., :count], torch.ones_like(target), target, (0.0,) * count, scales
-        )
-        return (first - math.log(len(positive) / len(negative)), *rest)
-
-    return Calibration(which, logistic(signs.shape[1]), logistic(7), sharpness)
+        unlike = torch.cat([signs[new, 1], signs.new_tensor([0.0, 0.3])])
+        usual, deviation = float(unlike.mean()), max(float(unlike.std()), 0.05)
+        intercept = -2 * min(usual + 2 * deviation, (1 + usual) / 2) / deviation
+        return which, (intercept, 2 / deviation, *(0.0,) * (count - 2))
+    choices, target = torch.stack([signs, torch.zeros_like(signs)], 1), torch.stack([~new, new], 1)
+    scales = (50.0, *(5.0,) * (count - 1))
+    first, *rest = _conditional_logit(choices, torch.ones_like(target), target, (0.0,) * count, scales)
+    return which, (first - math.log((len(new) - negatives) / negatives), *rest)
 
 
 def _conditional_logit(

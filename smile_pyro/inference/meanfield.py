@@ -15,8 +15,9 @@ from smile_pyro.inference.guides import Guide
 from smile_pyro.inference.messages import FEATURE_LEVEL, center_message, label_message, vector_evidence
 from smile_pyro.inference.mixture_updates import CERTAIN, condition, expected_density, update_parameters
 from smile_pyro.inference.point import round_tolerance
+from smile_pyro.models.bound import Site, log_density
 
-_INNER_STEPS = 3
+_INNER_STEPS, _VECTOR_STEPS = 3, 8
 
 
 def begin_meanfield(estimate: Estimate) -> Estimate:
@@ -36,7 +37,7 @@ def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
     before, power = estimate, estimate.model.weight("mixture")
     evidence = estimate.spread.evidence
     if estimate.rounds("meanfield"):
-        evidence = (evidence + vector_evidence(estimate)) / 2  # codes move at once, so each goes half way
+        evidence = _fresh_evidence(estimate, tolerance)
     from_pairs, to_centers = label_message(estimate, estimate.membership), center_message(estimate)
     certainty = estimate.spread.center_concentration
     for _ in range(_INNER_STEPS):
@@ -64,6 +65,26 @@ def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
     moved = (vectors - before.values["embeddings"]).norm(dim=1).mean()
     converged = bool(max(relabelled, moved) < 2 * tolerance)
     return replace(estimate, history=(*estimate.history, row), converged=converged)
+
+
+def _fresh_evidence(estimate: Estimate, tolerance: float) -> Tensor:
+    """Read the evidence where it balances the clusters' pull. Read anywhere else, it makes coupled codes swing."""
+    assert estimate.spread is not None
+    pull = estimate.membership.average(Guide(estimate).pull)
+
+    def term(site: Site) -> Tensor:
+        return (
+            (pull * site["value"]).sum(dtype=torch.float64)
+            if site["name"] == "embeddings"
+            else log_density(site)
+        )
+
+    density = Density(
+        estimate.model, estimate.values, ("mixture", *FEATURE_LEVEL), term, membership=estimate.membership
+    )
+    limit = round_tolerance(estimate, tolerance) / estimate.model.unit / 100
+    values = maximize(density, {"embeddings": estimate.sites(())["embeddings"]}, _VECTOR_STEPS, limit)
+    return vector_evidence(replace(estimate, values=values))
 
 
 def _update_scalars(

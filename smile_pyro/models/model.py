@@ -24,17 +24,19 @@ class Calibration:
     Attributes
     ----------
     which : tuple of float
-        Among anchored clusters: the weights of the cosine to the centre, the neighbours' vote, its log and
-        the log of the cluster's size, and the log-odds of a cluster off the short list.
-    whether, whether_alone : tuple of float
-        The logistic coefficients for belonging to any anchored cluster, at even prior odds: for a code among
-        the other unanchored codes of a fit, and for one that is assigned later.
+        Among anchored clusters: the weights of the cosine to the centre, the neighbours' votes and the
+        cluster's size and tightness, then the log-odds of a cluster off the short list.
+    whether : tuple of float
+        The logistic coefficients for belonging to any anchored cluster, at even prior odds.
+    which_alone, whether_alone : tuple of float
+        The same for a code that is assigned later, and so is judged without the unanchored codes around it.
     sharpness : float
         The weight of the cosine when it stands alone, which is used among clusters that have no anchor.
     """
 
     which: tuple[float, ...]
     whether: tuple[float, ...]
+    which_alone: tuple[float, ...]
     whether_alone: tuple[float, ...]
     sharpness: float
 

@@ -12,6 +12,7 @@ from smile_pyro.data.dataset import Dataset
 from smile_pyro.distributions.mixture import Membership
 from smile_pyro.distributions.pairs import ClusterPairs
 from smile_pyro.distributions.sparse import Pattern, nearest
+from smile_pyro.errors import InputError
 
 SHORTLIST = 32
 _EXACT_ENTRIES = 200_000  # up to this many (code, cluster) entries, no list is cut
@@ -35,6 +36,8 @@ class ClusterPrior:
     category, cluster_category : LongTensor, shapes (codes,) and (clusters,)
     num_anchored : int
         The number of clusters that have an anchor.
+    excluded : LongTensor, shape (2, entries)
+        The codes and clusters that the prior table gives a probability of 0. No remainder goes there.
     shortlist : Membership, optional
         The clusters that each code may take, with its `given` probabilities of them. See `shortlisted`.
     """
@@ -46,6 +49,7 @@ class ClusterPrior:
     category: Tensor
     cluster_category: Tensor
     num_anchored: int
+    excluded: Tensor
     shortlist: Membership | None = None
 
     @classmethod
@@ -72,7 +76,9 @@ class ClusterPrior:
         anchor[rows[:count]] = columns[:count]
         cluster_category = category.new_zeros(len(names)).index_copy(0, columns, category[rows])
         given = Membership(pattern, values.to(like.dtype))
-        return cls(names, given, remainder.to(like.dtype), anchor, category, cluster_category, len(anchored))
+        excluded = excluded_entries(data, names).to(like.device)
+        known = remainder.to(like.dtype), anchor, category, cluster_category
+        return cls(names, given, *known, len(anchored), excluded[:, remainder[excluded[0]] > 0])
 
     def __call__(self, shares: Tensor | None = None) -> Membership:
         """Return pi on the short lists.
@@ -142,8 +148,18 @@ class ClusterPrior:
         if top is None:
             top = SHORTLIST if self.is_truncated else int(torch.bincount(self.cluster_category).max())
         cosine, columns = nearest(embeddings[rows], centers, top, self.category[rows], self.cluster_category)
-        found = cosine.isfinite()
-        return self.listing(rows[:, None].expand_as(found)[found], columns[found])
+        rows = rows[:, None].expand_as(columns)
+        found = cosine.isfinite() & ~self.excludes(rows, columns)
+        if not found.any(1).all():
+            raise InputError(
+                "prior gives a code a probability of 0 for every cluster of its category. Raise num_clusters, "
+                "or leave it at None."
+            )
+        return self.listing(rows[found], columns[found])
+
+    def excludes(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """Whether each (code, cluster) entry is ruled out."""
+        return torch.isin(rows * len(self) + columns, self.excluded[0] * len(self) + self.excluded[1])
 
     def listing(self, rows: Tensor, columns: Tensor) -> "ClusterPrior":
         """List the given clusters and these further (code, cluster) entries."""
@@ -183,6 +199,14 @@ class ClusterPrior:
             values.new_tensor([chance for row in distinct for _, chance in row]),
         )
         return ClusterPairs(key[first], key[second], soft, groups)
+
+
+def excluded_entries(data: Dataset, names: pd.Index) -> Tensor:
+    """The positions of the codes and the clusters that the prior table gives a probability of 0."""
+    zero = data.prior[(data.prior["probability"] == 0) & data.prior["cluster"].isin(names)]
+    return torch.as_tensor(
+        np.stack([data.codes.get_indexer(zero["code"]), names.get_indexer(zero["cluster"])])
+    )
 
 
 def categories(data: Dataset) -> pd.Index:

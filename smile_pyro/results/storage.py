@@ -183,7 +183,8 @@ def pack_estimate(estimate: Estimate) -> Packed:
             "given": membership(prior.given),
             "shortlist": membership(prior.shortlist),
             **{
-                name: getattr(prior, name) for name in ("remainder", "anchor", "category", "cluster_category")
+                name: getattr(prior, name)
+                for name in ("remainder", "anchor", "category", "cluster_category", "excluded")
             },
         },
         "held": sorted(estimate.held),
