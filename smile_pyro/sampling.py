@@ -109,9 +109,7 @@ def sample_nuts(
         sites = {
             name: site
             for name, site in sample_sites(estimate).items()
-            if not hold_points
-            or name in ("embeddings", "centers")
-            or not (name in estimate.held or site["value"].dim())
+            if not (hold_points and site["value"].dim()) or name in ("embeddings", "centers")
         }
         size = sum(site["value"].numel() for site in sites.values())
         if len(result.data) > _MOST_CODES or size > _MOST_COORDINATES:

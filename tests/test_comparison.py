@@ -9,7 +9,7 @@ from smile_pyro.comparison import compare
 from smile_pyro.data.withholding import withhold
 from smile_pyro.evaluation.scoring import score, simple_methods
 
-MODEL = smile.SmileModel(rank=3)
+MODEL = smile.SmileModel(rank=3, calibration=False)
 QUICK = {"max_rounds": 1, "progress": False}
 
 

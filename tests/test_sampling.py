@@ -137,7 +137,7 @@ def test_draws_are_turned_onto_the_fit_and_reach_arviz(fitted, monkeypatch):
     assert mean == pytest.approx(samples.draws["concentration"].mean(), rel=1e-3)
 
     held = sample_nuts(fitted, draws=1, warmup=0, chains=1, progress=False)
-    assert set(samples.draws) - set(held.draws) == {"loadings/source1", "noise", "related_deviation"}
+    assert set(samples.draws) - set(held.draws) == {"loadings/source1", "related_deviation"}
 
 
 def test_turning_a_draw_keeps_its_density(fitted):

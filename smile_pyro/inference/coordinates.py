@@ -18,10 +18,7 @@ _WIDEST_ANGLE = 0.3
 
 
 def as_joint(estimate: Estimate) -> Estimate:
-    """Restate an estimate's model as the joint density in nats, with the labels summed out.
-
-    The concentration is released, as only a point estimate of the vectors inflates it.
-    """
+    """Restate an estimate's model as the joint density in nats, with the labels summed out."""
     model, values = estimate.model, estimate.values
     if model.composite:
         values = values | {"concentration": model.data.tensor(model.weighted_concentration)}
@@ -29,7 +26,7 @@ def as_joint(estimate: Estimate) -> Estimate:
     weights = {name: joint.weight(name) * bool(model.weight(name)) for name in COMPONENTS}
     specification = replace(model.specification, weights=weights, composite=False)
     model = replace(model, specification=specification, labeled=False, unit=1.0)
-    return replace(estimate, model=model, values=values, held=estimate.held - {"concentration"}, spread=None)
+    return replace(estimate, model=model, values=values, spread=None)
 
 
 def sample_sites(estimate: Estimate) -> dict[str, Site]:

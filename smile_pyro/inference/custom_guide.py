@@ -90,13 +90,20 @@ class CustomGuide:
             free = {name: site for name, site in self.sites.items() if name not in {*held, *stated}}
             self._coordinates = Coordinates(self.estimate, free)
             if takes_model(guide):
-                self._automatic = guide(self._real_model)
-                if not isinstance(self._automatic, _AUTOMATIC):
-                    raise InputError(f"guide(model) gave {self._automatic!r}, not an autoguide. {_FORMS}")
+                self._automatic = self._build(guide)
             first, second = self._draw(), self._draw()
         self.points = {name for name in self.sites if torch.equal(first[name], second[name])}
         self.parameters: dict[str, Tensor] = self._store["params"]
         self.standardized = set(self.parameters) - own
+
+    def _build(self, factory: Callable[..., Any]) -> Callable[[], Any]:
+        try:
+            built = factory(self._real_model)
+        except (AttributeError, TypeError) as error:
+            raise InputError(f"guide(model) failed: {error}. {_FORMS}") from error
+        if not isinstance(built, _AUTOMATIC):
+            raise InputError(f"guide(model) gave {built!r}, not an autoguide. {_FORMS}")
+        return built
 
     def _bind(self, guide: Callable[..., Any]) -> Callable[[], Any]:
         start = {name: value.clone() for name, value in self.estimate.values.items()}

@@ -163,6 +163,7 @@ def test_tables_saving_and_assigning_work(data, model, short_rounds, tmp_path):
     [
         (autoguide.AutoNormal(print), "of another model"),
         (lambda one, two: None, "needs the arguments"),
+        (lambda observations: observations.num_codes, "named data or start"),
         (lambda model: 3, "not an autoguide"),
         (lambda: None, "no pyro.sample statement"),
         (lambda: pyro.sample("labels", dist.Bernoulli(0.5)), "labels are summed out"),

@@ -1,0 +1,55 @@
+"""The notebooks in inference/ run, in their quick form, and are fit to be read as committed."""
+
+import json
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted((ROOT / "inference").glob("*.ipynb"))
+CHECKS = {
+    "01_first_fit": lambda names: names["scores"].loc["SMILE", "top1"] > 0.3,
+    "02_posterior_diagnostics": lambda names: names["fitted"].posterior.sizes["chain"] == 2,
+    "03_map_meanfield_nuts": lambda names: (names["ours"] - names["reference"]).abs().mean() < 0.15,
+}
+
+
+def code_cells(path):
+    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+    return [cell for cell in cells if cell["cell_type"] == "code"]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs(path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.setenv("SMILE_QUICK", "1")
+    monkeypatch.chdir(path.parent)
+    monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
+    monkeypatch.setattr("smile_pyro.inference.nuts._DEEPEST_TREE", 3)
+    names = {}
+    for number, cell in enumerate(code_cells(path), 1):
+        exec(compile("".join(cell["source"]), f"{path.name}, cell {number}", "exec"), names)
+    assert CHECKS[path.stem](names)
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_a_notebook_holds_clean_outputs_of_one_run(name):
+    path = ROOT / "inference" / f"{name}.ipynb"
+    cells = code_cells(path)
+    assert path.stat().st_size < 400_000
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    for output in (output for cell in cells for output in cell["outputs"]):
+        assert output["output_type"] != "error" and output.get("name") != "stderr"
+        assert not re.search(r"site-packages|\.py:\d", json.dumps(output))
+
+
+def test_the_posterior_benchmark_runs(monkeypatch, capsys):
+    monkeypatch.setattr("smile_pyro.inference.nuts._DEEPEST_TREE", 2)
+    script = runpy.run_path(str(ROOT / "benchmarks" / "posterior.py"))
+    script["main"](["--studies", "1", "--draws", "4", "--warmup", "0"])
+    (line,) = (line for line in capsys.readouterr().out.splitlines() if "co-assignment difference" in line)
+    assert all(0 < float(figure) < 0.1 for figure in line.split()[-2:])
