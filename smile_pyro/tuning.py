@@ -9,7 +9,6 @@ from torch import Tensor
 
 from smile_pyro import shards
 from smile_pyro.data.dataset import Dataset
-from smile_pyro.data.origin import warn
 from smile_pyro.data.priors import spectral_prior
 from smile_pyro.data.supervision import random_negatives
 from smile_pyro.errors import InputError
@@ -67,7 +66,8 @@ def first_estimate(
         )
     if literal:
         estimate = settle(estimate, tolerance)
-    return replace(estimate, held=estimate.held - at_first)
+    settled = {name for name in estimate.values if name.startswith("loadings/") and not model.composite}
+    return replace(estimate, held=estimate.held - at_first | settled)
 
 
 def _is_literal(model: SmileModel) -> bool:
@@ -135,11 +135,11 @@ def _choose_space(
     calibration = model.calibration if isinstance(model.calibration, Calibration) else None
     decided = None not in (model.calibration, model.learn_loadings, model.center)
     wanted = model.calibration or not (model.composite or (decided and not data.prior.is_open))
+    sound = False if calibration else None
     if calibration is None and data.prior.num_anchored and wanted:
         calibration = holdout.calibrate(rank, shrinkage)
-    sound = None
-    if calibration is not None and len(holdout) >= LEAST_HELD_OUT:
-        sound = bool(spectrum.signal(rank) < _OVERCONFIDENT * calibration.sharpness)
+        if len(holdout) >= LEAST_HELD_OUT:
+            sound = holdout.tolerates(float(spectrum.signal(rank)) / _OVERCONFIDENT, calibration.sharpness)
     model = replace(model, rank=rank, shrinkage=shrinkage)
     return _choose_route(model, data, calibration, sound), spectrum, calibration
 
@@ -159,13 +159,6 @@ def _choose_route(
     calibrated = bool(calibrated and data.prior.num_anchored)
     if learned is None:
         learned = plentiful and sound is not False
-    elif learned and not plentiful and not model.composite:
-        warn(
-            [
-                f"learn_loadings=True with only {pairs:,} pairs: too few to fix the latent frame, so the "
-                "space may flatten and the probabilities come out too sharp. Leave it at None."
-            ]
-        )
     if center is None:
         center = calibrated or not (learned or sound)
     return replace(model, learn_loadings=learned, center=center, calibration=calibrated and calibration)
@@ -223,6 +216,11 @@ def _start_clusters(
         else 1.0,
     )
     values = estimate.values | {"centers": centers, "concentration": concentration}
+    if "centers" not in complete(bound, values, ()):
+        raise InputError(
+            'The mixture must state its centres as a site named "centers". To tie them together, give that '
+            "site a prior that depends on your other sites."
+        )
     held = estimate.held if _is_literal(model) else estimate.held | {"concentration"}
     estimate = replace(estimate, model=bound, values=values | complete(bound, values, ()), held=held)
     return estimate

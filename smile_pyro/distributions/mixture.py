@@ -117,9 +117,14 @@ class VonMisesFisherMixture(FixedBatch):
     support = constraints.sphere
 
     def __init__(
-        self, centers: Tensor, concentration: Tensor, prior: Membership, temperature: Tensor | float = 1.0
+        self,
+        centers: Tensor,
+        concentration: Tensor | float,
+        prior: Membership,
+        temperature: Tensor | float = 1.0,
     ) -> None:
-        self.centers, self.concentration = centers, concentration
+        self.centers = centers
+        self.concentration = torch.as_tensor(concentration, dtype=centers.dtype, device=centers.device)
         self.prior, self.temperature = prior, temperature
         super().__init__(torch.Size(prior.pattern.shape[:1]), centers.shape[1:], validate_args=False)
 

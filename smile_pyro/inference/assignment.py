@@ -1,6 +1,6 @@
 """Place new codes in a fitted space. The fit stays frozen, and each code is judged alone.
 
-Everything runs in float64 for a fixed number of steps, so that a code's answer does not depend on its batch.
+Everything runs for a fixed number of steps, so that a code's answer does not depend on its batch.
 """
 
 from dataclasses import replace
@@ -20,7 +20,7 @@ from smile_pyro.inference.estimate import Estimate, Spread
 from smile_pyro.inference.mixture_updates import CERTAIN, condition
 from smile_pyro.inference.neighbors import Anchors
 from smile_pyro.inference.seeding import cluster_centers
-from smile_pyro.models import Mixture
+from smile_pyro.models import Mixture, Sources
 from smile_pyro.models.bound import BoundModel
 from smile_pyro.models.observations import observe
 from smile_pyro.models.prior import SHORTLIST, ClusterPrior, categories, excluded_entries
@@ -32,7 +32,7 @@ def assign(fitted: Estimate, dataset: Dataset) -> Estimate:
     """Estimate the vectors and the labels of the codes of `dataset`."""
     _check(fitted, dataset)
     estimate = _bind(fitted, dataset)
-    directions = source_directions(estimate.without_clusters().model, estimate.values, _STEPS)
+    directions = _directions(estimate)
     prior = _given_prior(fitted, estimate, directions)
     if fitted.calibration is None:
         estimate = estimate.with_prior(_spread_by_size(fitted, prior, directions))
@@ -46,7 +46,7 @@ def assign(fitted: Estimate, dataset: Dataset) -> Estimate:
         certainty[len(fitted.prior) :] = estimate.values["concentration"]
     mixture, vectors = estimate.mixture(), directions
     density = Density(estimate.model, estimate.values, ["sources"])
-    for _ in range(_STEPS):
+    for _ in range(_STEPS if fitted.calibration is None else 1):  # calibrated labels do not need the vector
         evidence = message(density, "embeddings", vectors, coupled=False)
         conditional = condition(mixture, evidence, certainty, power or 1.0)
         logits = conditional.logits
@@ -56,9 +56,29 @@ def assign(fitted: Estimate, dataset: Dataset) -> Estimate:
         vectors = unit(
             conditional.mean_vectors(estimate.membership, evidence, centers) if power else evidence
         )
-    spread = None if fitted.spread is None else Spread(evidence, certainty, _shared_scales(fitted))
+    spread = None if fitted.spread is None else Spread(evidence, certainty, fitted.spread.scales)
     values = estimate.values | {"embeddings": vectors, "cluster_concentration": mixture.concentration}
     return replace(estimate, values=values, spread=spread, directions=directions)
+
+
+def _directions(estimate: Estimate) -> Tensor:
+    """Where the new codes' sources point. The search starts at their projection on the loadings, if any."""
+    data, values, sources = estimate.model.data, estimate.values, estimate.model.specification.sources
+    start = 1e-9 * values["embeddings"]
+    for name, source in data.sources.items():
+        loadings = values.get(f"loadings/{name}")
+        if loadings is not None and loadings.shape == (source.width, data.rank):
+            start.index_add_(0, source.rows, source.vectors @ loadings)
+    try:
+        model = estimate.without_clusters().model
+        return source_directions(model, values | {"embeddings": unit(start)})
+    except (RuntimeError, KeyError) as error:
+        if type(sources) is Sources:
+            raise
+        raise InputError(
+            f"The sources component does not run on new codes ({error!r}). For assign it must loop over "
+            "data.sources, and have no site with a value per code."
+        ) from error
 
 
 def _check(fitted: Estimate, dataset: Dataset) -> None:
@@ -78,17 +98,10 @@ def _check(fitted: Estimate, dataset: Dataset) -> None:
         warn([f"new_data: assign judges each code alone, and does not use {' or '.join(unused)} pairs."])
 
 
-def _shared_scales(fitted: Estimate) -> dict[str, Tensor]:
-    return (
-        {} if fitted.spread is None else {name: each.double() for name, each in fitted.spread.scales.items()}
-    )
-
-
 def _bind(fitted: Estimate, dataset: Dataset) -> Estimate:
     """The fitted values on the new codes' rows, with a plain mixture that has the fitted concentration."""
     model, old = fitted.model, fitted.model.data
-    values = {name: value.double() for name, value in fitted.values.items()}
-    values["centers"] = unit(values["centers"])
+    values = dict(fitted.values)
     like, means = values["centers"][:0], {name: source.mean for name, source in old.sources.items()}
     ordered = {name: dataset.sources[name] for name in old.sources if name in dataset.sources}
     data = observe(
@@ -99,7 +112,6 @@ def _bind(fitted: Estimate, dataset: Dataset) -> Estimate:
         means=means,
     )
     similar, related = (pairs.subset(pairs.first < 0) for pairs in (old.similar, old.related))
-    similar, related = (replace(pairs, label=pairs.label.double()) for pairs in (similar, related))
     data = replace(data, rank=old.rank, spans=old.spans, similar=similar, related=related)
 
     joint, concentration = replace(model, labeled=True), values["cluster_concentration"]
@@ -159,9 +171,9 @@ def _given_prior(fitted: Estimate, estimate: Estimate, directions: Tensor) -> Cl
 def _spread_by_size(fitted: Estimate, prior: ClusterPrior, directions: Tensor) -> ClusterPrior:
     """Spread each code's remainder over its nearest clusters, in proportion to their fitted sizes."""
     pattern, probabilities = fitted.membership
-    sizes, category = pattern.column_sum(probabilities.double()) + 1, prior.cluster_category
+    sizes, category = pattern.column_sum(probabilities) + 1, prior.cluster_category
     shares = sizes / torch.bincount(category, sizes)[category]
-    listed = prior.shortlisted(directions, fitted.values["centers"].double(), 2 * SHORTLIST)(shares)
+    listed = prior.shortlisted(directions, fitted.values["centers"], 2 * SHORTLIST)(shares)
     return replace(prior, given=listed, remainder=torch.zeros_like(prior.remainder))
 
 
@@ -170,8 +182,8 @@ def _with_neighbor_prior(
 ) -> Estimate:
     """Map the codes against the fit's anchors, and open clusters for those that fit no known one."""
     assert fitted.directions is not None and fitted.new_share is not None and fitted.calibration is not None
-    anchors = Anchors.of(fitted.directions.double(), fitted.prior)
-    mapping = map_codes(directions, prior, anchors, fitted.calibration, fitted.new_share.double())
+    anchors = Anchors.of(fitted.directions, fitted.prior)
+    mapping = map_codes(directions, prior, anchors, fitted.calibration, fitted.new_share)
     centers, rows, first_new = estimate.values["centers"], mapping.rows, prior.num_anchored
     groups = prior.category[rows], prior.cluster_category[first_new:]
     closest = nearest(directions[rows], centers[first_new:], 1, *groups)[0][:, 0]

@@ -19,7 +19,7 @@ from smile_pyro.models import Calibration, Observations
 LEAST_HELD_OUT = 20  # anchors that share a cluster, below which rules stand in for held-out scores
 _FOLDS, _SHRINKAGE_FOLDS, _FOLD_SIZE, _ENOUGH = 7, 2, 1000, 2000
 _SHRINKAGES = (0.1, 0.3, 0.6, 1.0)
-_RANKS = (4, 8, 16, 32, 64, 128, 192, 256)
+_RANKS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 64, 128, 192, 256)
 _RIVALS = 32
 # The prior mean and standard deviation of the weight of each feature of `Candidates`.
 _WEIGHT_PRIORS = ((10.0, 30.0), (2.0, 5.0), (0.5, 1.0), (0.3, 0.5), (0.0, 5.0), (0.0, 5.0), (0.0, 5.0))
@@ -40,6 +40,7 @@ class Holdout:
         used = range(min(count, len(self.codes), -(-_ENOUGH * count // max(len(self.codes), 1))))
         self.folds = [(single == fold).nonzero()[:, 0] for fold in used]
         self.hidden = [(whole[anchor[self.codes]] == fold).nonzero()[:, 0] for fold in used]
+        self._margins = total.new_zeros(0, 1)
         self._within: dict[int, Tensor] = {}
         self._spectra: dict[tuple[int, float], Spectrum] = {}
 
@@ -100,12 +101,19 @@ class Holdout:
         alone, informed, new = Candidates(*parts[:4]), Candidates(*parts[4:]), new.bool()
         right = (alone.clusters == labels[:, None]) & alone.valid
         listed = right.any(1)
+        cosines = alone.features[listed][..., 0].masked_fill(~alone.valid[listed], -torch.inf)
+        self._margins = cosines - cosines[right[listed]][:, None]
         sharpness = _conditional_logit(
             alone.features[listed][..., :1], alone.valid[listed], right[listed], (20.0,), (50.0,)
         )
         return Calibration(
             *_fit_weights(informed, right, new), *_fit_weights(alone, right, new), max(1.0, *sharpness)
         )
+
+    def tolerates(self, sharpness: float, fitted: float) -> bool:
+        """After `calibrate`: whether the held-out anchors allow a sharpness as high as this one."""
+        higher, best = (float((each * self._margins).logsumexp(1).sum()) for each in (sharpness, fitted))
+        return sharpness < fitted or higher < best + 2
 
 
 def candidate_ranks(limit: int, above_noise: int) -> list[int]:

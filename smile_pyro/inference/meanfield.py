@@ -12,12 +12,11 @@ from torch import Tensor
 from smile_pyro.inference.density import Density, maximize, standard_deviation, transform_of, unit
 from smile_pyro.inference.estimate import Estimate, Spread, isolated
 from smile_pyro.inference.guides import Guide
-from smile_pyro.inference.messages import FEATURE_LEVEL, center_message, label_message, vector_evidence
+from smile_pyro.inference.messages import FEATURE_LEVEL, balanced_message, label_message, vector_evidence
 from smile_pyro.inference.mixture_updates import CERTAIN, condition, expected_density, update_parameters
 from smile_pyro.inference.point import round_tolerance
-from smile_pyro.models.bound import Site, log_density
 
-_INNER_STEPS, _VECTOR_STEPS = 3, 8
+_INNER_STEPS = 3
 
 
 def begin_meanfield(estimate: Estimate) -> Estimate:
@@ -35,12 +34,16 @@ def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
     assert estimate.spread is not None and estimate.label_logits is not None
     last_logits = estimate.label_logits
     before, power = estimate, estimate.model.weight("mixture")
-    evidence = estimate.spread.evidence
+    evidence, limit = (
+        estimate.spread.evidence,
+        round_tolerance(estimate, tolerance) / estimate.model.unit / 100,
+    )
     if estimate.rounds("meanfield"):
-        evidence = _fresh_evidence(estimate, tolerance)
-    from_pairs, to_centers = label_message(estimate, estimate.membership), center_message(estimate)
+        pull = estimate.membership.average(Guide(estimate).pull)
+        evidence = balanced_message(estimate, "embeddings", pull, limit)
+    from_pairs = label_message(estimate, estimate.membership)
     certainty = estimate.spread.center_concentration
-    for _ in range(_INNER_STEPS):
+    for step in range(_INNER_STEPS):
         mixture = estimate.mixture()
         conditional = condition(mixture, evidence, certainty, power)
         logits = conditional.logits if estimate.calibrated is None else estimate.calibrated
@@ -50,7 +53,10 @@ def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
         estimate = replace(estimate, label_logits=logits)
         membership, centers = estimate.membership, mixture.centers
         totals = conditional.cluster_totals(membership, evidence, centers)
-        natural = power * mixture.concentration.reshape(-1, 1) * totals + to_centers
+        pull = power * mixture.concentration.reshape(-1, 1) * totals
+        if not step:
+            to_centers = balanced_message(estimate, "centers", pull, limit)
+        natural = pull + to_centers
         certainty = natural.norm(dim=1)
         vectors = unit(conditional.mean_vectors(membership, evidence, centers))
         values = estimate.values | {"embeddings": vectors, "centers": unit(natural + 1e-3 * centers)}
@@ -65,26 +71,6 @@ def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
     moved = (vectors - before.values["embeddings"]).norm(dim=1).mean()
     converged = bool(max(relabelled, moved) < 2 * tolerance)
     return replace(estimate, history=(*estimate.history, row), converged=converged)
-
-
-def _fresh_evidence(estimate: Estimate, tolerance: float) -> Tensor:
-    """Read the evidence where it balances the clusters' pull. Read anywhere else, it makes coupled codes swing."""
-    assert estimate.spread is not None
-    pull = estimate.membership.average(Guide(estimate).pull)
-
-    def term(site: Site) -> Tensor:
-        return (
-            (pull * site["value"]).sum(dtype=torch.float64)
-            if site["name"] == "embeddings"
-            else log_density(site)
-        )
-
-    density = Density(
-        estimate.model, estimate.values, ("mixture", *FEATURE_LEVEL), term, membership=estimate.membership
-    )
-    limit = round_tolerance(estimate, tolerance) / estimate.model.unit / 100
-    values = maximize(density, {"embeddings": estimate.sites(())["embeddings"]}, _VECTOR_STEPS, limit)
-    return vector_evidence(replace(estimate, values=values))
 
 
 def _update_scalars(

@@ -2,15 +2,18 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from smile_pyro import shards
 from smile_pyro.distributions import Membership
-from smile_pyro.inference.density import Density, message, unit
+from smile_pyro.inference.density import Density, maximize, message, unit
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.models.bound import Site, log_density
+from smile_pyro.models.model import COMPONENTS
 
 FEATURE_LEVEL = ("sources", "related")
+_BALANCING_STEPS = 8
 
 
 def vector_evidence(estimate: Estimate) -> Tensor:
@@ -33,11 +36,21 @@ def label_message(estimate: Estimate, membership: Membership) -> Tensor | float:
     )
 
 
-def center_message(estimate: Estimate) -> Tensor:
-    """What every term but the mixture's likelihood says about the centres: similar pairs, and any prior."""
+def balanced_message(estimate: Estimate, name: str, pull: Tensor, tolerance: float) -> Tensor:
+    """What every term but the mixture's likelihood says about the ``"embeddings"`` or the ``"centers"``.
 
-    def term(site: Site) -> Tensor:
+    It is read at the point where it balances the mixture's `pull`. Read anywhere else, rows that pairs tie
+    together swing from round to round.
+    """
+
+    def others(site: Site) -> Tensor:
         return site["value"].new_zeros(()) if site["name"] == "embeddings" else log_density(site)
 
-    density = Density(estimate.model, estimate.values, term=term, membership=estimate.membership)
-    return message(density, "centers", estimate.values["centers"])
+    def pulled(site: Site) -> Tensor:
+        return others(site) + ((pull * site["value"]).sum(dtype=torch.float64) if site["name"] == name else 0)
+
+    model, membership = estimate.model, estimate.membership
+    components = ("mixture", *FEATURE_LEVEL) if name == "embeddings" else COMPONENTS
+    density = Density(model, estimate.values, components, pulled, membership=membership)
+    values = maximize(density, {name: estimate.sites(())[name]}, _BALANCING_STEPS, tolerance)
+    return message(Density(model, values, components, others, membership=membership), name, values[name])

@@ -74,7 +74,7 @@ class Company(NamedTuple):
         return cls(prior.anchor[neighbors], closeness, _ridge_weights(directions, closeness, neighbors))
 
     def inform(self, candidates: Candidates) -> Candidates:
-        """Add two votes for each candidate, the unanchored codes' vote and nearness, and how crowded it is."""
+        """Add two votes for each candidate, the unanchored codes' vote and nearness, and the crowding."""
         closeness, unanchored = self.closeness.clamp(min=0), self.labels < 0
         weights = torch.stack([self.weights, (_SHARP_BANDWIDTH * closeness).softmax(1)], 2)
         votes = weights.new_empty(*candidates.clusters.shape, 2)

@@ -5,16 +5,20 @@ onto a wrong centre stays there. So the clusters are seeded again from what the 
 code.
 """
 
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
-from smile_pyro.inference.density import unit
+from smile_pyro.inference.density import Density, maximize, unit
 from smile_pyro.inference.estimate import Estimate
-from smile_pyro.inference.messages import label_message, vector_evidence
+from smile_pyro.inference.messages import FEATURE_LEVEL, label_message, vector_evidence
 from smile_pyro.inference.mixture_updates import refit_centers, update_integrated
-from smile_pyro.inference.point import refine
+from smile_pyro.inference.point import refine, round_tolerance, with_site
 from smile_pyro.inference.seeding import seed_centers
+from smile_pyro.models.bound import Site, component_of
+from smile_pyro.models.model import COMPONENTS
 
 _PASSES, _STEPS, _EM_STEPS = 3, 25, 15
 
@@ -37,8 +41,45 @@ def settle(estimate: Estimate, tolerance: float) -> Estimate:
         if number and estimate.calibration is None:
             estimate = _seed_again(estimate, evidence)
         if number < _PASSES - 1:
-            estimate = refine(estimate, _STEPS, tolerance, with_centers=True)
+            estimate = _refine(estimate, evidence, tolerance)
     return estimate
+
+
+class _Blurred(Density):
+    """The log density, with the feature-level terms averaged over two opposite draws around each vector."""
+
+    def __init__(self, estimate: Estimate, noise: Tensor, components: Collection[str] = COMPONENTS) -> None:
+        model, values = estimate.model, estimate.values
+        super().__init__(model, values, [name for name in components if name not in FEATURE_LEVEL])
+        self.feature_level = Density(model, values, [name for name in components if name in FEATURE_LEVEL])
+        self.estimate, self.noise = estimate, noise
+
+    def around(self, site: Site) -> Density:
+        component = component_of(site)
+        return _Blurred(self.estimate, self.noise, COMPONENTS if component == "mixture" else [component])
+
+    def __call__(self, changed: Mapping[str, Tensor]) -> Tensor:
+        total, vectors = super().__call__(changed), changed.get("embeddings", self.values["embeddings"])
+        for noise in (self.noise, -self.noise):
+            total = total + self.feature_level({**changed, "embeddings": unit(vectors + noise)}) / 2
+        return total
+
+
+def _refine(estimate: Estimate, evidence: Tensor, tolerance: float) -> Estimate:
+    """Climb over everything, with each vector as uncertain as it is if the loadings are learned.
+
+    Point vectors gain from squeezing a direction of the space while the loadings stretch to match. Uncertain
+    ones pay for the stretch, as they do in the marginal likelihood.
+    """
+    model = estimate.model
+    if model.composite or not model.specification.learn_loadings:
+        return refine(estimate, _STEPS, tolerance, with_centers=True)
+    precision = evidence.norm(dim=1, keepdim=True) + estimate.mixture().concentration.mean()
+    density = _Blurred(estimate, torch.randn_like(evidence) * precision.rsqrt())
+    sites = with_site(estimate, "embeddings", *FEATURE_LEVEL, "similar") | with_site(estimate, "centers")
+    return replace(
+        estimate, values=maximize(density, sites, _STEPS, round_tolerance(estimate, tolerance) / 10)
+    )
 
 
 def _weigh_mixture(estimate: Estimate) -> Estimate:

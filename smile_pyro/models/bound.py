@@ -61,7 +61,7 @@ class BoundModel:
             if not isinstance(mixture, VonMisesFisherMixture):
                 raise InputError(f"mixture must return a VonMisesFisherMixture; it returned {mixture!r}.")
             mixture.temperature = self.temperature
-            with pyro.plate("codes", self.data.num_codes):
+            with pyro.plate("embedded_codes", self.data.num_codes):
                 embeddings = pyro.sample("embeddings", mixture)
                 if self.labeled and membership is None:
                     labels = pyro.sample("labels", mixture.labels_given(embeddings))

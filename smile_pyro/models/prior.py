@@ -152,8 +152,8 @@ class ClusterPrior:
         found = cosine.isfinite() & ~self.excludes(rows, columns)
         if not found.any(1).all():
             raise InputError(
-                "prior gives a code a probability of 0 for every cluster of its category. Raise num_clusters, "
-                "or leave it at None."
+                "prior gives a code a probability of 0 for every cluster of its category. Raise "
+                "num_clusters, or leave it at None."
             )
         return self.listing(rows[found], columns[found])
 
