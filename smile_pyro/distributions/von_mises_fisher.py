@@ -55,7 +55,7 @@ class VonMisesFisher(TorchDistribution):
             )
         # Kept unexpanded too, so that a shared concentration costs one Bessel function, not one per row.
         self._concentration = torch.as_tensor(concentration, dtype=loc.dtype, device=loc.device)
-        batch_shape = np.broadcast_shapes(loc.shape[:-1], self._concentration.shape)
+        batch_shape = torch.Size(np.broadcast_shapes(loc.shape[:-1], self._concentration.shape))
         self.loc = loc.expand(*batch_shape, -1)
         self.concentration = self._concentration.expand(batch_shape)
         super().__init__(batch_shape, loc.shape[-1:], validate_args=validate_args)
