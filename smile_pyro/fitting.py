@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.errors import ConvergenceWarning, InputError
+from smile_pyro.inference.custom_guide import takes_model
 from smile_pyro.inference.estimate import Estimate, isolated
 from smile_pyro.inference.meanfield import begin_meanfield, meanfield_round
 from smile_pyro.inference.point import point_round, read_labels
@@ -73,7 +74,7 @@ def fit(
     _check_request(data, model, guide, seed, max_rounds, tolerance)
     like, seed = _prototype(device, dtype), int(seed)
     data.check_linked()
-    check_memory(data, model, like)
+    check_memory(data, model.rank, like)
     options = {
         "guide": guide if isinstance(guide, str) else "custom",
         "seed": seed,
@@ -132,6 +133,8 @@ def _check_request(data: Any, model: Any, guide: Any, seed: Any, max_rounds: Any
         raise InputError(f"model must be SmileModel(...) or SmileModel.paper(...); it is {model!r}.")
     if not callable(guide) and guide not in ("map", "meanfield"):
         raise InputError(f'guide must be "map", "meanfield" or a Pyro guide; it is {guide!r}.')
+    if callable(guide):
+        takes_model(guide)  # refuses an unusable one before the point estimate is spent
     if guide == "meanfield" and model.weights.get("mixture") == 0:
         raise InputError('guide="meanfield" is a posterior over clusters. Give the mixture a weight above 0.')
     for name, value, least in (("seed", seed, 0), ("max_rounds", max_rounds, 1)):

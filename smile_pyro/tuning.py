@@ -23,6 +23,7 @@ from smile_pyro.inference.pair_scales import choose_scale, fit_pairs, with_scale
 from smile_pyro.inference.seeding import seed_centers
 from smile_pyro.inference.settling import settle
 from smile_pyro.inference.start import balanced, complete, feature_level_step, observed_concentration
+from smile_pyro.memory import check_memory
 from smile_pyro.models import Calibration, Observations, Related, Similar, SmileModel
 from smile_pyro.models.bound import BoundModel
 from smile_pyro.models.observations import observe
@@ -41,6 +42,7 @@ def first_estimate(
     data = observe(supervised, like, normalize=model.normalize, center=centred)
     check_counts(model, data)
     model, spectrum, calibration = _choose_space(model, data, seed)
+    check_memory(dataset, model.rank, like, prepared=True)
     rank, learned, as_calibrated = model.rank or 0, bool(model.learn_loadings), None
     if centred and not model.center:
         as_calibrated = unit(spectral.project(data, spectrum.loadings(rank), spectrum.split_noise(rank)))

@@ -74,7 +74,9 @@ class Holdout:
         folds = math.ceil(_FOLD_SIZE / len(self.folds[0]))
         if shrinkage is None:  # each candidate costs an eigendecomposition per fold
             few = min(folds, _SHRINKAGE_FOLDS) if len(self) >= 10 * LEAST_HELD_OUT else folds
-            shrinkage = min(_SHRINKAGES, key=lambda each: float(self._losses(each, ranks, few).mean(1).min()))
+            shrinkage = min(
+                _SHRINKAGES, key=lambda each: float(self._losses(each, ranks[::-4], few).mean(1).min())
+            )
             self._spectra = {key: kept for key, kept in self._spectra.items() if key[1] == shrinkage}
         if len(ranks) == 1:
             return ranks[0], shrinkage

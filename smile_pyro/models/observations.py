@@ -1,5 +1,6 @@
 """A dataset as the tensors that the components of a model see."""
 
+import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -30,11 +31,14 @@ class Source:
         Their vectors (U), at unit length and then centred, if the model says so.
     mean : Tensor, shape (width,)
         What centring took off each row.
+    on_disk : bool
+        Whether `vectors` is mapped to a file, as the user's table was.
     """
 
     rows: Tensor
     vectors: Tensor
     mean: Tensor
+    on_disk: bool = False
     memo: Memo = field(default_factory=Memo, repr=False)
 
     @property
@@ -165,14 +169,11 @@ class Observations:
                 row = torch.full_like(self.prior.anchor, -1)
                 row[source.rows] = torch.arange(len(source.rows), device=row.device)
                 held = (row[pairs.first] >= 0) & (row[pairs.second] >= 0)
-                both = replace(
-                    pairs.subset(held), first=row[pairs.first[held]], second=row[pairs.second[held]]
-                )
+                both = Pattern(row[pairs.first[held]], row[pairs.second[held]], (len(source.rows),) * 2)
                 lengths = source.vectors.norm(dim=1).clamp(min=1e-12)
                 if len(both):
-                    cosines[held, column] = (
-                        both.inner(source.vectors) / lengths[both.first] / lengths[both.second]
-                    )
+                    products = both.dot(source.vectors, source.vectors)
+                    cosines[held, column] = products / lengths[both.rows] / lengths[both.columns]
         return cosines
 
     def with_pairs(self, component: str, pairs: Pairs) -> "Observations":
@@ -209,10 +210,34 @@ class Observations:
                 if has
             }
             if parts:
-                vectors = [each.vectors[torch.searchsorted(each.rows, rows)] for each in parts.values()]
-                mean = torch.cat([each.mean for each in parts.values()])
-                stacks[tuple(parts)] = Source(rows, torch.cat(vectors, 1), mean)
+                stacks[tuple(parts)] = _side_by_side(list(parts.values()), rows)
         return stacks
+
+
+def _side_by_side(sources: list[Source], rows: Tensor) -> Source:
+    mean, on_disk = torch.cat([each.mean for each in sources]), any(each.on_disk for each in sources)
+    vectors = _allocate((len(rows), len(mean)), mean, on_disk)
+    for block in blocks(*vectors.shape):
+        vectors[block] = torch.cat(
+            [each.vectors[torch.searchsorted(each.rows, rows[block])] for each in sources], 1
+        )
+    return Source(rows, vectors, mean, on_disk)
+
+
+def is_mapped(table: pd.DataFrame) -> bool:
+    """Whether a table's values are a memory map of a file."""
+    array = table.to_numpy()
+    while isinstance(array, np.ndarray) and not isinstance(array, np.memmap):
+        array = array.base
+    return isinstance(array, np.memmap)
+
+
+def _allocate(shape: tuple[int, int], like: Tensor, on_disk: bool) -> Tensor:
+    """An empty table: in memory, or mapped to a temporary file that has no name and goes with it."""
+    if not on_disk or like.device.type != "cpu" or 0 in shape:
+        return like.new_empty(shape)
+    with tempfile.TemporaryFile() as file:
+        return torch.from_numpy(np.memmap(file, like.numpy().dtype, "w+", shape=shape))
 
 
 def prepare_source(
@@ -221,7 +246,8 @@ def prepare_source(
     """Order a table by code, normalise its rows if asked, and subtract `mean`: by default its own."""
     positions, array = codes.get_indexer(table.index), table.to_numpy()
     order = np.argsort(positions)
-    vectors, total = like.new_empty(array.shape), like.new_zeros(array.shape[1], dtype=torch.float64)
+    vectors = _allocate(array.shape, like, is_mapped(table))
+    total = like.new_zeros(array.shape[1], dtype=torch.float64)
     for block in blocks(*array.shape):
         rows = torch.as_tensor(array[order[block]], dtype=torch.float64, device=like.device)
         if normalize:
@@ -230,7 +256,9 @@ def prepare_source(
         vectors[block] = rows
         total += rows.sum(0)
     mean = (shards.total(total) / max(shards.count(len(array)), 1) if mean is None else mean).to(like)
-    return Source(torch.as_tensor(positions[order], device=like.device), vectors.sub_(mean), mean)
+    return Source(
+        torch.as_tensor(positions[order], device=like.device), vectors.sub_(mean), mean, is_mapped(table)
+    )
 
 
 def observe(

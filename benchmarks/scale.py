@@ -1,0 +1,131 @@
+"""Fit draws from the model at growing sizes, each in a process of its own, with every setting left open.
+
+python benchmarks/scale.py                                   10,000 and 100,000 codes
+python benchmarks/scale.py 1000000 --categories 10 --mmap    a whole vocabulary
+python benchmarks/scale.py --truncation                      what the short lists cost
+python benchmarks/scale.py --quick
+
+A study has a cluster for every 5 codes, 20 pairs for every code, and two sources of width 384, of which the
+second holds 70% of the codes. A fifth of the clusters and a quarter of the other codes have no anchor. Peak
+memory counts reading the study, the fit and the queries, and with --mmap the pages that the system can drop.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import smile_pyro as smile
+
+RANK, WIDTH, CONCENTRATION, NOISE = 32, 384, 300, 2.0
+
+
+def draw(size: int, width: int = WIDTH, concentration: float = CONCENTRATION) -> Any:
+    return smile.simulate(
+        num_codes=size,
+        num_clusters=size // 5,
+        rank=RANK,
+        concentration=concentration,
+        center_mean=0,
+        num_sources=2,
+        width=width,
+        coverage=0.7,
+        loading_mean=0,
+        from_model=True,
+        noise=NOISE,
+        num_similar=10 * size,
+        num_related=10 * size,
+        anchored_share=0.8,
+        withheld_share=0.25,
+    )
+
+
+def write(folder: Path, size: int, categories: int, width: int) -> None:
+    data, truth = draw(size, width)
+    (folder / "sources").mkdir()
+    for name, table in data.sources.items():
+        np.save(folder / "sources" / f"{name}.npy", table.to_numpy())
+        (folder / "sources" / f"{name}.codes.txt").write_text("\n".join(table.index))
+    category = (pd.factorize(truth.clusters)[0] % categories).astype(str)
+    pd.DataFrame({"code": data.codes, "category": category}).to_parquet(folder / "features.parquet")
+    data.anchors.reset_index().to_parquet(folder / "anchors.parquet")
+    data.similar.to_parquet(folder / "similar.parquet")
+    data.related.to_parquet(folder / "related.parquet")
+    (folder / "answers").mkdir()
+    truth.clusters.to_frame().to_parquet(folder / "answers" / "truth.parquet")
+
+
+def accuracy(result: Any, truth: pd.Series) -> dict[str, float]:
+    from smile_pyro.evaluation.metrics import calibration_error
+
+    mapping, listed = result.mapping(), result.membership(top=None)
+    right, known = (
+        mapping["cluster"] == truth[mapping.index],
+        truth[mapping.index].isin(result.anchored_clusters),
+    )
+    on_list = listed["code"][listed["cluster"].to_numpy() == truth[listed["code"]].to_numpy()]
+    return {
+        "top1": right[known].mean(),
+        "on list": mapping.index[known].isin(on_list).mean(),
+        "ece": calibration_error(mapping["probability"], right),
+    }
+
+
+def measure(folder: Path, mmap: bool, guide: str) -> dict[str, float]:
+    data, fit = smile.read_study(folder, mmap=mmap), smile.fit
+    start = time.perf_counter()
+    result = fit(data, guide=guide, progress=False)
+    seconds = time.perf_counter() - start
+    scores = accuracy(result, pd.read_parquet(folder / "answers" / "truth.parquet")["cluster"])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    chosen = {"rank": result.settings["rank"], "clusters": len(result.centers), "converged": result.converged}
+    return {"seconds": seconds, "peak GB": peak / 1e9, **chosen, **scores}
+
+
+def truncation(size: int, width: int) -> None:
+    """The plain mixture on a hard study, with short lists and with every cluster on every list."""
+    data, truth = draw(size, width, concentration=60)
+    model, results = smile.SmileModel(RANK, size // 5, calibration=False), {}
+    for name, most in (("short lists", 0), ("all clusters", size**2)):
+        with mock.patch("smile_pyro.models.prior._EXACT_ENTRIES", most):
+            results[name] = smile.fit(data, model, guide="meanfield", progress=False)
+    print(pd.DataFrame({name: accuracy(each, truth.clusters) for name, each in results.items()}).T.round(4))
+    short, whole = (each.mapping()["cluster"] for each in results.values())
+    print(f"The two map {(short == whole).mean():.2%} of the unanchored codes alike.")
+
+
+def apart(work: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("sizes", type=int, nargs="*", default=[10_000, 100_000], help="numbers of codes")
+    parser.add_argument("--categories", type=int, default=1)
+    parser.add_argument("--mmap", action="store_true", help="leave the sources on disk")
+    parser.add_argument("--guide", default="map", choices=["map", "meanfield"])
+    parser.add_argument("--truncation", action="store_true")
+    parser.add_argument("--quick", action="store_true", help="a tiny study, to check the script")
+    arguments = parser.parse_args()
+    width = RANK if arguments.quick else WIDTH
+    if arguments.truncation:
+        truncation(200 if arguments.quick else 3000, width)
+        sys.exit()
+    rows, run = {}, (lambda work, *given: work(*given)) if arguments.quick else apart
+    for size in [200] if arguments.quick else arguments.sizes:
+        with tempfile.TemporaryDirectory() as temporary:
+            run(write, Path(temporary), size, arguments.categories, width)
+            rows[size] = run(measure, Path(temporary), arguments.mmap, arguments.guide)
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("codes")
+    print(table.assign(ratio=table["seconds"] / table["seconds"].iloc[0]).round(3).to_string())
