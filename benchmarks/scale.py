@@ -92,13 +92,13 @@ def measure(folder: Path, mmap: bool, guide: str) -> dict[str, float]:
     return {"seconds": seconds, "peak GB": peak / 1e9, **chosen, **scores}
 
 
-def truncation(size: int, width: int) -> None:
+def truncation(size: int, width: int, max_rounds: int) -> None:
     """The plain mixture on a hard study, with short lists and with every cluster on every list."""
     data, truth = draw(size, width, concentration=60)
     model, results = smile.SmileModel(RANK, size // 5, calibration=False), {}
     for name, most in (("short lists", 0), ("all clusters", size**2)):
         with mock.patch("smile_pyro.models.prior._EXACT_ENTRIES", most):
-            results[name] = smile.fit(data, model, guide="meanfield", progress=False)
+            results[name] = smile.fit(data, model, guide="meanfield", progress=False, max_rounds=max_rounds)
     print(pd.DataFrame({name: accuracy(each, truth.clusters) for name, each in results.items()}).T.round(4))
     short, whole = (each.mapping()["cluster"] for each in results.values())
     print(f"The two map {(short == whole).mean():.2%} of the unanchored codes alike.")
@@ -120,12 +120,14 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     width = RANK if arguments.quick else WIDTH
     if arguments.truncation:
-        truncation(200 if arguments.quick else 3000, width)
-        sys.exit()
-    rows, run = {}, (lambda work, *given: work(*given)) if arguments.quick else apart
-    for size in [200] if arguments.quick else arguments.sizes:
-        with tempfile.TemporaryDirectory() as temporary:
-            run(write, Path(temporary), size, arguments.categories, width)
-            rows[size] = run(measure, Path(temporary), arguments.mmap, arguments.guide)
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("codes")
-    print(table.assign(ratio=table["seconds"] / table["seconds"].iloc[0]).round(3).to_string())
+        truncation(*((200, width, 1) if arguments.quick else (3000, width, 100)))
+    else:
+        sizes = [200] if arguments.quick else arguments.sizes
+        run = (lambda work, *given: work(*given)) if arguments.quick else apart
+        rows = {}
+        for size in sizes:
+            with tempfile.TemporaryDirectory() as temporary:
+                run(write, Path(temporary), size, arguments.categories, width)
+                rows[size] = run(measure, Path(temporary), arguments.mmap, arguments.guide)
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("codes")
+        print(table.assign(ratio=table["seconds"] / table["seconds"].iloc[0]).round(3).to_string())

@@ -68,7 +68,11 @@ def first_estimate(
         )
     if literal:
         estimate = settle(estimate, tolerance)
-    settled = {name for name in estimate.values if name.startswith("loadings/") and not model.composite}
+    if model.composite:
+        return replace(estimate, held=estimate.held - at_first)
+    # Point vectors would stretch the loadings again, and inflate the coefficients of pairs that are few.
+    settled = {name for name in estimate.values if name.startswith("loadings/")}
+    settled |= set() if learned else set(estimate.free_sites("similar", "related"))
     return replace(estimate, held=estimate.held - at_first | settled)
 
 

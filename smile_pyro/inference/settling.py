@@ -66,13 +66,12 @@ class _Blurred(Density):
 
 
 def _refine(estimate: Estimate, evidence: Tensor, tolerance: float) -> Estimate:
-    """Climb over everything, with each vector as uncertain as it is if the loadings are learned.
+    """Climb over everything, with each vector as uncertain as it is.
 
     Point vectors gain from squeezing a direction of the space while the loadings stretch to match. Uncertain
     ones pay for the stretch, as they do in the marginal likelihood.
     """
-    model = estimate.model
-    if model.composite or not model.specification.learn_loadings:
+    if estimate.model.composite:
         return refine(estimate, _STEPS, tolerance, with_centers=True)
     precision = evidence.norm(dim=1, keepdim=True) + estimate.mixture().concentration.mean()
     density = _Blurred(estimate, torch.randn_like(evidence) * precision.rsqrt())

@@ -209,6 +209,12 @@ class _Component(Messenger):
         elif self.model.composite:
             msg["mask"] = False
 
+    def _pyro_post_sample(self, msg: Any) -> None:
+        # Predictive replays values with leading axes of length 1, which the sparse kernels do not take.
+        if not poutine.util.site_is_subsample(msg) and isinstance(value := msg["value"], Tensor):
+            while value.dim() > len(msg["fn"].batch_shape) + len(msg["fn"].event_shape) and len(value) == 1:
+                msg["value"] = value = value[0]
+
     def _pyro_param(self, msg: Any) -> None:
         name, params = msg["name"], self.model.params
         msg["infer"] = {"component": self.name}

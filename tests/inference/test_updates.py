@@ -1,0 +1,84 @@
+"""The closed forms and the optimiser, against quadrature, the traced density and SciPy."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import rosen, rosen_der
+from scipy.stats import vonmises
+
+import smile_pyro as smile
+from smile_pyro.distributions import Membership, VonMisesFisherMixture
+from smile_pyro.distributions.sparse import Pattern
+from smile_pyro.inference.density import Density, message, source_directions, unit
+from smile_pyro.inference.lbfgs import minimize
+from smile_pyro.inference.mixture_updates import condition, update_at_values
+from smile_pyro.inference.spectral import project
+
+pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
+
+
+def fitted(model):
+    data = smile.simulate(
+        num_codes=80, num_clusters=6, rank=3, width=8, pair_share=0, withheld_share=0.3
+    ).data
+    return smile.fit(data, model, dtype="float64", max_rounds=1)._estimate
+
+
+def test_lbfgs_finds_the_minimum_of_rosenbrock():
+    def function(point):
+        return float(rosen(point.numpy())), torch.tensor(rosen_der(point.numpy()))
+
+    start = torch.zeros(5, dtype=torch.float64)
+    np.testing.assert_allclose(minimize(function, start, function(start), 300, 1e-14), 1, atol=1e-4)
+
+
+def test_integrating_a_vector_out_matches_quadrature_on_the_circle():
+    angles, means, prior = (
+        np.linspace(-np.pi, np.pi, 4000, endpoint=False),
+        np.array([0.0, 1.0, 2.5]),
+        np.array([0.5, 0.2, 0.3]),
+    )
+    circle, evidence = np.column_stack([np.cos(angles), np.sin(angles)]), np.array([[2.0, 3.0]])
+    joint = prior[:, None] * vonmises.pdf(angles, 7.0, means[:, None]) * np.exp(circle @ evidence[0])
+    joint /= joint.sum()
+
+    pattern, centers = (
+        Pattern(torch.zeros(3, dtype=torch.long), torch.arange(3), (1, 3)),
+        torch.tensor(np.column_stack([np.cos(means), np.sin(means)])),
+    )
+    mixture = VonMisesFisherMixture(centers, 7.0, Membership(pattern, torch.tensor(prior)))
+    conditional = condition(mixture, torch.tensor(evidence), torch.full((3,), 1e9, dtype=torch.float64), 1.0)
+    np.testing.assert_allclose(conditional.logits.exp(), joint.sum(1), rtol=1e-6)
+    mean = conditional.mean_vectors(
+        Membership(pattern, conditional.logits.exp()), torch.tensor(evidence), centers
+    )
+    np.testing.assert_allclose(mean[0], joint.sum(0) @ circle, rtol=1e-6)
+
+
+def test_the_message_of_a_linear_term_is_its_coefficient():
+    generator = torch.Generator().manual_seed(0)
+    rows, natural = (torch.randn(7, 4, generator=generator, dtype=torch.float64) for _ in range(2))
+    found = message(lambda values: (values["rows"] * natural).sum(), "rows", unit(rows), coupled=False)
+    torch.testing.assert_close(found, natural, atol=0.08, rtol=0)
+
+
+def test_the_spectral_projection_is_where_the_traced_sources_point():
+    estimate = fitted(smile.SmileModel(3, 6, calibration=True))
+    data, values = estimate.model.data, estimate.values
+    loadings = torch.cat([values[f"loadings/{name}"] for name in data.sources])
+    expected = unit(project(data, loadings, values["noise_covariance"]))
+    torch.testing.assert_close(source_directions(estimate.model, values), expected)
+
+
+def test_the_m_step_reaches_the_maximum_of_the_traced_mixture_likelihood():
+    estimate = fitted(smile.SmileModel.paper(3, 6))
+    for _ in range(10):
+        estimate = update_at_values(estimate)
+
+    def likelihood(site):
+        return site["fn"].log_prob(site["value"]).sum() if site["name"] == "embeddings" else torch.zeros(())
+
+    best = estimate.values["concentration"]
+    density = Density(estimate.model, estimate.values, ["mixture"], likelihood)
+    heights = [density({"concentration": (best * factor).requires_grad_()}) for factor in (0.98, 1, 1.02)]
+    assert heights[1] > max(heights[0], heights[2])

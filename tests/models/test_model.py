@@ -1,0 +1,126 @@
+"""The model as a Pyro program, and its settings."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import Predictive, Trace_ELBO
+from pyro.infer.inspect import get_model_relations
+
+import smile_pyro as smile
+from smile_pyro import Mixture, Related, Similar, SmileModel, Sources
+
+pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
+
+
+@pytest.fixture(scope="module")
+def study():
+    return smile.simulate(
+        num_codes=90,
+        num_clusters=6,
+        rank=3,
+        width=8,
+        pair_share=0.2,
+        withheld_share=0.2,
+        center_mean=0,
+        source_concentration=200,
+    )
+
+
+@pytest.mark.parametrize("guide", ["map", "meanfield"])
+@pytest.mark.parametrize("model", [SmileModel(3, 6), SmileModel.paper(3, 6)], ids=["default", "paper"])
+def test_one_model_serves_the_elbo_prediction_and_drawing(study, model, guide):
+    result = smile.fit(study.data, model, guide=guide, max_rounds=1)
+    generative = pyro.poutine.uncondition(result.model)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        assert np.isfinite(Trace_ELBO().loss(result.model, result.guide))
+        prior = Predictive(generative, num_samples=2)()
+        posterior = Predictive(generative, guide=result.guide, num_samples=20)()
+        relations = get_model_relations(result.model)
+        assert "embeddings" in pyro.render_model(result.model).source
+    torch.testing.assert_close(prior["embeddings"].norm(dim=-1), torch.ones(2, 90))
+    assert set(prior["similar"].unique().tolist()) <= {0.0, 1.0}
+    assert posterior["related"].mean() == pytest.approx(study.data.related["label"].mean(), abs=0.05)
+    assert "embeddings" in relations["sample_sample"]["related"]
+    assert not len(pyro.get_param_store().keys())
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"sources": Sources("isotropic"), "mixture": Mixture("per_cluster")},
+        {"sources": Sources("per_source", 4.0), "mixture": Mixture(sizes="even"), "calibration": True},
+        {
+            "sources": Sources("correlated", 4.0),
+            "related": Related(0.0, direct=True),
+            "learn_loadings": False,
+        },
+        {
+            "similar": Similar(1.0, "prior"),
+            "mixture": Mixture("per_cluster"),
+            "calibration": True,
+            "center": True,
+        },
+    ],
+)
+def test_components_combine(study, parts):
+    result = smile.fit(study.data, SmileModel(3, 6, **parts), guide="meanfield", max_rounds=2)
+    known = study.truth.clusters[result.mapping().index].loc[lambda each: each.isin(study.data.anchors)]
+    assert (result.mapping()["cluster"][known.index] == known).mean() > 0.7
+    assigned = result.assign(study.data.subset(known.index).sources)
+    assert (assigned.mapping()["cluster"][known.index] == known).mean() > 0.7
+
+
+def test_a_prior_by_name_replaces_the_default(study):
+    tight = {"related_slope": dist.Normal(1.0, 1e-3)}
+    result = smile.fit(study.data, SmileModel(3, 6, priors=tight), max_rounds=1)
+    assert result.parameters["related_slope"] == pytest.approx(1, abs=0.01)
+    with pytest.raises(smile.InputError, match="related_slope"):
+        smile.fit(study.data, SmileModel(3, 6, priors={"slop": dist.Normal(0.0, 1.0)}))
+
+
+def test_heavy_tails_resist_rows_that_are_plain_wrong():
+    data, truth = smile.simulate(
+        num_codes=300,
+        num_clusters=15,
+        rank=4,
+        width=12,
+        coverage=1.0,
+        pair_share=0,
+        from_model=True,
+        noise=0.3,
+        loading_mean=0,
+        anchored_share=1,
+        withheld_share=0.4,
+        center_mean=0,
+    )
+    wrong = data.codes.difference(data.anchors.index)[::3]
+    spoiled = data.sources["source1"].copy()
+    spoiled.loc[wrong] = spoiled.sample(len(wrong), random_state=0).to_numpy()  # other codes' rows
+    data = data.replace(sources=data.sources | {"source1": spoiled})
+
+    def error(freedom):
+        model = SmileModel(4, 15, sources=Sources("per_source", freedom))
+        return (smile.fit(data, model).clusters[wrong] != truth.clusters[wrong]).mean()
+
+    assert error(4.0) < error(None) / 2
+
+
+@pytest.mark.parametrize(
+    ("build", "named"),
+    [
+        (lambda: SmileModel(rank=1), "rank"),
+        (lambda: SmileModel(num_clusters=2.5), "num_clusters"),
+        (lambda: SmileModel(weights={"vmf": 1}), "weights"),
+        (lambda: SmileModel(weights={"sources": 0}), "sources"),
+        (lambda: SmileModel(shrinkage=0), "shrinkage"),
+        (lambda: SmileModel(sources=Sources), "instance"),
+        (lambda: Sources(noise="white"), "noise"),
+        (lambda: Related(scale=-1), "scale"),
+    ],
+)
+def test_bad_settings_are_named(build, named):
+    with pytest.raises(smile.InputError, match=named):
+        build()
