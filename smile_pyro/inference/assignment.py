@@ -12,6 +12,7 @@ from torch import Tensor
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.origin import examples, warn
 from smile_pyro.distributions import Membership
+from smile_pyro.distributions.bessel import mean_resultant
 from smile_pyro.distributions.sparse import Pattern, nearest
 from smile_pyro.errors import InputError
 from smile_pyro.inference.calibrated import map_codes, neighbor_prior, starting_logits
@@ -25,7 +26,7 @@ from smile_pyro.models.bound import BoundModel
 from smile_pyro.models.observations import observe
 from smile_pyro.models.prior import SHORTLIST, ClusterPrior, categories, excluded_entries
 
-_STEPS = 2
+_STEPS, _DIFFUSE = 2, 1e-6
 
 
 def assign(fitted: Estimate, dataset: Dataset) -> Estimate:
@@ -34,11 +35,26 @@ def assign(fitted: Estimate, dataset: Dataset) -> Estimate:
     estimate = _bind(fitted, dataset)
     directions = _directions(estimate)
     prior = _given_prior(fitted, estimate, directions)
-    if fitted.calibration is None:
-        estimate = estimate.with_prior(_spread_by_size(fitted, prior, directions))
+    if fitted.calibration is not None:
+        placed = _place(fitted, _with_neighbor_prior(fitted, estimate, prior, directions), directions)
     else:
-        estimate = _with_neighbor_prior(fitted, estimate, prior, directions)
+        stray = torch.zeros_like(prior.anchor, dtype=torch.bool)
+        placed = _place(fitted, _with_size_prior(fitted, estimate, prior, directions, stray, 1.0), directions)
+        stray = placed.prior.pattern.argmax(placed.membership.probabilities) >= len(prior)
+        if stray.sum() > 1:  # they may be of several concepts
+            assert placed.spread is not None
+            spreads = torch.stack(
+                [placed.values["concentration"], placed.spread.evidence.norm(dim=1).median()]
+            )
+            usual = float(mean_resultant(spreads, directions.shape[1]).prod()) ** 2
+            placed = _place(
+                fitted, _with_size_prior(fitted, estimate, prior, directions, stray, usual), directions
+            )
+    return replace(placed, spread=None) if fitted.spread is None else placed
 
+
+def _place(fitted: Estimate, estimate: Estimate, directions: Tensor) -> Estimate:
+    """Give the codes their label probabilities and vectors, once their priors are set."""
     centers, power = estimate.values["centers"], estimate.model.weight("mixture")
     certainty = torch.full_like(centers[:, 0], CERTAIN)
     if fitted.spread is not None:
@@ -56,7 +72,7 @@ def assign(fitted: Estimate, dataset: Dataset) -> Estimate:
         vectors = unit(
             conditional.mean_vectors(estimate.membership, evidence, centers) if power else evidence
         )
-    spread = None if fitted.spread is None else Spread(evidence, certainty, fitted.spread.scales)
+    spread = Spread(evidence, certainty, {} if fitted.spread is None else fitted.spread.scales)
     values = estimate.values | {"embeddings": vectors, "cluster_concentration": mixture.concentration}
     return replace(estimate, values=values, spread=spread, directions=directions)
 
@@ -118,13 +134,12 @@ def _bind(fitted: Estimate, dataset: Dataset) -> Estimate:
     weights = {name: joint.weight(name) * bool(model.weight(name)) for name in ("sources", "mixture")}
     if model.composite and weights["mixture"]:
         concentration = data.tensor(model.weighted_concentration)
-    mixture = Mixture("per_cluster" if concentration.dim() else "common", sizes="even")
+    mixture = Mixture("per_cluster", sizes="even")
     values |= {
         "concentration": concentration.mean(),
+        "concentration_ratio": (concentration / concentration.mean()).expand(len(fitted.prior)),
         "embeddings": unit(like.new_ones(len(dataset), old.rank)),
     }
-    if concentration.dim():
-        values["concentration_ratio"] = concentration / concentration.mean()
     specification = replace(model.specification, mixture=mixture, weights=weights, composite=False)
     bound = BoundModel(specification, data, values, model.labeled, model.temperature)
     return Estimate(bound, values, history=fitted.history, converged=fitted.converged)
@@ -168,13 +183,30 @@ def _given_prior(fitted: Estimate, estimate: Estimate, directions: Tensor) -> Cl
     )
 
 
-def _spread_by_size(fitted: Estimate, prior: ClusterPrior, directions: Tensor) -> ClusterPrior:
-    """Spread each code's remainder over its nearest clusters, in proportion to their fitted sizes."""
+def _with_size_prior(
+    fitted: Estimate, estimate: Estimate, prior: ClusterPrior, directions: Tensor, stray: Tensor, usual: float
+) -> Estimate:
+    """Spread each code's remainder over its nearest clusters by their fitted sizes, and a fresh one.
+
+    A fresh cluster has next to no concentration, so it stands for any concept that the fit has not seen. Its
+    share is Good and Turing's: that of the clusters of one code, and one more.
+    """
     pattern, probabilities = fitted.membership
-    sizes, category = pattern.column_sum(probabilities) + 1, prior.cluster_category
-    shares = sizes / torch.bincount(category, sizes)[category]
-    listed = prior.shortlisted(directions, fitted.values["centers"], 2 * SHORTLIST)(shares)
-    return replace(prior, given=listed, remainder=torch.zeros_like(prior.remainder))
+    sizes, category, values = pattern.column_sum(probabilities), prior.cluster_category, estimate.values
+    unseen = torch.bincount(category, ((sizes - 1).abs() < 0.5).to(sizes)).to(sizes) + 1
+    total = torch.bincount(category, sizes + 1).to(sizes) + unseen
+    listed = prior.shortlisted(directions, values["centers"], 2 * SHORTLIST)((sizes + 1) / total[category])
+
+    first_fresh, wanted = len(prior), torch.ones_like(stray)
+    prior, centers = _open_clusters(prior, values["centers"], directions, wanted, stray, usual)
+    rows = prior.remainder.nonzero()[:, 0]
+    groups = prior.category[rows], prior.cluster_category[first_fresh:]
+    fresh = first_fresh + nearest(directions[rows], centers[first_fresh:], 1, *groups)[1][:, 0]
+    ends = torch.cat([listed.pattern.rows, rows]), torch.cat([listed.pattern.columns, fresh])
+    pattern, entry = Pattern.merge(*ends, prior.given.pattern.shape)
+    chances = torch.cat([listed.probabilities, prior.remainder[rows] * (unseen / total)[groups[0]]])
+    prior = replace(prior, given=Membership(pattern, chances[entry.argsort()]), remainder=prior.remainder * 0)
+    return _with_clusters(estimate, prior, centers, _DIFFUSE)
 
 
 def _with_neighbor_prior(
@@ -184,23 +216,39 @@ def _with_neighbor_prior(
     assert fitted.directions is not None and fitted.new_share is not None and fitted.calibration is not None
     anchors = Anchors.of(fitted.directions, fitted.prior)
     mapping = map_codes(directions, prior, anchors, fitted.calibration, fitted.new_share)
-    centers, rows, first_new = estimate.values["centers"], mapping.rows, prior.num_anchored
-    groups = prior.category[rows], prior.cluster_category[first_new:]
-    closest = nearest(directions[rows], centers[first_new:], 1, *groups)[0][:, 0]
-    usual = anchors.usual_cosine
-    stray = (mapping.probabilities.sum(1) < 0.5) & (closest < usual)  # further than one synonym from another
-    added, added_category = [centers], [prior.category[:0]]
-    for category in groups[0][stray | closest.isinf()].unique():
-        members = groups[0] == category
-        points = directions[rows[members & stray if (members & stray).any() else members]]
-        added.append(cluster_centers(points, _count_groups(points, float(usual))))
-        added_category.append(category.expand(len(added[-1])))
-    prior, centers = prior.with_new_clusters(torch.cat(added_category)), torch.cat(added)
-    values = estimate.values | {"centers": centers}
-    if "concentration_ratio" in values:
-        ratio = values["concentration_ratio"]
-        values["concentration_ratio"] = torch.cat([ratio, ratio.new_ones(len(centers) - len(ratio))])
+    centers, first_new, usual = estimate.values["centers"], prior.num_anchored, float(anchors.usual_cosine)
+    groups = prior.category, prior.cluster_category[first_new:]
+    closest = nearest(directions, centers[first_new:], 1, *groups)[0][:, 0]
+    stray = closest < usual  # further than one synonym from another
+    stray &= torch.zeros_like(stray).index_copy(0, mapping.rows, mapping.probabilities.sum(1) < 0.5)
+    prior, centers = _open_clusters(prior, centers, directions, stray | closest.isinf(), stray, usual)
     prior = neighbor_prior(directions, centers, prior, mapping, fitted.calibration)
+    return _with_clusters(estimate, prior, centers, 1.0)
+
+
+def _open_clusters(
+    prior: ClusterPrior, centers: Tensor, directions: Tensor, wanted: Tensor, stray: Tensor, usual: float
+) -> tuple[ClusterPrior, Tensor]:
+    """Add to the category of each `wanted` code a clustering of its `stray` codes, or else one cluster.
+
+    `usual` is the mean cosine between synonyms. Half of them lie further apart, so a group reaches beyond it.
+    """
+    added, added_category = [centers], [prior.category[:0]]
+    for category in prior.category[wanted].unique():
+        members = prior.category == category
+        if len(points := directions[members & stray]):
+            added.append(cluster_centers(points, _count_groups(points, max(usual, 0) ** 1.5)))
+        else:
+            added.append(unit(directions[members].sum(0, keepdim=True)))
+        added_category.append(category.expand(len(added[-1])))
+    return prior.with_new_clusters(torch.cat(added_category)), torch.cat(added)
+
+
+def _with_clusters(estimate: Estimate, prior: ClusterPrior, centers: Tensor, ratio: float) -> Estimate:
+    """Take on more clusters, at `ratio` times the mean concentration."""
+    ratios = estimate.values["concentration_ratio"]
+    ratios = torch.cat([ratios, ratios.new_full((len(centers) - len(ratios),), ratio)])
+    values = estimate.values | {"centers": centers, "concentration_ratio": ratios}
     return replace(estimate, values=values).with_prior(prior)
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import smile_pyro as smile
+from smile_pyro.evaluation.metrics import ami
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 MODELS = {"calibrated": smile.SmileModel(6, calibration=True), "paper": smile.SmileModel.paper(6, 24)}
@@ -72,6 +73,29 @@ def test_assign_maps_new_codes_alike_alone_and_in_a_batch(result, parts, names):
         alone = result.assign({name: table.loc[[code]] for name, table in sources.items()}).mapping()
         pd.testing.assert_frame_equal(alone, batch.loc[[code]], atol=1e-4)
     pd.testing.assert_frame_equal(result.membership(), before)
+
+
+@pytest.mark.parametrize("calibration", [False, True])
+def test_assign_notices_concepts_that_the_fit_never_saw(calibration):
+    data, truth = smile.simulate(
+        num_codes=500,
+        num_clusters=50,
+        rank=16,
+        width=30,
+        concentration=300,
+        pair_share=0,
+        from_model=True,
+        noise=0.5,
+        center_mean=0,
+        loading_mean=0,
+        withheld_share=0.2,
+    )
+    result = smile.fit(data.subset(data.anchors.index), smile.SmileModel(16, calibration=calibration))
+    assigned = result.assign(data.subset(data.codes.difference(data.anchors.index)).sources)
+    clusters = truth.clusters[assigned.clusters.index]
+    unseen = ~clusters.isin(data.anchors)
+    assert ((assigned.mapping()["probability_new"] > 0.5) == unseen).mean() > 0.9
+    assert ami(assigned.clusters[unseen], clusters[unseen]) > 0.7
 
 
 def test_assign_honours_anchors(result, parts):

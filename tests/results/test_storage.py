@@ -53,7 +53,10 @@ def saved(tmp_path_factory):
 
 def test_a_new_process_gives_identical_answers(saved):
     result, path = saved
-    script = f"import json, runpy, smile_pyro; print(json.dumps(runpy.run_path({__file__!r})['answers'](smile_pyro.load({str(path)!r}))))"
+    script = (
+        f"import json, runpy, smile_pyro; answers = runpy.run_path({__file__!r})['answers']; "
+        f"print(json.dumps(answers(smile_pyro.load({str(path)!r}))))"
+    )
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert json.loads(output) == answers(result)
 
