@@ -19,7 +19,7 @@ from smile_pyro.models.bound import Values, is_latent
 from smile_pyro.results import draws as drawing
 from smile_pyro.results.alignment import Alignment, align
 from smile_pyro.results.layout import Layout, text
-from smile_pyro.results.selection import Selection, select
+from smile_pyro.results.subsets import Selection, select
 from smile_pyro.results.tables import check_count, to_numpy
 
 Fit = tuple[Estimate, Callable[[], Any] | None]  # with the guide, if it is the user's own

@@ -11,7 +11,7 @@ from torch import Tensor
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.models.prior import categories
 from smile_pyro.results.alignment import Alignment
-from smile_pyro.results.selection import Selection
+from smile_pyro.results.subsets import Selection
 from smile_pyro.results.tables import to_numpy
 
 _LATENT = ("dimension", "other_dimension")

@@ -15,7 +15,7 @@ from scipy.optimize import linear_sum_assignment
 
 import smile_pyro as smile
 from smile_pyro.distributions.sparse import Pattern
-from smile_pyro.results import alignment, selection
+from smile_pyro.results import alignment, subsets
 from smile_pyro.results.arviz import from_draws
 
 GROUPS = ["posterior", "prior", "posterior_predictive", "log_likelihood", "observed_data", "constant_data"]
@@ -130,8 +130,8 @@ def test_a_point_estimate_is_one_draw(paper_fit, hostile_fit):
 
 
 def test_a_large_fit_is_cut_down_and_says_so(posterior_fit, monkeypatch):
-    monkeypatch.setattr(selection, "MOST_NUMBERS", 2 * 4 * 5)
-    monkeypatch.setattr(selection, "MOST_PAIRS", 130)
+    monkeypatch.setattr(subsets, "MOST_NUMBERS", 2 * 4 * 5)
+    monkeypatch.setattr(subsets, "MOST_PAIRS", 130)
     with pytest.warns(
         smile.InputWarning, match="65 of 70 codes, . of 8 clusters, 20 of 150 related"
     ) as caught:
