@@ -39,6 +39,8 @@ def variants(data: Dataset) -> dict[str, SmileModel]:
         if len(getattr(data, name)):
             models[f"without {name} matrix"] = SmileModel(**{name: component(scale=0.0)})
             models[f"without {name} pairs"] = SmileModel(weights={name: 0})
+    if len(data.related):
+        models["without direct cosines"] = SmileModel(related=Related(direct=False))
     return models
 
 

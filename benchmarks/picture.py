@@ -1,0 +1,20 @@
+"""Draw the README's picture from the HPO example.
+
+python benchmarks/picture.py docs/images/overview.png
+"""
+
+import sys
+
+from matplotlib.figure import Figure
+
+import smile_pyro as smile
+from smile_pyro.data.hpo import hpo_study
+
+if __name__ == "__main__":
+    data, answers = hpo_study()
+    result = smile.fit(data)
+    figure = Figure(figsize=(11, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(1.3, 1))
+    smile.plots.plot_map(result, ax=left, method="tsne")
+    smile.plots.plot_precision_coverage(result, answers, ax=right)
+    figure.savefig(sys.argv[1], dpi=90)
