@@ -1,6 +1,6 @@
 """The paper's two real-data tables, AUC and AMI, by the protocol of its section 5.
 
-python benchmarks/real_data.py [STUDY] [--parents FILE] [--rank 60] [--ranks ...] [--factors 10] [--jobs 1]
+python benchmarks/real_data.py [STUDY] [--parents FILE] [--rank 60] [--ranks ...] [--factors 0.1 10]
 
 With no study folder it runs on the HPO example. The anchors and pairs are split 70/10/20; a folder's answers/
 is never read. The silhouette chooses the number of clusters, and the validation part the paper's weights.
@@ -96,6 +96,15 @@ def score_baseline(
     return rows
 
 
+def score_told(parts: Split, method: str, embeddings: pd.DataFrame) -> list[dict[str, Any]]:
+    """A yardstick of our own: Ward on the test codes alone, told their true number of clusters."""
+    truth = parts.test.clusters["cluster"]
+    categories = parts.training.features["category"][truth.index]
+    counts, vectors = truth.groupby(categories).nunique(), embeddings.loc[truth.index]
+    found = clustering.cluster_embeddings(vectors, counts, categories=categories, method="hierarchical")
+    return ami_rows(f"h-{method}, told the test clusters' number", parts, found)
+
+
 def score_fit(
     parts: Split, pairs: Pairs, options: dict[str, Any], method: str, model: smile.SmileModel
 ) -> list[dict[str, Any]]:
@@ -130,11 +139,15 @@ def compare(data: smile.Dataset, flags: argparse.Namespace) -> pd.DataFrame:
         raise smile.InputError("The protocol needs a study with anchors, and with similar or related pairs.")
     [counts] = run(partial(count_clusters, training), [{"rank": flags.rank}], flags)
 
-    rows = []
-    for name, source in baselines.impute(training, flags.rank).items():
+    rows, imputed = [], baselines.impute(training, flags.rank)
+    for name, source in imputed.items():
         rows += auc_rows(f"{name} alone", pairs, **dict.fromkeys(KINDS, partial(metrics.cosine, source)))
     tasks = [{"method": method} for method in BASELINES]
     outcomes = run(partial(score_baseline, parts, pairs, counts, flags.rank), tasks, flags)
+
+    complete = {name: source for name, source in imputed.items() if len(data.sources[name]) == len(data)}
+    for name, embeddings in {"SVD": baselines.svd(training, flags.rank), **complete}.items():
+        outcomes.append(score_told(parts, name, embeddings))
 
     sections, figure = {}, None
     if not flags.baselines_only:
@@ -158,6 +171,7 @@ def compare(data: smile.Dataset, flags: argparse.Namespace) -> pd.DataFrame:
             )
         models = {
             "SMILE, paper": found.best,
+            "SMILE, paper, own K": found.best.replace(num_clusters=None),
             "SMILE, default": smile.SmileModel(flags.rank, **size),
             "SMILE, own rank and K": smile.SmileModel(),
         }
@@ -194,7 +208,9 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     parser.add_argument("--ranks", type=positive, nargs="+", help="to search, for the paper's estimator")
     weights = ["mixture", *KINDS]
     parser.add_argument("--weights", nargs="+", choices=weights, default=weights, help="which to search")
-    parser.add_argument("--factors", type=float, nargs="+", default=[10.0], help="on each weight, beside 1")
+    parser.add_argument(
+        "--factors", type=float, nargs="+", default=[0.1, 10.0], help="on each weight, beside 1"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--baselines-only", action="store_true")
     flags = parser.parse_args(arguments)
@@ -209,7 +225,7 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
                 else data
             )
             data = data.replace(sources={name: table.iloc[:, :24] for name, table in data.sources.items()})
-            flags.rank, flags.weights = min(flags.rank, 4), ["mixture"]
+            flags.rank, flags.weights, flags.factors = min(flags.rank, 4), ["mixture"], [10.0]
         return compare(data, flags)
     except smile.InputError as error:
         parser.error(str(error))

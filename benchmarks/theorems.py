@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from reproduction import QUICK_FIT, fit, make_parser, report, run, simulate
 from scipy.linalg import orthogonal_procrustes
 from scipy.optimize import linear_sum_assignment
@@ -134,7 +135,9 @@ def draw(scores: pd.DataFrame) -> Figure:
         ax.loglog(levels, means, "o-", label="mean")
         ax.loglog(levels, means.iloc[0] * (levels / levels[0]) ** STATED_SLOPE, "k:", label="stated rate")
         ax.set_xticks(levels, [f"{level:,}" for level in levels])
-        ax.set_xticks([], minor=True)
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.minorticks_off()
         ax.set(xlabel=QUANTITIES[sweep.argument], ylabel=ERRORS[sweep.error])
         ax.set_title(
             f"{THEOREMS[sweep.error]}: slope {slope(part['level'], part[sweep.error]):.2f}", size="medium"
