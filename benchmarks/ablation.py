@@ -16,14 +16,16 @@ from smile_pyro.comparison import compare
 from smile_pyro.data.hpo import hpo_study
 from smile_pyro.data.withholding import Answers, read_answers, withhold
 
-QUICK_CODES = 100
+QUICK_CODES, PAPER_RANK = 100, 60
 
 
 def variants(data: Dataset) -> dict[str, SmileModel]:
     """The models to score. A change to pairs that the study lacks is left out."""
     models = {
         "default": SmileModel(),
-        "paper": SmileModel.paper(),
+        "paper": SmileModel.paper(
+            min(PAPER_RANK, len(data), max(table.shape[1] for table in data.sources.values()))
+        ),
         "without correlated noise": SmileModel(sources=Sources("per_source")),
         "without noise per source": SmileModel(sources=Sources("isotropic")),
         "without calibration": SmileModel(calibration=False),
