@@ -176,6 +176,7 @@ def compare(data: smile.Dataset, flags: argparse.Namespace) -> pd.DataFrame:
             "SMILE, own rank and K": smile.SmileModel(),
         }
         tasks = [{"method": method, "model": model} for method, model in models.items()]
+        tasks = tasks[-1:] if flags.quick else tasks
         outcomes += run(partial(score_fit, parts, pairs, options), tasks, flags)
         sections["The search for the paper's estimator, on the validation part"] = found.table.assign(
             front=found.table.index.isin(found.front.index)

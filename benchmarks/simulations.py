@@ -154,7 +154,7 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     parser.add_argument("--methods", nargs="+", choices=[*BASELINES, *FITS], default=[*BASELINES, *FITS])
     flags = parser.parse_args(arguments)
     if flags.quick:
-        flags.replications = 1
+        flags.replications, flags.settings = 1, [1, 4]
     scores = collect(flags)
     report(flags.out, scores, summarize(scores), draw(scores))
     return scores

@@ -24,7 +24,7 @@ def test_simulations_score_nine_methods_by_three_metrics(script, tmp_path):
     assert scores["method"].nunique() == 9
     assert scores[["embeddings", "centers", "ami"]].stack().between(0.1, 1).all()
     # Every setting holds the base study, which is computed once.
-    assert scores["setting"].nunique() == 4 and len(list((tmp_path / "tasks").iterdir())) == 6
+    assert scores["setting"].nunique() == 2 and len(list((tmp_path / "tasks").iterdir())) == 6
     assert "| 4: pairs = 6% |" in (tmp_path / "tables.md").read_text() and (tmp_path / "figure.png").exists()
 
 
@@ -78,8 +78,8 @@ def test_real_data_tables_of_a_study_folder(script, study, tmp_path):
     scores = script("real_data").main([str(tmp_path / "study"), "--quick", "--out", str(tmp_path)])
     areas, amis = (scores[scores["table"] == name] for name in ("random", "ami"))
     assert set(areas["row"]) == {"similar, training", "similar, test", "related, training", "related, test"}
-    assert areas["method"].nunique() == 9 and areas["value"].between(0.55, 1).all()
-    assert len(amis) == 12 and amis["value"].between(0.2, 1).all()
+    assert areas["method"].nunique() == 6 and areas["value"].between(0.55, 1).all()
+    assert len(amis) == 9 and amis["value"].between(0.2, 1).all()
 
 
 def test_random_negatives_are_unlisted_and_in_one_part_only(script, study):
