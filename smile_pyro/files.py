@@ -19,7 +19,10 @@ def check_writable(path: str | os.PathLike[str], *, overwrite: bool) -> None:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Give the name of a file.")
         if path.exists() and not overwrite:
-            raise InputError(f"{path} already exists. Choose another name, or ask to overwrite it.")
+            raise InputError(
+                f"{path} already exists. Choose another name, or ask to overwrite it: overwrite=True, or "
+                "--overwrite on the command line."
+            )
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise InputError(f"{path} is read-only or not a regular file. Choose another name.")
         folder = next(parent for parent in Path(os.path.realpath(path)).parents if parent.exists())

@@ -110,6 +110,26 @@ def test_settings_and_the_share_of_new_codes_come_from_the_data_and_noise_is_ign
     assert again.settings == result.settings and ami(again.clusters, result.clusters) > 0.99
 
 
+@pytest.mark.parametrize("each", [2, 3])
+def test_the_same_number_of_anchors_in_every_cluster_does_not_make_codes_look_new(each):
+    data, truth = small(
+        num_codes=500,
+        num_clusters=50,
+        rank=8,
+        width=20,
+        pair_share=0,
+        from_model=True,
+        noise=0.5,
+        center_mean=0,
+        loading_mean=0,
+        withheld_share=0,
+        uniform_prior=False,
+    )
+    mapping = smile.fit(data.replace(anchors=data.anchors.groupby(data.anchors).head(each))).mapping()
+    new = ~truth.clusters[mapping.index].isin(data.anchors)
+    assert mapping["probability_new"].mean() == pytest.approx(new.mean(), abs=0.12)
+
+
 def duplicates(data):
     table = data.sources["source1"].copy()
     table.iloc[:30] = table.iloc[0]

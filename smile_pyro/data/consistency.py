@@ -76,6 +76,22 @@ def note_odd_names(names: pd.Index, earlier: pd.Index, kind: str, origin: Origin
         )
 
 
+def note_mistyped_clusters(prior: pd.DataFrame, anchors: pd.Series, notes: list[str]) -> None:
+    """Note a cluster that only the prior names, if it is an anchored one's name as a spreadsheet saves it."""
+
+    def loosen(names: pd.Index) -> pd.Index:
+        return names.str.replace(r"^0+(?=\d)|(?<=\d)\.0*$|(\.\d*[1-9])0+$", r"\1", regex=True)
+
+    anchored = pd.Index(anchors.unique(), dtype=str)
+    others = pd.Index(prior["cluster"].unique(), dtype=str).difference(anchored)
+    if len(alike := others[loosen(others).isin(loosen(anchored))]):
+        meant = anchored[loosen(anchored) == loosen(alike)[0]][0]
+        Origin("prior", notes).note(
+            f"the cluster {quote(alike[0])} has no anchor, and is taken as a cluster of its own. If it is "
+            f"{quote(meant)}, spell it so."
+        )
+
+
 def check_linked(
     codes: pd.Index, sources: Mapping[str, pd.DataFrame], anchors: pd.Series, pairs: Sequence[pd.DataFrame]
 ) -> None:

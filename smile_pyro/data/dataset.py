@@ -184,6 +184,7 @@ class Dataset:
                 setattr(self, name, clean_table(name, given[name], self.codes, notes))
         if given.keys() & {"features", "anchors", "prior"}:
             self.prior = consistency.reconcile_prior(self.prior, self.anchors, notes)
+            consistency.note_mistyped_clusters(self.prior, self.anchors, notes)
             consistency.check_categories(self.features["category"], self.anchors, self.prior)
             origin = Origin("anchors and prior" if len(self.prior) else "anchors", notes)
             consistency.note_odd_names(self._cluster_names(), clusters, "cluster", origin)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from pyro.ops.provenance import ProvenanceTensor
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import embedding_bag
@@ -59,6 +60,9 @@ class Pattern:
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
         """The entries of ``left @ right.T``."""
+        if isinstance(left, ProvenanceTensor) or isinstance(right, ProvenanceTensor):  # under render_model
+            parts = blocks(max(len(self), 1), left.shape[1])
+            return torch.cat([(left[self.rows[part]] * right[self.columns[part]]).sum(1) for part in parts])
         return _Dot.apply(left, right, self)
 
     def matmul(self, values: Tensor, dense: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ Everything runs for a fixed number of steps, so that a code's answer does not de
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -119,7 +120,11 @@ def _bind(fitted: Estimate, dataset: Dataset) -> Estimate:
     model, old = fitted.model, fitted.model.data
     values = dict(fitted.values)
     like, means = values["centers"][:0], {name: source.mean for name, source in old.sources.items()}
-    ordered = {name: dataset.sources[name] for name in old.sources if name in dataset.sources}
+    ordered = {
+        name: _same_columns(dataset.sources[name], old.dataset.sources[name])
+        for name in old.sources
+        if name in dataset.sources
+    }
     data = observe(
         dataset.replace(sources=ordered),
         like,
@@ -143,6 +148,13 @@ def _bind(fitted: Estimate, dataset: Dataset) -> Estimate:
     specification = replace(model.specification, mixture=mixture, weights=weights, composite=False)
     bound = BoundModel(specification, data, values, model.labeled, model.temperature)
     return Estimate(bound, values, history=fitted.history, converged=fitted.converged)
+
+
+def _same_columns(table: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
+    """Put a table's columns in the fitted order, if they have the fitted names."""
+    new, old = table.columns.astype(str), fitted.columns.astype(str)
+    reordered = new.is_unique and set(new) == set(old) and not new.equals(old)
+    return table.iloc[:, new.get_indexer(old)] if reordered else table
 
 
 def _given_prior(fitted: Estimate, estimate: Estimate, directions: Tensor) -> ClusterPrior:

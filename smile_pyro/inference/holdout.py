@@ -21,6 +21,8 @@ _FOLDS, _SHRINKAGE_FOLDS, _FOLD_SIZE, _ENOUGH = 7, 2, 1000, 2000
 _SHRINKAGES = (0.1, 0.3, 0.6, 1.0)
 _RANKS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 64, 128, 192, 256)
 _RIVALS = 32
+_PINNED = 1e-6
+_TIGHTNESS = 4  # the one feature of `Candidates` that may count against a cluster
 # The prior mean and standard deviation of the weight of each feature of `Candidates`.
 _WEIGHT_PRIORS = ((10.0, 30.0), (2.0, 5.0), (0.5, 1.0), (0.3, 0.5), (0.0, 5.0), (0.0, 5.0), (0.0, 5.0))
 
@@ -148,7 +150,8 @@ def _fit_weights(
     mean, scale = zip(*_WEIGHT_PRIORS[: cases.features.shape[2]], strict=True)
     features, valid = cases.choices()
     target = torch.cat([right, ~right.any(1, keepdim=True)], 1)
-    which = _conditional_logit(features[~new], valid[~new], target[~new], (*mean, -3.0), (*scale, 10.0))
+    rising = [each for each in range(len(mean)) if each != _TIGHTNESS]
+    which = _without_leak(rising, features[~new], valid[~new], target[~new], (*mean, -3.0), (*scale, 10.0))
 
     signs, new = cases.signs_of_belonging(which)[cases.valid.any(1)], new[cases.valid.any(1)]
     count, negatives = signs.shape[1], int(new.sum())
@@ -160,8 +163,32 @@ def _fit_weights(
         return which, (intercept, 2 / deviation, *(0.0,) * (count - 2))
     choices, target = torch.stack([signs, torch.zeros_like(signs)], 1), torch.stack([~new, new], 1)
     scales = (50.0, *(5.0,) * (count - 1))
-    first, *rest = _conditional_logit(choices, torch.ones_like(target), target, (0.0,) * count, scales)
+    first, *rest = _without_leak(
+        [1 + each for each in rising], choices, torch.ones_like(target), target, (0.0,) * count, scales
+    )
     return which, (first - math.log((len(new) - negatives) / negatives), *rest)
+
+
+def _without_leak(
+    rising: Sequence[int],
+    features: Tensor,
+    valid: Tensor,
+    target: Tensor,
+    mean: Sequence[float],
+    scale: Sequence[float],
+) -> tuple[float, ...]:
+    """Fit `_conditional_logit` with no negative weight on the `rising` features.
+
+    A held-out anchor leaves its cluster one short, in size and in votes. Where clusters have about as many
+    anchors each, a negative weight would pick that cluster out.
+    """
+    mean, scale = list(mean), list(scale)
+    while True:
+        weights = _conditional_logit(features, valid, target, mean, scale)
+        worst = min(rising, key=lambda each: weights[each] / scale[each] if scale[each] > _PINNED else 0)
+        if weights[worst] >= 0 or scale[worst] == _PINNED:
+            return weights
+        mean[worst], scale[worst] = 0.0, _PINNED
 
 
 def _conditional_logit(

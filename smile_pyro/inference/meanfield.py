@@ -42,14 +42,15 @@ def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
         pull = estimate.membership.average(Guide(estimate).pull)
         evidence = balanced_message(estimate, "embeddings", pull, limit)
     from_pairs = label_message(estimate, estimate.membership)
+    # Both codes of a similar pair move at once, and could swap labels for ever. So the steps get shorter.
+    length = 2 / (2 + estimate.rounds("meanfield")) if isinstance(from_pairs, Tensor) else 1.0
     certainty = estimate.spread.center_concentration
     for step in range(_INNER_STEPS):
         mixture = estimate.mixture()
         conditional = condition(mixture, evidence, certainty, power)
         logits = conditional.logits if estimate.calibrated is None else estimate.calibrated
         logits = logits + from_pairs
-        if isinstance(from_pairs, Tensor) and before.rounds("meanfield"):  # or two codes swap for ever
-            logits = (logits + last_logits) / 2
+        logits = last_logits.lerp(logits, length)
         estimate = replace(estimate, label_logits=logits)
         membership, centers = estimate.membership, mixture.centers
         totals = conditional.cluster_totals(membership, evidence, centers)

@@ -32,7 +32,10 @@ def _near_mean(site: Site) -> Tensor:
     if site["type"] == "param":
         return site["value"]
     if site["fn"].support.is_discrete:
-        raise InputError(f"The site {site['name']!r} is discrete. Sum it out inside your component.")
+        raise InputError(
+            f"The site {site['name']!r} is discrete and not observed. If it holds data, pass obs=; if it is "
+            "latent, sum it out inside your component."
+        )
     if transform_of(site) is None:
         return site["value"]
     try:

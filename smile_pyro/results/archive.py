@@ -42,6 +42,8 @@ def read_archive(path: str | os.PathLike[str], kind: str) -> Iterator[dict[str, 
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the path of a saved {kind}; it is {path!r}.")
     path = Path(path).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the file of a saved {kind}; read_study reads a study.")
     if not path.is_file():
         raise InputError(f"There is no file {path}. Give the path of a saved {kind}.")
     try:

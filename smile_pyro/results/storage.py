@@ -49,7 +49,12 @@ def pack_dataset(data: Dataset) -> Packed:
     tables |= {"features": data.features.reset_index(), "anchors": data.anchors.reset_index()}
     return {
         "sources": [
-            {"name": name, "rows": data.codes.get_indexer(table.index), "vectors": table.to_numpy()}
+            {
+                "name": name,
+                "rows": data.codes.get_indexer(table.index),
+                "columns": [each if isinstance(each, int) else str(each) for each in table.columns],
+                "vectors": table.to_numpy(),
+            }
             for name, table in data.sources.items()
         ],
         "tables": {
@@ -76,7 +81,7 @@ def unpack_dataset(packed: Packed) -> Dataset:
     }
     codes = pd.Index(tables["features"]["code"])
     sources = {
-        each["name"]: pd.DataFrame(each["vectors"], codes[each["rows"]], copy=False)
+        each["name"]: pd.DataFrame(each["vectors"], codes[each["rows"]], each["columns"], copy=False)
         for each in packed["sources"]
     }
     with warnings.catch_warnings():

@@ -289,3 +289,11 @@ def test_pair_positions_keeps_every_row():
     assert (list(first), list(second)) == ([1, 0, 1, 2], [0, 0, 0, 1])
     with pytest.raises(InputError, match=r"pairs, row 2: code2 names 1 unknown code \('b'\).*case"):
         pair_positions(codes, frames(pairs=["AB", "Ab"])["pairs"], "pairs")
+
+
+@pytest.mark.parametrize(("anchored", "typed"), [("1.10", "1.1"), ("042", "42"), ("250.00", "250")])
+def test_a_prior_cluster_that_lost_its_zeros_is_noted(anchored, typed):
+    source = pd.DataFrame(np.eye(2), ["a", "b"])
+    prior = pd.DataFrame({"code": ["b"], "cluster": [typed], "probability": [0.8]})
+    with pytest.warns(InputWarning, match=f"If it is '{anchored}'"):
+        Dataset({"one": source}, anchors=pd.Series({"a": anchored}), prior=prior)

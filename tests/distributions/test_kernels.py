@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from pyro.ops.provenance import get_provenance, track_provenance
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -27,6 +28,8 @@ def test_products_and_their_gradients_match_dense_ones(draw, density):
     ours = pattern.dot(left, right), pattern.matmul(values, right), pattern.transposed_matmul(values, left)
     expected = (left @ right.T)[mask], dense @ right, dense.T @ left
     torch.testing.assert_close(ours, expected)
+    tracked = pattern.dot(track_provenance(left, frozenset("a")), right)
+    assert get_provenance(tracked) == {"a"} and torch.allclose(tracked, expected[0])
     gradients = [torch.autograd.grad(sum(x.sin().sum() for x in each), inputs) for each in (ours, expected)]
     torch.testing.assert_close(*gradients)
 

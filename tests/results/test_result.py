@@ -98,6 +98,11 @@ def test_assign_notices_concepts_that_the_fit_never_saw(calibration):
     assert ami(assigned.clusters[unseen], clusters[unseen]) > 0.7
 
 
+def test_assign_aligns_columns_by_name(result, parts):
+    shuffled = {name: table.iloc[:, ::-1] for name, table in parts[1].items()}
+    pd.testing.assert_frame_equal(result.assign(shuffled).mapping(), result.assign(parts[1]).mapping())
+
+
 def test_assign_honours_anchors(result, parts):
     code, cluster = parts[1]["source1"].index[0], result.anchored_clusters[3]
     assigned = result.assign(smile.Dataset(parts[1], anchors=pd.Series({code: cluster})))
