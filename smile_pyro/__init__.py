@@ -25,6 +25,7 @@ _HOMES = {
     "read_embeddings": "data.readers",
     "read_study": "data.study",
     "sample_nuts": "sampling",
+    "search": "selection",
     "simulate": "data.simulation",
     "write_embeddings": "data.writers",
     "write_study": "data.study",

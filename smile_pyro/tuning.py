@@ -15,7 +15,8 @@ from smile_pyro.errors import InputError
 from smile_pyro.inference import spectral
 from smile_pyro.inference.calibrated import map_codes, neighbor_prior, sharpness_in_model, starting_logits
 from smile_pyro.inference.cluster_counts import check_counts, choose_counts, novelty_by_distance
-from smile_pyro.inference.density import source_directions, unit
+from smile_pyro.inference.density import unit
+from smile_pyro.inference.directions import source_directions
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.holdout import LEAST_HELD_OUT, Holdout, candidate_ranks
 from smile_pyro.inference.neighbors import Anchors
@@ -45,7 +46,7 @@ def first_estimate(
     check_memory(dataset, model.rank, like, prepared=True)
     rank, learned, as_calibrated = model.rank or 0, bool(model.learn_loadings), None
     if centred and not model.center:
-        as_calibrated = unit(spectral.project(data, spectrum.loadings(rank), spectrum.split_noise(rank)))
+        as_calibrated = spectral.directions(data, spectrum.loadings(rank), spectrum.split_noise(rank))
         data = observe(supervised, like, normalize=model.normalize, center=False)
         spectrum = spectral.decompose(spectral.total_covariance(data), spectrum.noise)
     data, literal = replace(data, dataset=dataset, rank=rank), _is_literal(model)

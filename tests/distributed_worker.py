@@ -30,7 +30,11 @@ def cases() -> dict[str, tuple[smile.Dataset, smile.SmileModel, str]]:
     data = study()
     chain = {name: table.iloc[:100] for name, table in data.sources.items()}  # no source holds every code
     return {
-        "default": (data, smile.SmileModel(learn_loadings=False), "meanfield"),
+        "default": (
+            data,
+            smile.SmileModel(learn_loadings=False, related=smile.Related(direct=False)),
+            "meanfield",
+        ),
         "paper": (data.replace(sources=chain), smile.SmileModel.paper(4, 10), "map"),
     }
 

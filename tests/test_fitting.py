@@ -110,8 +110,9 @@ def test_settings_and_the_share_of_new_codes_come_from_the_data_and_noise_is_ign
     assert again.settings == result.settings and ami(again.clusters, result.clusters) > 0.99
 
 
-@pytest.mark.parametrize("each", [2, 3])
-def test_the_same_number_of_anchors_in_every_cluster_does_not_make_codes_look_new(each):
+@pytest.mark.parametrize("each", [3, 5])
+def test_codes_do_not_look_new_for_equal_anchors_or_for_other_sources(each):
+    """The first codes of each cluster are its anchors, so the third source holds hardly any."""
     data, truth = small(
         num_codes=500,
         num_clusters=50,

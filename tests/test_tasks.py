@@ -76,7 +76,7 @@ def test_any_change_of_content_is_another_task(tmp_path):
         *(table, table * 2, table[::-1], table.set_axis(list("abd")), table.astype("float32")),
         *(data, data.replace(anchors=pd.Series({"a": "x"})), data.replace(anchors=pd.Series({"a": "y"}))),
         *(lambda x: x + 1, lambda x: x + 2, lambda x: x - 1),
-        *((lambda step: lambda x: x + step)(step) for step in (1, 2)),
+        *((lambda step: lambda x: x + step)(each) for each in (1, 2)),
     ]
     assert distinct(tmp_path, *values) == len(values)
 

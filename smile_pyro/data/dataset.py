@@ -13,7 +13,7 @@ from smile_pyro.data.codes import as_codes, explain_unknown, near_misses, positi
 from smile_pyro.data.origin import Origin, count, examples, quote, warn
 from smile_pyro.data.readers import load_embeddings
 from smile_pyro.data.tables import COLUMNS, clean_table
-from smile_pyro.data.vectors import clean_vectors, split_frame
+from smile_pyro.data.vectors import clean_vectors, split_frame, vector_columns
 from smile_pyro.errors import InputError
 
 __all__ = ["Dataset"]
@@ -211,6 +211,7 @@ class Dataset:
             if isinstance(source, pd.DataFrame):
                 origin = Origin(f"source {name!r}", notes)
                 self.sources[name] = clean_vectors(*split_frame(source, origin), origin)
+                self.sources[name].columns = vector_columns(source)
             elif isinstance(source, str | os.PathLike):
                 self.sources[name] = load_embeddings(source, Origin(f"source {name!r} ({source})", notes))
             else:

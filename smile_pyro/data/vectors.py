@@ -8,7 +8,7 @@ import pandas as pd
 from smile_pyro.data.codes import as_codes
 from smile_pyro.data.origin import Origin, count, examples, quote
 
-__all__ = ["clean_vectors", "split_frame"]
+__all__ = ["clean_vectors", "split_frame", "vector_columns"]
 
 _BLOCK_VALUES = 2**22
 _LARGEST = float(np.finfo(np.float32).max)
@@ -16,8 +16,7 @@ _LARGEST = float(np.finfo(np.float32).max)
 
 def split_frame(table: pd.DataFrame, origin: Origin) -> tuple[Any, np.ndarray]:
     """Take the codes (a column named ``code``, or else the index) and the vectors of a DataFrame."""
-    named = [number for number, name in enumerate(table.columns) if str(name).strip().lower() == "code"]
-    if named:
+    if named := _code_columns(table):
         codes = table.iloc[:, named[0]]
         table = table.iloc[:, np.delete(np.arange(table.shape[1]), named[0])]
     elif table.index.nlevels > 1:
@@ -40,6 +39,15 @@ def split_frame(table: pd.DataFrame, origin: Origin) -> tuple[Any, np.ndarray]:
                 f"codes, use set_index({quote(name)})."
             ) from error
     return codes, vectors
+
+
+def vector_columns(table: pd.DataFrame) -> pd.Index:
+    """The names of the columns that `split_frame` takes as the vectors."""
+    return table.columns.delete(_code_columns(table)[:1])
+
+
+def _code_columns(table: pd.DataFrame) -> list[int]:
+    return [number for number, name in enumerate(table.columns) if str(name).strip().lower() == "code"]
 
 
 def clean_vectors(codes: Any, vectors: np.ndarray, origin: Origin) -> pd.DataFrame:

@@ -73,15 +73,25 @@ class FactorLikelihood(FixedBatch):
             noise = noise * (self.degrees_of_freedom / spread).sqrt().unsqueeze(-1)
         return (self.mean + (noise @ self.noise.T if self.noise.dim() else noise * self.noise)).detach()
 
-    def squared_distance(self, value: Tensor) -> Tensor:
-        """The squared Mahalanobis distance of each row from its mean."""
+    def information(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """``U inv(covariance) W``, shape (rows, rank), and ``W' inv(covariance) W``, shape (rank, rank)."""
+        cross, gram = self._products(value)
+        return (
+            (cross, gram) if self.noise.dim() else (cross / self.noise.square(), gram / self.noise.square())
+        )
+
+    def _products(self, value: Tensor) -> tuple[Tensor, Tensor]:
         full = [self.noise] if self.noise.dim() else []
 
         def products(value: Tensor, loadings: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
             weighted = torch.cholesky_solve(loadings, self.noise) if full else loadings
             return value @ weighted, loadings.T @ weighted
 
-        cross, gram = self._memo.get("products", products, value, self.loadings, *full)
+        return self._memo.get("products", products, value, self.loadings, *full)
+
+    def squared_distance(self, value: Tensor) -> Tensor:
+        """The squared Mahalanobis distance of each row from its mean."""
+        full, (cross, gram) = [self.noise] if self.noise.dim() else [], self._products(value)
         norms = self._memo.get("norms", _squared_norms, value, *full)
         distance = norms + _Quadratic.apply(self.embeddings, gram, cross)
         return distance if full else distance / self.noise.square()

@@ -17,7 +17,8 @@ from smile_pyro.distributions.bessel import mean_resultant
 from smile_pyro.distributions.sparse import Pattern, nearest
 from smile_pyro.errors import InputError
 from smile_pyro.inference.calibrated import map_codes, neighbor_prior, starting_logits
-from smile_pyro.inference.density import Density, message, source_directions, unit
+from smile_pyro.inference.density import Density, message, unit
+from smile_pyro.inference.directions import source_directions
 from smile_pyro.inference.estimate import Estimate, Spread
 from smile_pyro.inference.mixture_updates import CERTAIN, condition
 from smile_pyro.inference.neighbors import Anchors

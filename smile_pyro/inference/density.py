@@ -12,11 +12,10 @@ from torch.nn.functional import normalize
 
 from smile_pyro import shards
 from smile_pyro.inference.lbfgs import minimize
-from smile_pyro.models import Sources
 from smile_pyro.models.bound import BoundModel, Site, Values, component_of, log_density
 from smile_pyro.models.model import COMPONENTS
 
-_PROBE_ANGLE, _DIRECTION_STEPS = 0.05, 4
+_PROBE_ANGLE = 0.05
 
 
 class Density:
@@ -186,25 +185,6 @@ def message(density: Density, name: str, rows: Tensor, coupled: bool = True) -> 
         bend += (change * probe).sum(-1, keepdim=True) / _PROBE_ANGLE
         weight += probe.square().sum(-1, keepdim=True)
     return gradient + bend / weight * rows
-
-
-def source_directions(model: BoundModel, values: Values) -> Tensor:
-    """Where each code's own source rows point, before any cluster or pair has a say.
-
-    This is the mode of the odd part of the sources' log density, which for Gaussian noise is the direction of
-    ``W' inv(noise) U``. The mode of the whole would drift into directions that a code's sources do not cover.
-    """
-    density, rows = Density(model, values, ["sources"]), values["embeddings"]
-    sources = model.specification.sources
-    if (
-        type(sources) is Sources and sources.degrees_of_freedom is None
-    ):  # quadratic: the slope at 0 says it all
-        origin = torch.zeros_like(rows, requires_grad=True)
-        return unit(torch.autograd.grad(density({"embeddings": origin}), origin)[0])
-    for _ in range(_DIRECTION_STEPS):
-        natural = message(density, "embeddings", rows, False) + message(density, "embeddings", -rows, False)
-        rows = unit(natural)
-    return rows
 
 
 def unit(rows: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from smile_pyro.distributions.sparse import nearest
+from smile_pyro.inference import spectral
 from smile_pyro.inference.density import unit
 from smile_pyro.inference.neighbors import Anchors, Candidates, Company
 from smile_pyro.inference.spectral import Spectrum, decompose, noise_covariance, project, within_covariance
@@ -93,7 +94,7 @@ class Holdout:
         category, folds = prior.category[self.codes], []
         for fold, (held, hidden) in enumerate(zip(self.folds, self.hidden, strict=True)):
             spectrum, held = self._spectrum(fold, shrinkage), held[self.shared[held]]
-            directions = unit(project(self.data, spectrum.loadings(rank), spectrum.split_noise(rank)))
+            directions = spectral.directions(self.data, spectrum.loadings(rank), spectrum.split_noise(rank))
             anchors = Anchors.of(directions, prior)
             for rows, whole in ((held, False), (hidden, True)):
                 labels, company = anchors.labels[rows], Company.of(directions, prior, self.codes[rows])

@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from smile_pyro.inference.calibrated import calibrated_logits
-from smile_pyro.inference.density import Density, maximize, source_directions, unit
+from smile_pyro.inference.density import Density, maximize, unit
+from smile_pyro.inference.directions import source_directions
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.messages import FEATURE_LEVEL, vector_evidence
 from smile_pyro.inference.mixture_updates import update_at_values, update_integrated

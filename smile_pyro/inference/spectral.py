@@ -13,6 +13,7 @@ from torch import Tensor
 from smile_pyro import shards
 from smile_pyro.distributions.sparse import blocks
 from smile_pyro.inference.density import unit
+from smile_pyro.inference.directions import gaussian_directions
 from smile_pyro.models.bound import Values
 from smile_pyro.models.observations import Observations, Source
 
@@ -156,6 +157,16 @@ def project(data: Observations, loadings: Tensor, noise: Tensor, kept: Tensor | 
     return shards.total(evidence)
 
 
+def directions(data: Observations, loadings: Tensor, noise: Tensor) -> Tensor:
+    """Where each code's rows point, given the stacked loadings and the noise covariance."""
+    parts = []
+    for names, stack in data.stacks().items():
+        columns = torch.cat([data.spans[name] for name in names])
+        weights = torch.cholesky_solve(loadings[columns], torch.linalg.cholesky(noise[columns][:, columns]))
+        parts.append((stack.rows, stack.vectors @ weights, loadings[columns].T @ weights))
+    return gaussian_directions(parts, data.num_codes)
+
+
 def rank_above_noise(data: Observations, total: Tensor) -> int:
     """Count the eigenvalues beyond the Marchenko-Pastur edge, with every source scaled to unit variance."""
     ratios = decompose(total, noise_covariance(data, torch.zeros_like(total), 1.0)).ratios
@@ -190,7 +201,7 @@ def spectral_start(data: Observations, spectrum: Spectrum, *, learned: bool, anc
     """
     stacked = spectrum.loadings(data.rank)
     noise = spectrum.split_noise(data.rank) if anchored_noise and not learned else spectrum.noise
-    embeddings = unit(project(data, stacked, noise))
+    embeddings = unit(project(data, stacked, noise)) if learned else directions(data, stacked, noise)
     regressed, variances = residual_variances(data, embeddings)
     widths = data.tensor([source.width for source in data.sources.values()])
     if anchored_noise:

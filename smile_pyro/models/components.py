@@ -84,9 +84,7 @@ class Sources:
                 f"loadings/{name}", entry.expand([source.width, data.rank]).to_event(2)
             )
 
-        stacked = self.noise == "correlated" and self.degrees_of_freedom is None
-        apart: dict[tuple[str, ...], Source] = {(name,): source for name, source in data.sources.items()}
-        groups = data.stacks() if stacked else apart
+        groups = self.groups(data)
         noises = self._noise(data, groups)
         for names, source in groups.items():
             likelihood = FactorLikelihood(
@@ -98,6 +96,12 @@ class Sources:
             )
             with pyro.plate(f"rows/{'+'.join(names)}", len(source.rows)):
                 pyro.sample(f"source/{'+'.join(names)}", likelihood, obs=source.vectors)
+
+    def groups(self, data: Observations) -> dict[tuple[str, ...], Source]:
+        """The tables that each get a likelihood site, by the names of their sources."""
+        if self.noise == "correlated" and self.degrees_of_freedom is None:
+            return data.stacks()
+        return {(name,): source for name, source in data.sources.items()}
 
     def _noise(
         self, data: Observations, groups: dict[tuple[str, ...], Source]

@@ -9,10 +9,11 @@ from scipy.stats import vonmises
 import smile_pyro as smile
 from smile_pyro.distributions import Membership, VonMisesFisherMixture
 from smile_pyro.distributions.sparse import Pattern
-from smile_pyro.inference.density import Density, message, source_directions, unit
+from smile_pyro.inference.density import Density, message, unit
+from smile_pyro.inference.directions import source_directions
 from smile_pyro.inference.lbfgs import minimize
 from smile_pyro.inference.mixture_updates import condition, update_at_values
-from smile_pyro.inference.spectral import project
+from smile_pyro.inference.spectral import directions
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 
@@ -66,8 +67,15 @@ def test_the_spectral_projection_is_where_the_traced_sources_point():
     estimate = fitted(smile.SmileModel(3, 6, calibration=True))
     data, values = estimate.model.data, estimate.values
     loadings = torch.cat([values[f"loadings/{name}"] for name in data.sources])
-    expected = unit(project(data, loadings, values["noise_covariance"]))
+    expected = directions(data, loadings, values["noise_covariance"])
     torch.testing.assert_close(source_directions(estimate.model, values), expected)
+    rows = expected.clone().requires_grad_()  # the traced density solves (G + rank I) x = h, up to length
+    slope = torch.autograd.grad(Density(estimate.model, values, ["sources"])({"embeddings": rows}), rows)[0]
+    at_zero = torch.zeros_like(rows, requires_grad=True)
+    natural = torch.autograd.grad(
+        Density(estimate.model, values, ["sources"])({"embeddings": at_zero}), at_zero
+    )[0]
+    torch.testing.assert_close(unit(natural - slope + data.rank * expected), unit(natural))
 
 
 def test_the_m_step_reaches_the_maximum_of_the_traced_mixture_likelihood():

@@ -23,6 +23,7 @@ def study():
         width=8,
         pair_share=0.2,
         withheld_share=0.2,
+        coverage=1.0,
         center_mean=0,
         source_concentration=200,
     )
