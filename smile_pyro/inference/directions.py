@@ -1,6 +1,7 @@
 """Where each code's own source rows point, before any cluster or pair has a say."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,7 +47,7 @@ def source_directions(model: BoundModel, values: Values) -> Tensor:
             traced = model.trace(values, ["sources"]).values()
         sites = [site for site in traced if component_of(site) == "sources" and is_likelihood(site)]
         groups = sources.groups(model.data).values()
-        parts = [
+        parts: list[Any] = [
             (group.rows, *site["fn"].information(site["value"]))
             for group, site in zip(groups, sites, strict=True)
         ]
