@@ -134,7 +134,7 @@ def _bind(fitted: Estimate, dataset: Dataset) -> Estimate:
         means=means,
     )
     similar, related = (pairs.subset(pairs.first < 0) for pairs in (old.similar, old.related))
-    data = replace(data, rank=old.rank, spans=old.spans, similar=similar, related=related)
+    data = replace(data, rank=old.rank, spans=old.spans, memo=old.memo, similar=similar, related=related)
 
     joint, concentration = replace(model, labeled=True), values["cluster_concentration"]
     weights = {name: joint.weight(name) * bool(model.weight(name)) for name in ("sources", "mixture")}
@@ -175,12 +175,13 @@ def _given_prior(fitted: Estimate, estimate: Estimate, directions: Tensor) -> Cl
             "Leave those rows out, or fit again with them."
         )
     rows, columns = new.given.pattern.rows, renumbered[new.given.pattern.columns]
-    anywhere = torch.zeros_like(new.anchor), torch.zeros_like(old.cluster_category)
-    likeliest = nearest(directions, estimate.values["centers"], 1, *anywhere)[1][:, 0].index_copy(
-        0, rows, columns
-    )
     category = old.anchor.new_tensor(numbers)
-    category = torch.where(category < 0, old.cluster_category[likeliest], category)
+    if (category < 0).any():
+        anywhere = torch.zeros_like(new.anchor), torch.zeros_like(old.cluster_category)
+        likeliest = nearest(directions, estimate.values["centers"], 1, *anywhere)[1][:, 0]
+        category = torch.where(
+            category < 0, old.cluster_category[likeliest.index_copy(0, rows, columns)], category
+        )
     pattern, entry = Pattern.merge(rows, columns, (len(dataset), len(old)))
     given_prior = Membership(pattern, new.given.probabilities[entry.argsort()])
     excluded = excluded_entries(dataset, old.names).to(rows)

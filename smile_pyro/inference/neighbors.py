@@ -16,6 +16,7 @@ from smile_pyro.inference.density import unit
 from smile_pyro.models.prior import ClusterPrior
 
 _NEIGHBORS, _COMPANY, _BY_CENTER, _BY_NEIGHBOR = 48, 32, 16, 8
+_IN_CACHE = 8  # gathered rows are worked on in blocks this much smaller, which stay in the cache
 _BANDWIDTH, _RIDGE, _VOTE_FLOOR, _SHARP_BANDWIDTH = 2.0, 0.3, 0.02, 10.0
 
 
@@ -93,7 +94,7 @@ class Company(NamedTuple):
 def _ridge_weights(directions: Tensor, closeness: Tensor, neighbors: Tensor) -> Tensor:
     """The kernel ridge weight of each query's neighbours; shape (queries, neighbours)."""
     weights, count = torch.empty_like(closeness), neighbors.shape[1]
-    for block in blocks(len(neighbors), count * max(count, directions.shape[1])):
+    for block in blocks(len(neighbors), _IN_CACHE * count * max(count, directions.shape[1])):
         vectors = torch.nn.functional.embedding(neighbors[block], directions)
         present = closeness[block].isfinite()[..., None]
         kernel = (_BANDWIDTH * (vectors @ vectors.mT - 1)).exp() * (present & present.mT)
@@ -157,7 +158,7 @@ class Anchors:
         valid = torch.cat([cosine, closeness[:, :_BY_NEIGHBOR]], 1).isfinite()
         features = queries.new_empty(*clusters.shape, 5)
         weights = _ridge_weights(self.directions, closeness, neighbors)
-        for block in blocks(len(queries), _NEIGHBORS * max(_NEIGHBORS, queries.shape[1])):
+        for block in blocks(len(queries), _IN_CACHE * _NEIGHBORS * max(_NEIGHBORS, queries.shape[1])):
             listed, query = clusters[block], queries[block]
             valid[block] &= ~((listed[:, :, None] == listed[:, None]) & valid[block, None]).tril(-1).any(2)
             members = (listed[:, :, None] == self.labels[neighbors[block]][:, None]).to(queries)

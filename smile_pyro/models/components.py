@@ -122,12 +122,11 @@ class Sources:
 
         def factor(names: tuple[str, ...], covariance: Tensor) -> Tensor:
             columns = torch.cat([data.spans[name] for name in names])
-            return torch.linalg.cholesky(covariance[columns][:, columns])
+            return torch.linalg.cholesky(covariance.index_select(0, columns).index_select(1, columns))
 
         covariance = pyro.param("noise_covariance", unexplained)
         return {
-            names: each.memo.get("noise", partial(factor, names), covariance)
-            for names, each in groups.items()
+            names: data.memo.get(("noise", names), partial(factor, names), covariance) for names in groups
         }
 
 

@@ -145,6 +145,8 @@ class Observations:
     similar, related : Pairs
     spans : dict of LongTensor
         Each source's columns among all the fitted sources' columns side by side.
+    memo : Memo
+        For what depends on parameters alone. New codes share it with the fit.
     """
 
     dataset: Dataset
@@ -154,7 +156,8 @@ class Observations:
     similar: Pairs
     related: Pairs
     spans: dict[str, Tensor]
-    _memo: Memo = field(default_factory=Memo, repr=False)
+    memo: Memo = field(default_factory=Memo, repr=False)
+    _stacked: Memo = field(default_factory=Memo, repr=False)
 
     @property
     def num_codes(self) -> int:
@@ -189,7 +192,7 @@ class Observations:
 
         With more than six sources, each source is a group of its own instead.
         """
-        return self._memo.get(
+        return self._stacked.get(
             tuple(self.sources), self._stack, *(each.vectors for each in self.sources.values())
         )
 
