@@ -12,9 +12,9 @@ from pathlib import Path
 import pandas as pd
 
 from smile_pyro import Dataset, InputError, Mixture, Related, Similar, SmileModel, Sources, read_study
-from smile_pyro.comparison import compare
 from smile_pyro.data.hpo import hpo_study
 from smile_pyro.data.withholding import Answers, read_answers, withhold
+from smile_pyro.evaluation.comparison import compare
 
 QUICK_CODES, PAPER_RANK = 100, 60
 

@@ -16,7 +16,7 @@ from scipy.linalg import orthogonal_procrustes
 
 import smile_pyro as smile
 from smile_pyro.data.simulation import Simulation, Truth
-from smile_pyro.sampling import Samples, sample_nuts
+from smile_pyro.diagnostics.nuts import Samples, sample_nuts
 
 CONCENTRATION = 40
 FEW_PAIRS, MANY_PAIRS = 100, 1500

@@ -21,8 +21,8 @@ from smile_pyro.data.hpo import CREDIT, hpo_study
 from smile_pyro.data.supervision import random_negatives
 from smile_pyro.data.withholding import Answers
 from smile_pyro.evaluation import baselines, clustering, metrics
+from smile_pyro.evaluation.selection import search
 from smile_pyro.evaluation.splits import Split, split
-from smile_pyro.selection import search
 
 KINDS = ("similar", "related")
 Pairs = dict[tuple[str, str, str], pd.DataFrame]  # by negatives, kind and part

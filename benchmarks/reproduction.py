@@ -11,8 +11,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import smile_pyro as smile
-from smile_pyro.files import atomic_write
-from smile_pyro.tasks import run_tasks
+from smile_pyro.evaluation.tasks import run_tasks
+from smile_pyro.formats.files import atomic_write
 
 BASELINES = {"SVD": "svd", "AJIVE": "ajive", "SLIDE": "slide"}
 CLUSTERINGS = {"k": "kmeans", "h": "hierarchical"}

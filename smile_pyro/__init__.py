@@ -4,33 +4,38 @@ Names are imported on first use, so that the command line starts without loading
 """
 
 import importlib
+import sys
 from typing import Any
+
+from smile_pyro.aliases import Aliases
+
+sys.meta_path.append(Aliases())
 
 _HOMES = {
     "ConvergenceWarning": "errors",
     "Dataset": "data.dataset",
     "InputError": "errors",
     "InputWarning": "errors",
-    "Mixture": "models.components",
-    "Related": "models.components",
+    "Mixture": "models",
+    "Related": "models",
     "Result": "results.result",
-    "Similar": "models.components",
+    "Similar": "models",
     "SmileModel": "models.model",
-    "Sources": "models.components",
-    "compare": "comparison",
+    "Sources": "models",
+    "compare": "evaluation.comparison",
     "embed_cooccurrence": "data.cooccurrence",
     "embed_text": "data.text",
     "fit": "fitting",
     "load": "results.result",
-    "read_embeddings": "data.readers",
+    "read_embeddings": "formats.readers",
     "read_study": "data.study",
-    "sample_nuts": "sampling",
-    "search": "selection",
+    "sample_nuts": "diagnostics.nuts",
+    "search": "evaluation.selection",
     "simulate": "data.simulation",
-    "write_embeddings": "data.writers",
+    "write_embeddings": "formats.writers",
     "write_study": "data.study",
 }
-_MODULES = {"exports": "exports", "plots": "results.plots"}
+_MODULES = {"exports": "exports", "plots": "diagnostics.plots"}
 __all__ = sorted(_HOMES)
 
 

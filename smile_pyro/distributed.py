@@ -18,17 +18,17 @@ import torch.distributed as dist
 
 from smile_pyro import fitting, shards
 from smile_pyro.data.dataset import Dataset, Table
-from smile_pyro.data.origin import examples
 from smile_pyro.data.share import Share
 from smile_pyro.errors import InputError
+from smile_pyro.formats.archive import read_archive, write_archive
+from smile_pyro.formats.origin import examples
 from smile_pyro.models import SmileModel
-from smile_pyro.results.archive import read_archive, write_archive
 from smile_pyro.results.result import Result
 
 __all__ = ["connect", "fit", "share", "split"]
 
 _PAIRS = ("similar", "related")
-_REPLICATED = ("features", "anchors", "prior", "candidates")
+_REPLICATED = ("features", "anchors", "prior", "candidates", "unmatched")
 
 
 @contextmanager

@@ -1,9 +1,9 @@
 """The files that leave a fit: review sheets, SSSOM, OMOP and the HTML report."""
 
-from smile_pyro.data.review import apply_review
-from smile_pyro.results.omop import write_omop
-from smile_pyro.results.report import write_report
-from smile_pyro.results.review import write_review
-from smile_pyro.results.sssom import write_sssom
+from smile_pyro.review.decisions import apply_review
+from smile_pyro.review.omop import write_omop
+from smile_pyro.review.report import write_report
+from smile_pyro.review.sheet import write_review
+from smile_pyro.review.sssom import write_sssom
 
 __all__ = ["apply_review", "write_omop", "write_report", "write_review", "write_sssom"]

@@ -13,12 +13,12 @@ from tqdm.auto import tqdm
 
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.errors import ConvergenceWarning, InputError
-from smile_pyro.inference.custom_guide import takes_model
 from smile_pyro.inference.estimate import Estimate, isolated
 from smile_pyro.inference.meanfield import begin_meanfield, meanfield_round
+from smile_pyro.inference.memory import check_memory
 from smile_pyro.inference.point import point_round, read_labels
-from smile_pyro.inference.svi import fit_guide
-from smile_pyro.memory import check_memory
+from smile_pyro.inference.stock.custom_guide import takes_model
+from smile_pyro.inference.stock.svi import fit_guide
 from smile_pyro.models import SmileModel
 from smile_pyro.results.checkpoint import Checkpoint
 from smile_pyro.results.result import Result

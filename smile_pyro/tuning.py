@@ -12,19 +12,19 @@ from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.priors import spectral_prior
 from smile_pyro.data.supervision import random_negatives
 from smile_pyro.errors import InputError
-from smile_pyro.inference import spectral
 from smile_pyro.inference.calibrated import map_codes, neighbor_prior, sharpness_in_model, starting_logits
-from smile_pyro.inference.cluster_counts import check_counts, choose_counts, novelty_by_distance
 from smile_pyro.inference.density import unit
 from smile_pyro.inference.directions import source_directions
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.holdout import LEAST_HELD_OUT, Holdout, candidate_ranks
+from smile_pyro.inference.memory import check_memory
 from smile_pyro.inference.neighbors import Anchors
-from smile_pyro.inference.pair_scales import choose_scale, fit_pairs, with_scale
-from smile_pyro.inference.seeding import seed_centers
-from smile_pyro.inference.settling import settle
-from smile_pyro.inference.start import balanced, complete, feature_level_step, observed_concentration
-from smile_pyro.memory import check_memory
+from smile_pyro.inference.start import spectral
+from smile_pyro.inference.start.cluster_counts import check_counts, choose_counts, novelty_by_distance
+from smile_pyro.inference.start.pair_scales import choose_scale, fit_pairs, with_scale
+from smile_pyro.inference.start.seeding import seed_centers
+from smile_pyro.inference.start.settling import settle
+from smile_pyro.inference.start.values import balanced, complete, feature_level_step, observed_concentration
 from smile_pyro.models import Calibration, Observations, Related, Similar, SmileModel
 from smile_pyro.models.bound import BoundModel
 from smile_pyro.models.observations import observe

@@ -1,5 +1,79 @@
-"""The test processes run side by side, so each computes on one thread."""
+"""Tiny fits that the tests of queries, pictures and ArviZ share."""
 
 import os
+import warnings
 
-os.environ.setdefault("OMP_NUM_THREADS", "1")
+import pytest
+
+import smile_pyro as smile
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the test processes run side by side
+
+
+def quick_fit(data, model, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", smile.ConvergenceWarning)
+        return smile.fit(data, model, max_rounds=3, progress=False, **options)
+
+
+@pytest.fixture(scope="session")
+def noisy_study():
+    """Noisy enough that many labels are in doubt."""
+    return smile.simulate(
+        num_codes=70,
+        num_clusters=8,
+        rank=4,
+        concentration=40,
+        width=8,
+        noise=0.7,
+        anchored_share=0.6,
+        withheld_share=0.4,
+        num_similar=120,
+        num_related=150,
+        from_model=True,
+        seed=3,
+    )
+
+
+@pytest.fixture(scope="session")
+def posterior_fit(noisy_study):
+    model = smile.SmileModel(4, 8, similar=smile.Similar(0.5), related=smile.Related(0.5), calibration=False)
+    return quick_fit(noisy_study.data, model.replace(normalize=False), guide="meanfield")
+
+
+@pytest.fixture(scope="session")
+def paper_fit(noisy_study):
+    return quick_fit(noisy_study.data, smile.SmileModel.paper(4, 8))
+
+
+@pytest.fixture(scope="session")
+def assigned_fit(posterior_fit):
+    return posterior_fit.assign(
+        {"source1": posterior_fit.data.sources["source1"][:12].rename("new {}".format)}
+    )
+
+
+@pytest.fixture(scope="session")
+def reloaded(tmp_path_factory):
+    """Save a result, and load it again."""
+
+    def reload(result):
+        path = tmp_path_factory.mktemp("saved") / "result.smile"
+        result.save(path)
+        return smile.load(path)
+
+    return reload
+
+
+@pytest.fixture(scope="session")
+def hostile_fit(noisy_study):
+    """Names that would break mathtext, HTML, a terminal or a netCDF path; no pairs."""
+    data = noisy_study.data
+    names = [r"$\nope{$", "<b>a/b</b>", "_\x1b[2J"]
+    category = noisy_study.truth.clusters.isin(["cluster1", "cluster2", "cluster3"])
+    data = smile.Dataset(
+        dict(zip(names, data.sources.values(), strict=True)),
+        anchors=data.anchors,
+        features=category.map({True: "$x^$", False: "_hidden"}).rename("category"),
+    )
+    return quick_fit(data, smile.SmileModel(4, 8, sources=smile.Sources("per_source"), calibration=False))

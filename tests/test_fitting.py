@@ -244,7 +244,7 @@ class Largest(TorchDispatchMode):
 
 def test_a_large_fit_holds_no_table_of_codes_by_clusters(monkeypatch):
     monkeypatch.setattr("smile_pyro.distributions.sparse.BLOCK_ELEMENTS", 2**17)
-    monkeypatch.setattr("smile_pyro.inference.seeding._BLOCK", 300)
+    monkeypatch.setattr("smile_pyro.inference.start.seeding._BLOCK", 300)
     data = small(num_codes=3000, num_clusters=1200, rank=6, from_model=True, noise=0.3, pair_share=0.001).data
     with Largest() as watch:
         result = smile.fit(
@@ -291,6 +291,6 @@ def test_bad_requests_are_named(arguments, named):
 
 
 def test_a_fit_too_large_for_memory_is_refused_with_the_estimate(monkeypatch):
-    monkeypatch.setattr("smile_pyro.memory.free_bytes", lambda: 1000)
+    monkeypatch.setattr("smile_pyro.inference.memory.free_bytes", lambda: 1000)
     with pytest.raises(smile.InputError, match=r"needs about [\d.]+ GB"):
         smile.fit(small().data)

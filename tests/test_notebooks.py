@@ -29,7 +29,7 @@ def test_a_notebook_runs(path, monkeypatch):
     monkeypatch.setenv("SMILE_QUICK", "1")
     monkeypatch.chdir(path.parent)
     monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
-    monkeypatch.setattr("smile_pyro.inference.nuts._DEEPEST_TREE", 3)
+    monkeypatch.setattr("smile_pyro.inference.stock.nuts._DEEPEST_TREE", 3)
     names = {}
     for number, cell in enumerate(code_cells(path), 1):
         exec(compile("".join(cell["source"]), f"{path.name}, cell {number}", "exec"), names)
@@ -48,7 +48,7 @@ def test_a_notebook_holds_clean_outputs_of_one_run(name):
 
 
 def test_the_posterior_benchmark_runs(monkeypatch, capsys):
-    monkeypatch.setattr("smile_pyro.inference.nuts._DEEPEST_TREE", 2)
+    monkeypatch.setattr("smile_pyro.inference.stock.nuts._DEEPEST_TREE", 2)
     script = runpy.run_path(str(ROOT / "benchmarks" / "posterior.py"))
     script["main"](["--studies", "1", "--draws", "4", "--warmup", "0"])
     (line,) = (line for line in capsys.readouterr().out.splitlines() if "co-assignment difference" in line)

@@ -5,9 +5,9 @@ from argparse import Namespace
 
 from smile_pyro.cli.terminal import show
 from smile_pyro.data.dataset import Dataset
-from smile_pyro.data.review import apply_review
 from smile_pyro.data.study import read_study
 from smile_pyro.errors import InputWarning
+from smile_pyro.review.decisions import apply_review
 
 
 def run(options: Namespace) -> None:

@@ -6,8 +6,8 @@ from functools import partial
 
 from smile_pyro.cli.folder import RESULT, check_file, check_no_decisions
 from smile_pyro.cli.terminal import show
-from smile_pyro.data.writers import write_embeddings
 from smile_pyro.errors import InputError
+from smile_pyro.formats.writers import write_embeddings
 
 _FORMS = ("omop", "sssom", "embeddings", "sheet", "report")
 

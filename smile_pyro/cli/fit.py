@@ -16,7 +16,7 @@ from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.summary import headline
 from smile_pyro.data.withholding import read_answers, withhold
 from smile_pyro.errors import InputError, InputWarning
-from smile_pyro.files import check_writable
+from smile_pyro.formats.files import check_writable
 
 if TYPE_CHECKING:
     from smile_pyro.results.result import Result
@@ -70,7 +70,7 @@ def progress(options: Namespace) -> Callable[[str], None]:
 def conclude(result: "Result", scores: pd.DataFrame | None, notes: list[str], out: Path, quiet: bool) -> None:
     """Print what was found, how well it scored, where it is, and whether to trust its probabilities."""
     from smile_pyro.cli.scores import describe_fit, describe_scores
-    from smile_pyro.results.proposals import OVERCONFIDENT, caveats
+    from smile_pyro.review.proposals import OVERCONFIDENT, caveats
 
     if not quiet:
         parts = [textwrap.fill(describe_fit(result), 100)]

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from smile_pyro.data.origin import count
-from smile_pyro.data.review import decided_rows
-from smile_pyro.data.writers import write_embeddings, write_table
 from smile_pyro.errors import InputError, InputWarning
-from smile_pyro.files import atomic_write, check_writable
+from smile_pyro.formats.files import atomic_write, check_writable
+from smile_pyro.formats.origin import count
+from smile_pyro.formats.writers import write_embeddings, write_table
+from smile_pyro.review.decisions import decided_rows
 
 if TYPE_CHECKING:
     from smile_pyro.results.result import Result
@@ -67,8 +67,8 @@ def write_fit(result: "Result", folder: Path, *, overwrite: bool, parquet: bool 
     The result comes first, as the rest can be made from it. An earlier fit's files go next, so that an
     interruption leaves files missing rather than those of two fits mixed.
     """
-    from smile_pyro.results.proposals import PROPOSALS, assignments, proposals  # These load torch.
-    from smile_pyro.results.review import write_review
+    from smile_pyro.review.proposals import PROPOSALS, assignments, proposals  # These load torch.
+    from smile_pyro.review.sheet import write_review
 
     result.save(folder / RESULT, overwrite=overwrite)
     if overwrite:
@@ -94,7 +94,7 @@ def write_scored(
     result: "Result", folder: Path, scores: pd.DataFrame | None, title: str, notes: Sequence[str]
 ) -> None:
     """Write the scores, if there are any, and the report."""
-    from smile_pyro.results.report import write_report
+    from smile_pyro.review.report import write_report
 
     if scores is not None:
         with atomic_write(folder / "scores.csv", overwrite=False) as temporary:

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from smile_pyro.data.dataset import Dataset
-from smile_pyro.data.origin import count
 from smile_pyro.data.withholding import Answers
 from smile_pyro.errors import InputError, InputWarning
 from smile_pyro.evaluation.baselines import svd
 from smile_pyro.evaluation.scoring import score, score_embeddings
-from smile_pyro.results.report import SCORES
+from smile_pyro.formats.origin import count
 from smile_pyro.results.result import Result
+from smile_pyro.review.report import SCORES
 
 _MOST_CODES_FOR_SVD = 20_000  # scoring embeddings takes memory quadratic in the withheld codes
 

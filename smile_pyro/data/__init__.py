@@ -1,0 +1,1 @@
+"""`Dataset` and its checks, vocabularies, embedders, the simulator and the example study."""

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-from smile_pyro.data.codes import near_misses, positions
-from smile_pyro.data.origin import Origin, count, examples, quote
 from smile_pyro.errors import InputError
+from smile_pyro.formats.codes import near_misses, positions
+from smile_pyro.formats.origin import Origin, count, examples, quote
 
 __all__ = ["check_categories", "check_linked", "note_odd_names", "reconcile_prior"]
 
@@ -117,4 +117,13 @@ def check_linked(
             f"Nothing links the sources {groups}: they share no code, no anchored cluster and no positive "
             "pair, so they cannot be aligned. Add anchors or pairs across them, or a source that covers "
             f"both, such as embed_text of the descriptions. {near_misses(codes, held)}".strip()
+        )
+
+
+def check_unmatched(unmatched: pd.DataFrame, anchors: pd.Series) -> None:
+    """Refuse a code that is both anchored and known to have no match."""
+    if len(both := unmatched["code"][unmatched["code"].isin(anchors.index)]):
+        raise InputError(
+            f"anchors and unmatched both list {count(len(both), 'code')} ({examples(both.array)}). Keep each "
+            "in one of the two."
         )

@@ -10,8 +10,8 @@ from scipy import sparse
 from sklearn.preprocessing import normalize
 from sklearn.utils.extmath import randomized_svd
 
-from smile_pyro.data.readers import read_table
 from smile_pyro.errors import InputError, InputWarning
+from smile_pyro.formats.readers import read_table
 
 __all__ = ["embed_cooccurrence"]
 

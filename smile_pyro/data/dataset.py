@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from smile_pyro.data import consistency, summary
-from smile_pyro.data.codes import as_codes, explain_unknown, near_misses, positions
-from smile_pyro.data.origin import Origin, count, examples, quote, warn
-from smile_pyro.data.readers import load_embeddings
 from smile_pyro.data.tables import COLUMNS, clean_table
-from smile_pyro.data.vectors import clean_vectors, split_frame, vector_columns
+from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputError
+from smile_pyro.formats.codes import as_codes, explain_unknown, near_misses, positions
+from smile_pyro.formats.origin import Origin, count, examples, quote, warn
+from smile_pyro.formats.readers import load_embeddings
+from smile_pyro.formats.vectors import clean_vectors, split_frame, vector_columns
 
 __all__ = ["Dataset"]
 
@@ -44,6 +45,8 @@ class Dataset:
     similar, related
         ``code1, code2``, and optionally ``label`` and ``relation``. With no labels every pair is positive,
         and the fit draws negatives. Pairs have no direction.
+    unmatched
+        ``code``: a person reviewed it, and found no anchored cluster or concept for it. A list works too.
 
     Attributes
     ----------
@@ -55,8 +58,10 @@ class Dataset:
         ``description, category``, indexed by `codes`, with "" for none.
     anchors : Series
         Code to cluster.
-    prior, candidates, similar, related : DataFrame
+    prior, candidates, similar, related, unmatched : DataFrame
         The rows that were kept; empty for a table that was not given. `prior` has no anchored code.
+    vocabulary : Vocabulary or None
+        The standard concepts, in a study that is built from names.
     notes : list of str
         What was set aside or looks suspicious. Each was also issued as an `InputWarning`.
 
@@ -74,6 +79,8 @@ class Dataset:
     candidates: pd.DataFrame
     similar: pd.DataFrame
     related: pd.DataFrame
+    unmatched: pd.DataFrame
+    vocabulary: Vocabulary | None = None
     notes: list[str]
 
     def __init__(
@@ -86,11 +93,12 @@ class Dataset:
         candidates: Table | None = None,
         similar: Table | None = None,
         related: Table | None = None,
+        unmatched: Table | Iterable[str] | None = None,
     ) -> None:
         self.sources, self.notes = {}, []
         self.features = pd.DataFrame(columns=["description", "category"], dtype=str)
         self.anchors, self.prior = pd.Series(dtype=str), pd.DataFrame(columns=COLUMNS["prior"], dtype=str)
-        tables = (features, anchors, prior, candidates, similar, related)
+        tables = (features, anchors, prior, candidates, similar, related, unmatched)
         self._update({"sources": sources, **dict(zip(COLUMNS, tables, strict=True))})
 
     def replace(self, **tables: Any) -> "Dataset":
@@ -128,7 +136,7 @@ class Dataset:
             elif not kept.all():
                 other.sources[name] = table[kept]
         other.anchors = self.anchors[positions(wanted, self.anchors.index) >= 0]
-        for name in ("prior", *_PAIRS):
+        for name in ("prior", "unmatched", *_PAIRS):
             table = getattr(self, name)
             ends = [positions(wanted, table[end]) >= 0 for end in ("code", "code1", "code2") if end in table]
             setattr(other, name, table[np.all(ends, axis=0)].reset_index(drop=True))
@@ -152,7 +160,9 @@ class Dataset:
         return len(self.codes)
 
     def __repr__(self) -> str:
-        sizes = {name: len(getattr(self, name)) for name in ("anchors", "prior", *_PAIRS, "notes")}
+        sizes = {
+            name: len(getattr(self, name)) for name in ("anchors", "prior", "unmatched", *_PAIRS, "notes")
+        }
         parts = [f"{name}={size:,}" for name, size in sizes.items() if size]
         headline = f"{summary.headline(self)} ({examples(list(self.sources), 8)})"
         return f"<Dataset: {'; '.join([headline, *parts])}>"
@@ -172,14 +182,16 @@ class Dataset:
         if "sources" in given:
             held = self._set_sources(given["sources"], notes)
             if len(self.features) and (positions(held, self.codes) < 0).any():
-                given = {name: getattr(self, name) for name in ("anchors", "prior", *_PAIRS)} | given
+                given = {
+                    name: getattr(self, name) for name in ("anchors", "prior", "unmatched", *_PAIRS)
+                } | given
             self.codes = held
         if "sources" in given or "features" in given:
             self._set_features(given, notes)
         if "anchors" in given:
             table = clean_table("anchors", given["anchors"], self.codes, notes)
             self.anchors = table.set_index("code")["cluster"]
-        for name in ("prior", *_PAIRS):
+        for name in ("prior", "unmatched", *_PAIRS):
             if name in given:
                 setattr(self, name, clean_table(name, given[name], self.codes, notes))
         if given.keys() & {"features", "anchors", "prior"}:
@@ -188,6 +200,8 @@ class Dataset:
             consistency.check_categories(self.features["category"], self.anchors, self.prior)
             origin = Origin("anchors and prior" if len(self.prior) else "anchors", notes)
             consistency.note_odd_names(self._cluster_names(), clusters, "cluster", origin)
+        if given.keys() & {"anchors", "unmatched"}:
+            consistency.check_unmatched(self.unmatched, self.anchors)
         notes = [note for note in notes if note not in self.notes]
         self.notes += notes
         warn(notes, stacklevel=4)

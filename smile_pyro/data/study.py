@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from smile_pyro.data.dataset import Dataset
-from smile_pyro.data.origin import Origin, examples, warn
-from smile_pyro.data.readers import EMBEDDING_SUFFIXES, TABLE_SUFFIXES, code_lists, load_embeddings
-from smile_pyro.data.readers.streams import split_name
 from smile_pyro.data.tables import COLUMNS
-from smile_pyro.data.writers import write_embeddings, write_table
 from smile_pyro.errors import InputError
-from smile_pyro.files import check_writable
+from smile_pyro.formats.files import check_writable
+from smile_pyro.formats.origin import Origin, examples, warn
+from smile_pyro.formats.readers import EMBEDDING_SUFFIXES, TABLE_SUFFIXES, code_lists, load_embeddings
+from smile_pyro.formats.readers.streams import split_name
+from smile_pyro.formats.writers import write_embeddings, write_table
 
 __all__ = ["read_study", "write_study"]
 
@@ -31,8 +31,8 @@ def read_study(folder: str | os.PathLike[str], *, mmap: bool = False) -> Dataset
     ----------
     folder
         Holds ``sources/NAME.*``, one file of embeddings per source, and any of ``features.*``, ``anchors.*``,
-        ``prior.*``, ``candidates.*``, ``similar.*`` and ``related.*``. Other folders, such as ``answers/``,
-        are never read. Sources are ordered by name.
+        ``prior.*``, ``candidates.*``, ``similar.*``, ``related.*`` and ``unmatched.*``. Other folders, such
+        as ``answers/``, are never read. Sources are ordered by name.
     mmap
         Leave the vectors of ``.npy`` sources on disk.
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.codes import positions
-from smile_pyro.data.origin import count
 from smile_pyro.errors import InputError
+from smile_pyro.formats.codes import positions
+from smile_pyro.formats.origin import count
 
 if TYPE_CHECKING:
     from smile_pyro.data.dataset import Dataset

@@ -10,9 +10,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from sklearn.preprocessing import normalize
 
-from smile_pyro.data.readers import read_table
 from smile_pyro.data.tables import pair_positions
 from smile_pyro.errors import InputError
+from smile_pyro.formats.readers import read_table
 
 __all__ = ["hard_negatives", "hierarchy_pairs", "random_negatives"]
 

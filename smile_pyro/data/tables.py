@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.codes import as_codes, as_text, explain_unknown, positions
-from smile_pyro.data.origin import Origin, count, examples, quote, warn
-from smile_pyro.data.readers import load_table
-from smile_pyro.data.readers.headers import column_names, require_columns
 from smile_pyro.errors import InputError
+from smile_pyro.formats.codes import as_codes, as_text, explain_unknown, positions
+from smile_pyro.formats.origin import Origin, count, examples, quote, warn
+from smile_pyro.formats.readers import load_table
+from smile_pyro.formats.readers.headers import column_names, require_columns
 
 __all__ = ["COLUMNS", "clean_table", "pair_positions"]
 
@@ -21,6 +21,7 @@ COLUMNS = {
     "candidates": ["code1", "code2"],
     "similar": ["code1", "code2", "label"],
     "related": ["code1", "code2", "label"],
+    "unmatched": ["code"],
 }
 _OPTIONAL = ("description", "category", "label")
 _WORDS = {**dict.fromkeys(["true", "t", "yes", "y"], 1), **dict.fromkeys(["false", "f", "no", "n"], 0)}
@@ -35,10 +36,13 @@ def clean_table(name: str, given: Any, codes: pd.Index, notes: list[str]) -> pd.
     elif isinstance(given, pd.Series) and name in ("anchors", "features"):
         column = "category" if name == "features" and given.name == "category" else COLUMNS[name][1]
         given = given.to_frame(column).rename_axis(index=["code"] * given.index.nlevels)
+    elif name == "unmatched" and isinstance(given, pd.Series | pd.Index | list | tuple):
+        given = pd.DataFrame({"code": list(given)}, dtype=object)
     table, origin = _load(given, name, required, notes)
     if "code1" in required:
         return _pairs(table, origin, codes, labelled="label" in COLUMNS[name])
-    return {"features": _features, "anchors": _anchors, "prior": _prior}[name](table, origin, codes)
+    cleaners = {"features": _features, "anchors": _anchors, "prior": _prior, "unmatched": _unmatched}
+    return cleaners[name](table, origin, codes)
 
 
 def pair_positions(codes: pd.Index, pairs: Any, argument: str) -> tuple[np.ndarray, np.ndarray]:
@@ -151,6 +155,11 @@ def _anchors(table: pd.DataFrame, origin: Origin, codes: pd.Index) -> pd.DataFra
         origin.note(f"set aside {count(blank.sum(), 'row')} with no cluster ({examples(unanchored)}).")
     clean, (found,) = _known(clean[~blank], origin, codes)
     return _once(clean, found, ["cluster"], origin).reset_index(drop=True)
+
+
+def _unmatched(table: pd.DataFrame, origin: Origin, codes: pd.Index) -> pd.DataFrame:
+    clean, (found,) = _known(pd.DataFrame({"code": as_codes(table["code"], origin)}), origin, codes)
+    return _once(clean, found, [], origin).reset_index(drop=True)
 
 
 def _prior(table: pd.DataFrame, origin: Origin, codes: pd.Index) -> pd.DataFrame:

@@ -12,8 +12,8 @@ import pandas as pd
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.preprocessing import normalize
 
-from smile_pyro.data.readers import read_table
 from smile_pyro.errors import InputError, InputWarning, import_extra
+from smile_pyro.formats.readers import read_table
 
 __all__ = ["embed_text"]
 

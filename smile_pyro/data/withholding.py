@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from smile_pyro.data.dataset import Dataset
-from smile_pyro.data.readers import read_table
 from smile_pyro.errors import InputError
-from smile_pyro.files import atomic_write, check_writable
+from smile_pyro.formats.files import atomic_write, check_writable
+from smile_pyro.formats.readers import read_table
 
 __all__ = ["Answers", "read_answers", "withhold", "write_answers"]
 

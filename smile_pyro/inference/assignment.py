@@ -11,18 +11,18 @@ import torch
 from torch import Tensor
 
 from smile_pyro.data.dataset import Dataset
-from smile_pyro.data.origin import examples, warn
 from smile_pyro.distributions import Membership
 from smile_pyro.distributions.bessel import mean_resultant
 from smile_pyro.distributions.sparse import Pattern, nearest
 from smile_pyro.errors import InputError
+from smile_pyro.formats.origin import examples, warn
 from smile_pyro.inference.calibrated import map_codes, neighbor_prior, starting_logits
 from smile_pyro.inference.density import Density, message, unit
 from smile_pyro.inference.directions import source_directions
 from smile_pyro.inference.estimate import Estimate, Spread
 from smile_pyro.inference.mixture_updates import CERTAIN, condition
 from smile_pyro.inference.neighbors import Anchors
-from smile_pyro.inference.seeding import cluster_centers
+from smile_pyro.inference.start.seeding import cluster_centers
 from smile_pyro.models import Mixture, Sources
 from smile_pyro.models.bound import BoundModel
 from smile_pyro.models.observations import observe

@@ -11,10 +11,16 @@ import torch
 from torch import Tensor
 
 from smile_pyro.distributions.sparse import nearest
-from smile_pyro.inference import spectral
 from smile_pyro.inference.density import unit
 from smile_pyro.inference.neighbors import Anchors, Candidates, Company
-from smile_pyro.inference.spectral import Spectrum, decompose, noise_covariance, project, within_covariance
+from smile_pyro.inference.start import spectral
+from smile_pyro.inference.start.spectral import (
+    Spectrum,
+    decompose,
+    noise_covariance,
+    project,
+    within_covariance,
+)
 from smile_pyro.models import Calibration, Observations
 
 LEAST_HELD_OUT = 20  # anchors that share a cluster, below which rules stand in for held-out scores

@@ -14,7 +14,7 @@ from torch import Tensor
 from smile_pyro import shards
 from smile_pyro.distributions import FactorLikelihood, Membership, VonMisesFisherMixture
 from smile_pyro.errors import InputError
-from smile_pyro.models.components import Latent
+from smile_pyro.models.latent import Latent
 from smile_pyro.models.model import COMPONENTS, SmileModel
 from smile_pyro.models.observations import Observations
 

@@ -11,8 +11,12 @@ from torch.distributions import Distribution
 
 from smile_pyro.distributions import VonMisesFisherMixture
 from smile_pyro.errors import InputError
-from smile_pyro.models.components import Likelihood, Mixture, Related, Similar, Sources
+from smile_pyro.models.latent import Likelihood
+from smile_pyro.models.mixture import Mixture
 from smile_pyro.models.observations import Observations
+from smile_pyro.models.related import Related
+from smile_pyro.models.similar import Similar
+from smile_pyro.models.sources import Sources
 
 COMPONENTS = ("sources", "mixture", "similar", "related")
 

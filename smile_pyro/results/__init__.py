@@ -1,0 +1,1 @@
+"""`Result`, its queries and its storage."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from html import escape
 from typing import Any
 
-from smile_pyro.data.origin import count, examples
+from smile_pyro.formats.origin import count, examples
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.results import tables, triage
 

@@ -12,12 +12,12 @@ import torch
 
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.errors import InputError
+from smile_pyro.formats.archive import read_archive, write_archive
 from smile_pyro.inference.assignment import assign
 from smile_pyro.inference.estimate import Estimate, isolated
 from smile_pyro.inference.guides import Guide
 from smile_pyro.models import SmileModel
 from smile_pyro.results import display, scores, storage, summaries, tables, triage, uncertainty
-from smile_pyro.results.archive import read_archive, write_archive
 
 __all__ = ["Result", "load"]
 
@@ -262,7 +262,7 @@ class Result:
         InputWarning
             If the defaults left something out. ``posterior.attrs["left_out"]`` records it.
         """
-        from smile_pyro.results.arviz import from_fits  # ArviZ is slow to import
+        from smile_pyro.diagnostics.arviz import from_fits  # ArviZ is slow to import
 
         results: list[Any] = [self, *restarts] if isinstance(restarts, Iterable) else [None]
         fits = [(each._estimate, each._guide) for each in results if isinstance(each, Result)]

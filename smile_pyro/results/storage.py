@@ -23,7 +23,7 @@ from smile_pyro.models.observations import observe
 from smile_pyro.models.prior import ClusterPrior
 
 Packed = dict[str, Any]
-_TABLES = ("prior", "candidates", "similar", "related")
+_TABLES = ("prior", "candidates", "similar", "related", "unmatched")
 _PLAIN = ("directions", "new_share", "label_logits", "calibrated", "converged")
 _PRIORS = {
     "Beta": ("concentration1", "concentration0"),

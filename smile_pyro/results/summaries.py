@@ -10,7 +10,7 @@ import torch
 from smile_pyro import shards
 from smile_pyro.distributions import FactorLikelihood
 from smile_pyro.inference.estimate import Estimate
-from smile_pyro.inference.spectral import residual_variances
+from smile_pyro.inference.start.spectral import residual_variances
 from smile_pyro.models.bound import Site, component_of, is_likelihood
 from smile_pyro.models.model import COMPONENTS
 from smile_pyro.results.tables import to_numpy

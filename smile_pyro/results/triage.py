@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.origin import examples, warn
 from smile_pyro.data.tables import clean_table
 from smile_pyro.errors import InputError
+from smile_pyro.formats.origin import examples, warn
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.results import tables
 

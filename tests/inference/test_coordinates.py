@@ -6,8 +6,8 @@ import torch
 from scipy import stats
 
 import smile_pyro as smile
-from smile_pyro.inference.coordinates import Coordinates, as_joint, sample_sites
 from smile_pyro.inference.estimate import isolated
+from smile_pyro.inference.stock.coordinates import Coordinates, as_joint, sample_sites
 
 
 @pytest.fixture(scope="module")

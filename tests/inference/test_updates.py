@@ -13,7 +13,7 @@ from smile_pyro.inference.density import Density, message, unit
 from smile_pyro.inference.directions import source_directions
 from smile_pyro.inference.lbfgs import minimize
 from smile_pyro.inference.mixture_updates import condition, update_at_values
-from smile_pyro.inference.spectral import directions
+from smile_pyro.inference.start.spectral import directions
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 

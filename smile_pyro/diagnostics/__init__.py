@@ -1,0 +1,1 @@
+"""Checks of a result: ArviZ, predictive checks, the NUTS reference and plots."""

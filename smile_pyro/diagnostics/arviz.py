@@ -1,0 +1,262 @@
+"""Draws in ArviZ's container: an `InferenceData` before ArviZ 1, and an `xarray.DataTree` since."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import arviz as az
+import numpy as np
+import torch
+import xarray as xr
+from pyro import poutine
+from torch import Tensor
+
+from smile_pyro.diagnostics.alignment import Alignment, align
+from smile_pyro.diagnostics.layout import Layout, text
+from smile_pyro.diagnostics.subsets import Selection, select
+from smile_pyro.errors import InputError
+from smile_pyro.formats.codes import positions
+from smile_pyro.formats.origin import warn
+from smile_pyro.inference.estimate import Estimate, isolated
+from smile_pyro.models.bound import Values, is_latent
+from smile_pyro.results import draws as drawing
+from smile_pyro.results.tables import check_count, to_numpy
+
+Fit = tuple[Estimate, Callable[[], Any] | None]  # with the guide, if it is the user's own
+Arrays = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
+_PRIOR_DRAWS = 500
+_POINT_NOTE = "Each chain is one point estimate, held as a single draw. It says nothing of uncertainty."
+_GUIDE_NOTE = (
+    "Draws are independent samples from a fitted guide, and each chain is one fit. R-hat and ESS say nothing "
+    "about convergence here. A large R-hat means that the fits disagree."
+)
+
+
+class _Chain(NamedTuple):
+    estimate: Estimate
+    values: Iterable[Values]
+    alignment: Alignment | None = None
+
+
+def from_draws(
+    estimate: Estimate,
+    draws: Mapping[str, Any],
+    *,
+    sample_stats: Mapping[str, Any] | None = None,
+    attrs: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    **subset: Any,
+) -> Any:
+    """Build the container from a sampler's draws.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        Gives the model, the names, and the values of the sites that were not drawn.
+    draws : dict of arrays, shape (chain, draw, ...)
+        By site name, on the model's own scale and for all codes and clusters. Without ``labels``, the pairs'
+        likelihood has the labels summed out.
+    sample_stats : dict of arrays, shape (chain, draw)
+    attrs : dict
+        Text or numbers to record with the posterior.
+    **subset
+        ``codes``, ``clusters``, ``max_pairs`` and ``likelihoods``, as in `Result.to_arviz`.
+    """
+    like = estimate.values["embeddings"]
+    tensors = {name: torch.as_tensor(each, device=like.device).detach() for name, each in draws.items()}
+    tensors = {name: each.to(like) if each.is_floating_point() else each for name, each in tensors.items()}
+    shapes = {tuple(each.shape[:2]) for each in tensors.values()}
+    if len(shapes) != 1 or len(shape := shapes.pop()) != 2 or 0 in shape:
+        raise InputError("draws must hold arrays that all begin with the same two axes, (chain, draw).")
+
+    def chain(number: int) -> Iterator[Values]:
+        for draw in range(shape[1]):
+            yield estimate.values | {name: each[number, draw] for name, each in tensors.items()}
+
+    selection = select(estimate, shape[0] * shape[1], **subset)
+    chains = [_Chain(estimate, chain(number)) for number in range(shape[0])]
+    with isolated(drawing.check_seed(seed)), torch.no_grad():
+        groups = _groups(chains, shape[1], list(tensors), selection, shape[1])
+    if sample_stats:
+        stats = {name: (("chain", "draw"), np.asarray(each)) for name, each in sample_stats.items()}
+        groups["sample_stats"] = Layout(estimate, selection).dataset(stats)
+    return _container(groups, selection, attrs or {})
+
+
+def from_fits(fits: Sequence[Fit], count: int, seed: int, **subset: Any) -> Any:
+    """Build the container from `count` draws of each fit's guide. The first fit sets the frame."""
+    check_count("draws", count)
+    (reference, own_guide), seed = fits[0], drawing.check_seed(seed)
+    for number, fit in enumerate(fits[1:]):
+        _check_restart(fit, fits[0], number)
+    is_point = reference.spread is None and own_guide is None
+    kept = 1 if is_point else count
+    selection = select(reference, len(fits) * kept, **subset)
+    rows = torch.cat([selection.rows, *map(drawing.ends_of, selection.pairs.values())]).unique()
+
+    def values(estimate: Estimate, guide: Callable[[], Any] | None, count: int) -> Iterator[Values]:
+        return drawing.draw_values(estimate, count, rows) if guide is None else _run(estimate, guide, count)
+
+    with isolated(seed), torch.no_grad():
+        one, other = values(*fits[0], 2)
+        latent = [name for name, site in reference.sites().items() if is_latent(site) and name in one]
+        names = [
+            name
+            for name in latent
+            if name in ("embeddings", "centers")
+            or (not one[name].dim() if is_point else not torch.equal(one[name], other[name]))
+        ]
+        chains = [
+            _Chain(estimate, values(estimate, guide, kept), align(estimate, reference) if number else None)
+            for number, (estimate, guide) in enumerate(fits)
+        ]
+        groups = _groups(chains, kept, names + ["labels"] * ("labels" in one), selection, count)
+    return _container(groups, selection, {"note": _POINT_NOTE if is_point else _GUIDE_NOTE})
+
+
+def _run(estimate: Estimate, guide: Callable[[], Any], count: int) -> Iterator[Values]:
+    for _ in range(count):
+        with poutine.block():
+            nodes: Any = poutine.trace(guide).get_trace().nodes
+        stated = [name for name in (*estimate.values, "labels") if name in nodes]
+        yield estimate.values | {name: nodes[name]["value"] for name in stated}
+
+
+def _check_restart(fit: Fit, reference: Fit, number: int) -> None:
+    def traits(estimate: Estimate, guide: Callable[[], Any] | None) -> dict[str, Any]:
+        prior, vectors = estimate.prior, estimate.values["embeddings"]
+        return {
+            "codes": list(estimate.model.data.dataset.codes),
+            "anchored clusters": list(prior.names[: prior.num_anchored]),
+            "rank": vectors.shape[1],
+            "number of clusters": len(prior),
+            "kind of guide": (estimate.spread is None, guide is None),
+            "dtype or device": (vectors.dtype, vectors.device),
+            "sites": {name: value.shape for name, value in estimate.values.items()},
+        }
+
+    ours, theirs = traits(*fit), traits(*reference)
+    if differing := [name for name in ours if ours[name] != theirs[name]]:
+        raise InputError(
+            f"restarts[{number}] differs from this result in its {differing[0]}. Make a restart with "
+            "fit(result.data, result.specification, seed=...) and the same guide."
+        )
+
+
+def _groups(
+    chains: Sequence[_Chain], count: int, names: Collection[str], selection: Selection, prior_count: int
+) -> dict[str, xr.Dataset]:
+    reference = chains[0].estimate
+    layout = Layout(reference, selection)
+    posterior: Arrays = {}
+    pairs: Arrays = {}
+    observed: dict[str, Tensor] = {}
+    for number, chain in enumerate(chains):
+        estimate = drawing.with_pairs(chain.estimate, selection.pairs)
+        for draw, values in enumerate(chain.values):
+            place, size = (number, draw), (len(chains), count)
+            for name in names:
+                _record(posterior, name, *layout.cut(name, values[name], chain.alignment), place, size)
+            sites = drawing.sites_at(estimate, values, *selection.pairs)
+            found = {name: drawing.pair_site(sites, name, each) for name, each in selection.pairs.items()}
+            labelled = {name: site for name, site in found.items() if site is not None}
+            if observed := {name: site["value"] for name, site in labelled.items()}:
+                terms = torch.cat([site["fn"].log_prob(site["value"]) for site in labelled.values()])
+                replica = torch.cat([site["fn"].sample() for site in labelled.values()])
+                _record(pairs, "log_likelihood", ("pair",), to_numpy(terms), place, size)
+                _record(pairs, "posterior_predictive", ("pair",), to_numpy(replica), place, size)
+    for name in selection.pairs.keys() - observed.keys():
+        _leave_out(
+            selection, f"the {name} pairs, as their component observes no site with one label per pair"
+        )
+
+    groups = {"posterior": layout.dataset(posterior), "constant_data": _constants(reference, names, layout)}
+    groups["posterior"].coords["source"] = layout.coordinates["source"]
+    if prior := _prior(reference, names, layout, min(prior_count, _PRIOR_DRAWS)):
+        groups["prior"] = layout.dataset(prior)
+    if observed:
+        pairs["observed_data"] = ("pair",), to_numpy(torch.cat(list(observed.values())))
+        groups |= _pair_groups(reference, pairs, list(observed), layout)
+    return groups
+
+
+def _record(
+    arrays: Arrays,
+    name: str,
+    axes: tuple[str, ...],
+    value: np.ndarray,
+    place: tuple[int, int],
+    size: tuple[int, int],
+) -> None:
+    if name not in arrays:
+        arrays[name] = ("chain", "draw", *axes), np.empty(size + value.shape, value.dtype)
+    arrays[name][1][place] = value
+
+
+def _leave_out(selection: Selection, what: str) -> None:
+    selection.left_out.append(what)
+    warn([f"to_arviz left out {what}."], stacklevel=6)
+
+
+def _pair_groups(
+    estimate: Estimate, arrays: Arrays, names: list[str], layout: Layout
+) -> dict[str, xr.Dataset]:
+    """Both likelihoods share the one variable ``pairs``, so that ``az.loo`` needs no further argument."""
+    codes, tables = estimate.model.data.dataset.codes, [layout.selection.pairs[name] for name in names]
+    coordinates = {
+        "likelihood": ("pair", text(np.repeat(names, [len(each) for each in tables]).tolist())),
+        "code1": ("pair", text(codes[to_numpy(torch.cat([each.first for each in tables]))])),
+        "code2": ("pair", text(codes[to_numpy(torch.cat([each.second for each in tables]))])),
+    }
+    labels = ("observed_data", "posterior_predictive")
+    if all(((arrays[group][1] == 0) | (arrays[group][1] == 1)).all() for group in labels):
+        arrays |= {group: (arrays[group][0], arrays[group][1].astype(np.int8)) for group in labels}
+    return {
+        group: layout.dataset({"pairs": each}).assign_coords(coordinates) for group, each in arrays.items()
+    }
+
+
+def _prior(estimate: Estimate, names: Collection[str], layout: Layout, count: int) -> Arrays:
+    """Draw the posterior's sites from the model, but for the codes' own vectors and labels."""
+    data, active = estimate.model.data, estimate.model.active
+    few = {name: drawing.some_pairs(getattr(data, name), 1) for name in drawing.PAIR_COMPONENTS}
+    model = replace(drawing.with_pairs(estimate, few).model, labeled=False)
+    free = [name for name in names if name not in ("embeddings", "labels")]
+    given = {name: value for name, value in estimate.values.items() if name not in free}
+    arrays: Arrays = {}
+    for draw in range(count):
+        try:
+            sites = model.trace(given, active, code_centers=given["embeddings"])
+        except NotImplementedError:
+            _leave_out(layout.selection, "the prior, as one of its distributions cannot be drawn from")
+            return {}
+        for name in free:
+            if name in sites and sites[name]["type"] == "sample":
+                _record(arrays, name, *layout.cut(name, sites[name]["value"]), (0, draw), (1, count))
+    return arrays
+
+
+def _constants(estimate: Estimate, drawn: Collection[str], layout: Layout) -> xr.Dataset:
+    """The point estimates that all draws share, the sources of each code, and the name of each label."""
+    dataset, rows = estimate.model.data.dataset, to_numpy(layout.selection.rows)
+    arrays = {
+        name: layout.cut(name, site["value"])
+        for name, site in estimate.sites().items()
+        if is_latent(site) and name not in drawn
+    }
+    held = [
+        positions(dataset.sources[name].index, dataset.codes[rows]) >= 0
+        for name in layout.coordinates["source"]
+    ]
+    arrays["in_source"] = ("code", "source"), np.stack(held, 1).astype(np.int8)
+    arrays["cluster_name"] = ("label",), text(estimate.prior.names)
+    return layout.dataset(arrays)
+
+
+def _container(groups: dict[str, xr.Dataset], selection: Selection, attrs: Mapping[str, Any]) -> Any:
+    left_out = "; ".join(selection.left_out) or "nothing"
+    for group in groups.values():
+        group.attrs |= {"inference_library": "smile_pyro", "left_out": left_out, **attrs}
+    tree = xr.DataTree.from_dict(groups)
+    return az.from_datatree(tree) if az.__version__.startswith("0.") else tree

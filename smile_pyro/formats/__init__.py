@@ -1,0 +1,1 @@
+"""Bytes to tables and back. Nothing here knows of `Dataset`."""

@@ -1,0 +1,1 @@
+"""Everything before the rounds: the spectral estimate, seeding and the held-out choices."""

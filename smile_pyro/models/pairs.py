@@ -1,0 +1,23 @@
+"""What the two pair likelihoods share."""
+
+import pyro
+import pyro.distributions as dist
+from torch import Tensor
+
+from smile_pyro.models.observations import Observations, Pairs
+
+
+def coefficients(name: str, data: Observations, scale: float | None) -> tuple[Tensor, Tensor]:
+    intercept = pyro.sample(f"{name}_intercept", dist.Normal(data.tensor(0.0), 5.0))
+    slope = pyro.sample(f"{name}_slope", dist.Normal(data.tensor(5.0), 5.0))
+    matrix = slope.expand(data.rank).diag()
+    if scale != 0:
+        entries = dist.Normal(data.tensor(0.0), scale or 1.0).expand([data.rank, data.rank]).to_event(2)
+        deviation = pyro.sample(f"{name}_deviation", entries)
+        matrix = matrix + (deviation + deviation.T) / 2
+    return intercept, pyro.deterministic(f"{name}_matrix", matrix)
+
+
+def observe_pairs(name: str, pairs: Pairs, logits: Tensor) -> None:
+    with pyro.plate(f"{name}_pairs", len(pairs)):
+        pyro.sample(name, dist.Bernoulli(logits=logits), obs=pairs.label)

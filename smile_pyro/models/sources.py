@@ -1,0 +1,93 @@
+"""The factor model of the sources: the paper's equation 1."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from smile_pyro.distributions import FactorLikelihood
+from smile_pyro.models.checks import check_choice, check_scale
+from smile_pyro.models.latent import Latent
+from smile_pyro.models.observations import Observations, Source
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The factor model: a source's row is its loadings times the code's vector, plus noise.
+
+    Parameters
+    ----------
+    noise : {"correlated", "per_source", "isotropic"}
+        A covariance over all the sources' columns, estimated from the scatter of the anchors within their
+        clusters; a variance for each source; or, as in the paper, one variance.
+    degrees_of_freedom : float, optional
+        Student-t rows in place of Gaussian ones. Correlation is then kept within each source only, so that a
+        wrong row in one source does not discredit the code's rows in the others.
+    """
+
+    noise: str = "correlated"
+    degrees_of_freedom: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("Sources(noise=)", self.noise, "correlated", "per_source", "isotropic")
+        check_scale("Sources(degrees_of_freedom=)", self.degrees_of_freedom, positive=True)
+
+    def __call__(self, data: Observations, latent: Latent) -> None:
+        loadings = {}
+        for name, source in data.sources.items():
+            entry = dist.Normal(0.0, 3 * source.scale)
+            loadings[name] = pyro.sample(
+                f"loadings/{name}", entry.expand([source.width, data.rank]).to_event(2)
+            )
+
+        groups = self.groups(data)
+        noises = self._noise(data, groups)
+        for names, source in groups.items():
+            likelihood = FactorLikelihood(
+                source.select(latent.embeddings),
+                source.memo.get("loadings", _stack, *(loadings[name] for name in names)),
+                noises[names],
+                self.degrees_of_freedom,
+                source.memo,
+            )
+            with pyro.plate(f"rows/{'+'.join(names)}", len(source.rows)):
+                pyro.sample(f"source/{'+'.join(names)}", likelihood, obs=source.vectors)
+
+    def groups(self, data: Observations) -> dict[tuple[str, ...], Source]:
+        """The tables that each get a likelihood site, by the names of their sources."""
+        if self.noise == "correlated" and self.degrees_of_freedom is None:
+            return data.stacks()
+        return {(name,): source for name, source in data.sources.items()}
+
+    def _noise(
+        self, data: Observations, groups: dict[tuple[str, ...], Source]
+    ) -> dict[tuple[str, ...], Tensor]:
+        if self.noise == "isotropic":
+            scale = torch.stack([source.scale for source in groups.values()]).max()
+            return dict.fromkeys(groups, pyro.sample("noise", dist.HalfNormal(2 * scale)))
+        if self.noise == "per_source":
+            return {
+                (name,): pyro.sample(f"noise/{name}", dist.HalfNormal(2 * source.scale))
+                for name, source in data.sources.items()
+            }
+
+        def unexplained() -> Tensor:
+            return torch.cat(
+                [source.scale.square().expand(source.width) for source in data.sources.values()]
+            ).diag()
+
+        def factor(names: tuple[str, ...], covariance: Tensor) -> Tensor:
+            columns = torch.cat([data.spans[name] for name in names])
+            return torch.linalg.cholesky(covariance.index_select(0, columns).index_select(1, columns))
+
+        covariance = pyro.param("noise_covariance", unexplained)
+        return {
+            names: data.memo.get(("noise", names), partial(factor, names), covariance) for names in groups
+        }
+
+
+def _stack(*parts: Tensor) -> Tensor:
+    return torch.cat(parts) if len(parts) > 1 else parts[0]

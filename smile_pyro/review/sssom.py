@@ -1,0 +1,117 @@
+"""The mapping as SSSOM, the Simple Standard for Sharing Ontological Mappings."""
+
+import json
+import os
+import re
+import uuid
+from collections.abc import Mapping
+from urllib.parse import quote
+
+import pandas as pd
+
+from smile_pyro.errors import InputError
+from smile_pyro.formats.files import atomic_write
+from smile_pyro.results.result import Result
+from smile_pyro.review.proposals import as_label, check_result, decided
+
+__all__ = ["write_sssom"]
+
+_OWN = {"code": "https://example.org/code/", "cluster": "https://example.org/cluster/"}
+_STANDARD = {
+    "semapv": "https://w3id.org/semapv/vocab/",
+    "skos": "http://www.w3.org/2004/02/skos/core#",
+    "sssom": "https://w3id.org/sssom/",
+}
+_PREDICATES = tuple(f"skos:{kind}Match" for kind in ("close", "exact", "broad", "narrow", "related"))
+_URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:[!-~]+")
+
+
+def write_sssom(
+    result: Result,
+    path: str | os.PathLike[str],
+    *,
+    min_probability: float = 0.5,
+    prefixes: Mapping[str, str] | None = None,
+    predicate: str = "skos:closeMatch",
+    mapping_set_id: str | None = None,
+    license: str = "https://w3id.org/sssom/license/unspecified",
+    overwrite: bool = False,
+) -> None:
+    """Write one row per code, from the code to its anchored cluster, as SSSOM TSV.
+
+    Anchors have no ``confidence``. Identifiers are percent-encoded, so ``urllib.parse.unquote`` gives back
+    the exact code.
+
+    Parameters
+    ----------
+    min_probability
+        A code whose proposal is less likely is mapped to ``sssom:NoTermFound``.
+    prefixes
+        URIs by prefix. A code or cluster name that starts with one of them, such as ``HP:0001250``, keeps it.
+        Any other gets ``code:`` or ``cluster:``, whose URIs are placeholders unless they are given here.
+    predicate
+        One of the five SKOS mapping relations. ``skos:broadMatch`` suits clusters that are broader groups.
+    mapping_set_id, license
+        URIs. By default the identifier is derived from the content.
+    overwrite
+        Whether to replace an existing file.
+    """
+    check_result(result, "write_sssom")
+    if predicate not in _PREDICATES:
+        raise InputError(f"predicate must be one of {', '.join(_PREDICATES)}; it is {predicate!r}.")
+    curie_map = _curie_map({} if prefixes is None else prefixes)
+    for name, uri in (("license", license), ("mapping_set_id", mapping_set_id or license)):
+        _check_uri(name, uri)
+    declared = curie_map.keys() - _OWN.keys() - _STANDARD.keys()
+
+    def identifier(name: str, kind: str) -> str:
+        prefix, _, local = name.partition(":")
+        prefix, local = (prefix, local) if prefix in declared and local else (kind, name)
+        return f"{prefix}:{quote(local, safe='')}"
+
+    table = decided(result, min_probability)
+    anchored = table.index.isin(result.data.anchors.index)
+    rows = {
+        "subject_id": [identifier(code, "code") for code in table.index],
+        "subject_label": [as_label(text) for text in table["description"]],
+        "predicate_id": predicate,
+        "object_id": [
+            identifier(name, "cluster") if name else "sssom:NoTermFound" for name in table["cluster"]
+        ],
+        "object_label": [as_label(name) for name in table["cluster"]],
+        "mapping_justification": [
+            "semapv:UnspecifiedMatching" if given else "semapv:CompositeMatching" for given in anchored
+        ],
+        "confidence": table["probability"].to_numpy(),
+    }
+    body = pd.DataFrame(rows).to_csv(sep="\t", index=False, lineterminator="\n", float_format="%.6f")
+    metadata = {
+        "mapping_set_id": mapping_set_id or uuid.uuid5(uuid.NAMESPACE_URL, f"{curie_map}{body}").urn,
+        "license": license,
+        "mapping_tool": "smile_pyro",
+    }
+    # A JSON string is also a YAML string, and keeps a prefix such as NO from becoming a boolean.
+    header = ["curie_map:", *(f"  {json.dumps(key)}: {json.dumps(uri)}" for key, uri in curie_map.items())]
+    header += [f"{key}: {json.dumps(value)}" for key, value in metadata.items()]
+    with atomic_write(path, overwrite=overwrite) as temporary:
+        temporary.write_bytes(("".join(f"#{line}\n" for line in header) + body).encode())
+
+
+def _curie_map(prefixes: Mapping[str, str]) -> dict[str, str]:
+    if not isinstance(prefixes, Mapping):
+        raise InputError(f"prefixes must be a dict of URIs by prefix; it is {prefixes!r}.")
+    for prefix, uri in prefixes.items():
+        if not isinstance(prefix, str) or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_.-]*", prefix):
+            raise InputError(f"prefixes: {prefix!r} is no prefix. Give a word with no colon, such as 'HP'.")
+        if _STANDARD.get(prefix, uri) != uri:
+            raise InputError(f"prefixes: SSSOM fixes the URI of {prefix!r}. Leave it out.")
+        _check_uri(f"prefixes[{prefix!r}]", uri)
+    curie_map = dict(sorted((_OWN | _STANDARD | dict(prefixes)).items()))
+    if len(set(curie_map.values())) < len(curie_map):
+        raise InputError("prefixes: two prefixes have one URI. Give each its own.")
+    return curie_map
+
+
+def _check_uri(argument: str, uri: object) -> None:
+    if not isinstance(uri, str) or not _URI.fullmatch(uri):
+        raise InputError(f"{argument} must be a URI such as https://example.org/x; it is {uri!r}.")

@@ -1,0 +1,27 @@
+"""The speed benchmarks run in their quick modes. No time is judged."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
+
+
+def test_the_model_agrees_with_the_obvious_one_in_value_and_gradient(capsys):
+    runpy.run_path(str(BENCHMARKS / "gradient.py"))["main"](["--quick", "--repeats", "1"])
+    errors = re.findall(r"difference (\S+) in value and at most (\S+) in a gradient", capsys.readouterr().out)
+    assert len(errors) == 2
+    assert all(float(value) < 1e-5 and float(gradient) < 1e-4 for value, gradient in errors)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="peak memory is read with the resource module")
+def test_every_fit_is_timed():
+    run = subprocess.run([sys.executable, BENCHMARKS / "speed.py", "--quick"], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    for name in ("default fit", "every setting given", "rank, clusters given", "mean-field fit", "assign"):
+        assert re.search(rf"^{name} +\d+\.\d+ +\d+\.\d+", run.stdout, re.MULTILINE)
+    assert "pip install" in run.stdout or "the speed of mofapy2" in run.stdout
