@@ -11,13 +11,14 @@ import numpy as np
 from torch import Tensor
 
 from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.packing import pack_dataset
 from smile_pyro.distributions.sparse import blocks
 from smile_pyro.errors import InputError
 from smile_pyro.formats.archive import read_archive, write_archive
 from smile_pyro.formats.files import check_writable
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.models import SmileModel
-from smile_pyro.results.storage import pack_dataset, pack_estimate, unpack_estimate
+from smile_pyro.results.storage import pack_estimate, unpack_estimate
 
 _WORK_PER_WRITE = 10  # a round's state is skipped if writing would take over a tenth of the time
 

@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 
 from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.packing import pack_dataset, unpack_dataset
 from smile_pyro.errors import InputError
 from smile_pyro.formats.archive import read_archive, write_archive
 from smile_pyro.inference.assignment import assign
@@ -277,7 +278,7 @@ class Result:
         content = {
             "options": self._options,
             "summary": self._summary,
-            "dataset": storage.pack_dataset(self.data),
+            "dataset": pack_dataset(self.data),
             "estimate": storage.pack_estimate(self._estimate),
         }
         write_archive(path, "result", content, overwrite)
@@ -295,6 +296,6 @@ def load(path: str | os.PathLike[str], model: SmileModel | None = None) -> Resul
     if model is not None and not isinstance(model, SmileModel):
         raise InputError(f"model must be the SmileModel that was fitted; it is {model!r}.")
     with read_archive(path, "result") as content:
-        dataset = storage.unpack_dataset(content["dataset"])
+        dataset = unpack_dataset(content["dataset"])
         estimate = storage.unpack_estimate(content["estimate"], dataset, model, torch.device("cpu"))
         return Result(estimate, dict(content["options"]), summary=dict(content["summary"]))

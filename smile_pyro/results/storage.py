@@ -1,6 +1,5 @@
-"""Datasets, models and estimates as the plain values and arrays that an archive holds."""
+"""Models and estimates as the plain values and arrays that an archive holds."""
 
-import warnings
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -11,10 +10,9 @@ import torch
 from torch import Tensor
 
 from smile_pyro.data.dataset import Dataset
-from smile_pyro.data.share import Share
 from smile_pyro.distributions import Membership
 from smile_pyro.distributions.sparse import Pattern
-from smile_pyro.errors import InputError, InputWarning
+from smile_pyro.errors import InputError
 from smile_pyro.inference.estimate import Estimate, Spread
 from smile_pyro.models import Pairs, SmileModel
 from smile_pyro.models.bound import BoundModel
@@ -23,7 +21,6 @@ from smile_pyro.models.observations import observe
 from smile_pyro.models.prior import ClusterPrior
 
 Packed = dict[str, Any]
-_TABLES = ("prior", "candidates", "similar", "related", "unmatched")
 _PLAIN = ("directions", "new_share", "label_logits", "calibrated", "converged")
 _PRIORS = {
     "Beta": ("concentration1", "concentration0"),
@@ -34,61 +31,6 @@ _PRIORS = {
     **dict.fromkeys(("Cauchy", "Laplace", "LogNormal", "Normal"), ("loc", "scale")),
     **dict.fromkeys(("HalfCauchy", "HalfNormal"), ("scale",)),
 }
-
-
-def pack_dataset(data: Dataset) -> Packed:
-    """Every table of a dataset. A column of text becomes its distinct values and their positions."""
-
-    def column(values: pd.Series) -> Any:
-        if pd.api.types.is_numeric_dtype(values):
-            return values.to_numpy()
-        positions, distinct = pd.factorize(values)
-        return {"positions": positions.astype(np.int32), "distinct": list(distinct)}
-
-    tables = {name: getattr(data, name) for name in _TABLES}
-    tables |= {"features": data.features.reset_index(), "anchors": data.anchors.reset_index()}
-    return {
-        "sources": [
-            {
-                "name": name,
-                "rows": data.codes.get_indexer(table.index),
-                "columns": [each if isinstance(each, int) else str(each) for each in table.columns],
-                "vectors": table.to_numpy(),
-            }
-            for name, table in data.sources.items()
-        ],
-        "tables": {
-            name: {key: column(table[key]) for key in table} for name, table in tables.items() if len(table)
-        },
-        "notes": data.notes,
-        "share": isinstance(data, Share),
-    }
-
-
-def unpack_dataset(packed: Packed) -> Dataset:
-    """The inverse of `pack_dataset`."""
-
-    def column(values: Any) -> Any:
-        return (
-            pd.Index(values["distinct"], dtype=str)[values["positions"]]
-            if isinstance(values, dict)
-            else values
-        )
-
-    tables = {
-        name: pd.DataFrame({key: column(each) for key, each in table.items()})
-        for name, table in packed["tables"].items()
-    }
-    codes = pd.Index(tables["features"]["code"])
-    sources = {
-        each["name"]: pd.DataFrame(each["vectors"], codes[each["rows"]], each["columns"], copy=False)
-        for each in packed["sources"]
-    }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InputWarning)
-        data = Share(sources, {"all": codes}, **tables) if packed.get("share") else Dataset(sources, **tables)
-    data.notes = list(packed["notes"])
-    return data
 
 
 @dataclass(frozen=True)
