@@ -35,7 +35,8 @@ class Dataset:
         By name, one vector per code. Sources may differ in codes and in width. A row of zeros or of NaN
         means that the source lacks the code.
     features
-        ``code``, and optionally ``description`` and ``category``. No cluster spans categories.
+        ``code``, and optionally ``description``, ``category``, ``unit`` and ``count`` (how often the code is
+        used). No cluster spans categories.
     anchors
         ``code, cluster``: known memberships. A Series indexed by code works too.
     prior
@@ -55,7 +56,8 @@ class Dataset:
     sources : dict of DataFrame
         The vectors as given, indexed by code. Clean float32 and float64 tables are not copied.
     features : DataFrame
-        ``description, category``, indexed by `codes`, with "" for none.
+        ``description, category``, indexed by `codes`, with "" for none. Also ``unit`` and ``count`` (NaN for
+        none), if they were given.
     anchors : Series
         Code to cluster.
     prior, candidates, similar, related, unmatched : DataFrame
@@ -253,6 +255,8 @@ class Dataset:
         found = positions(self.codes, listed.index)
         unlisted = self.codes.delete(found[found >= 0])
         blank = pd.DataFrame("", index=unlisted, columns=listed.columns, dtype=str)
+        if "count" in blank:
+            blank["count"] = np.nan
         self.features = pd.concat([listed[found >= 0], blank]).rename_axis("code")
         self.codes = self.features.index
         categories, origin = pd.Index(self.features["category"].unique()), Origin("features", notes)

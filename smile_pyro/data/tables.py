@@ -25,6 +25,7 @@ COLUMNS = {
 }
 _OPTIONAL = ("description", "category", "label")
 _WORDS = {**dict.fromkeys(["true", "t", "yes", "y"], 1), **dict.fromkeys(["false", "f", "no", "n"], 0)}
+_THOUSANDS = "[1-9][0-9]{0,2}(?:[, '\xa0\u202f][0-9]{3})+(?:[.][0-9]+)?"
 _ROUNDING = 1e-3  # how far above 1 rounded probabilities may sum
 
 
@@ -115,7 +116,8 @@ def _once(table: pd.DataFrame, keys: np.ndarray, values: list[str], origin: Orig
     subject = [column for column in table if column not in values]
     for column in values:
         later, earlier = table[column].iloc[repeats], table[column].iloc[first[repeats]]
-        if len(clash := np.flatnonzero(later.to_numpy() != earlier.to_numpy())):
+        blank = later.isna().to_numpy() & earlier.isna().to_numpy()
+        if len(clash := np.flatnonzero((later.to_numpy() != earlier.to_numpy()) & ~blank)):
             row, other = later.index[clash[0]], earlier.index[clash[0]]
             raise origin.error(
                 f"contradictory duplicates: {examples(list(table.loc[row, subject]))} has the {column} "
@@ -132,18 +134,36 @@ def _once(table: pd.DataFrame, keys: np.ndarray, values: list[str], origin: Orig
 
 def _features(table: pd.DataFrame, origin: Origin, codes: pd.Index) -> pd.DataFrame:
     clean = pd.DataFrame({"code": as_codes(table["code"], origin)})
-    for column in ("description", "category"):
-        values = table.get(column, pd.Series("", index=table.index))
-        if not isinstance(values.dtype, pd.StringDtype):
-            values = values.astype(object)
-        clean[column] = values.where(values.notna(), "").astype(str).str.strip()
-    if not {"description", "category"} & set(table) and table.shape[1] > 1:
+    for column in ("description", "category", *table.columns.intersection(["unit"])):
+        clean[column] = _text(table.get(column, pd.Series("", index=table.index)))
+    if "count" in table:
+        clean["count"] = _counts(table["count"], origin)
+    if not {"description", "category", "unit", "count"} & set(table) and table.shape[1] > 1:
         origin.note(
             f"it has no column description or category, so only its codes were used. "
             f"Its columns are {examples(list(table), 6)}."
         )
     clean, (found,) = _known(clean, origin, codes)
-    return _once(clean, found, ["description", "category"], origin).set_index("code")
+    return _once(clean, found, list(clean)[1:], origin).set_index("code")
+
+
+def _text(column: pd.Series) -> pd.Series:
+    values = column if isinstance(column.dtype, pd.StringDtype) else column.astype(object)
+    return values.where(values.notna(), "").astype(str).str.strip()
+
+
+def _counts(column: pd.Series, origin: Origin) -> np.ndarray:
+    """Read how often each code is used, with NaN for a blank. Thousands may be marked, as in 1,200."""
+    text = _text(column)
+    text = text.mask(text.str.fullmatch(_THOUSANDS), text.str.replace(r"[^\d.]", "", regex=True))
+    values = pd.to_numeric(text, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    blank = text.str.lower().isin(["", "na", "n/a", "nan", "null", "none", r"\n"]).to_numpy()
+    if len(bad := np.flatnonzero(~(blank | ((values >= 0) & (values < np.inf))))):
+        raise origin.error(
+            f"the count is {quote(column[bad[0]])}. Give a number of 0 or more, or leave it blank.",
+            row=bad[0],
+        )
+    return values
 
 
 def _anchors(table: pd.DataFrame, origin: Origin, codes: pd.Index) -> pd.DataFrame:

@@ -56,7 +56,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str], *, overwrite:
     columns = {}
     for name, column in table.items():
         if column.dtype.kind in "fiub":
-            columns[name] = column.tolist()
+            columns[name] = column.astype(object).where(column.notna(), "").tolist()
         else:
             header, text = _escape(str(name), pd.Index(column.fillna(""), dtype=str))
             _refuse(text, r"\x00", "a zero byte", Origin(str(path)))
