@@ -10,6 +10,13 @@ import smile_pyro as smile
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the test processes run side by side
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _vectors_are_cached_apart(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SMILE_PYRO_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 def quick_fit(data, model, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", smile.ConvergenceWarning)

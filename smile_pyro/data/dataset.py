@@ -2,15 +2,19 @@
 
 import copy
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from smile_pyro.data import consistency, summary
+from smile_pyro.data.names import concepts
+from smile_pyro.data.names.encoder import Encoder
+from smile_pyro.data.names.sentences import DEFAULT_MODEL
+from smile_pyro.data.names.sources import check_same_model, embed_names, read_names, stand_ins
 from smile_pyro.data.tables import COLUMNS, clean_table
-from smile_pyro.data.vocabulary import Vocabulary
+from smile_pyro.data.vocabulary import Vocabulary, as_vocabulary
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import as_codes, explain_unknown, near_misses, positions
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn
@@ -20,6 +24,7 @@ from smile_pyro.formats.vectors import clean_vectors, split_frame, vector_column
 __all__ = ["Dataset"]
 
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+Names: TypeAlias = Table | pd.Series | Mapping[str, str]
 _PAIRS = ("candidates", "similar", "related")
 
 
@@ -48,6 +53,8 @@ class Dataset:
         and the fit draws negatives. Pairs have no direction.
     unmatched
         ``code``: a person reviewed it, and found no anchored cluster or concept for it. A list works too.
+    vocabulary, encoder
+        Those of a study that was built from names. To build one, use `from_names`.
 
     Attributes
     ----------
@@ -64,6 +71,8 @@ class Dataset:
         The rows that were kept; empty for a table that was not given. `prior` has no anchored code.
     vocabulary : Vocabulary or None
         The standard concepts, in a study that is built from names.
+    encoder : Encoder or None
+        What made the sources ``ngrams`` and ``text`` of such a study, and embeds any other text alike.
     notes : list of str
         What was set aside or looks suspicious. Each was also issued as an `InputWarning`.
 
@@ -83,6 +92,7 @@ class Dataset:
     related: pd.DataFrame
     unmatched: pd.DataFrame
     vocabulary: Vocabulary | None = None
+    encoder: Encoder | None = None
     notes: list[str]
 
     def __init__(
@@ -96,22 +106,84 @@ class Dataset:
         similar: Table | None = None,
         related: Table | None = None,
         unmatched: Table | Iterable[str] | None = None,
+        vocabulary: Vocabulary | None = None,
+        encoder: Encoder | None = None,
     ) -> None:
+        if vocabulary is not None and (encoder is None or not isinstance(vocabulary, Vocabulary)):
+            raise InputError("To map codes to a vocabulary, use Dataset.from_names(features, vocabulary).")
+        self.vocabulary, self.encoder = vocabulary, encoder
         self.sources, self.notes = {}, []
         self.features = pd.DataFrame(columns=["description", "category"], dtype=str)
         self.anchors, self.prior = pd.Series(dtype=str), pd.DataFrame(columns=COLUMNS["prior"], dtype=str)
         tables = (features, anchors, prior, candidates, similar, related, unmatched)
         self._update({"sources": sources, **dict(zip(COLUMNS, tables, strict=True))})
 
+    @classmethod
+    def from_names(
+        cls,
+        features: Names,
+        vocabulary: Vocabulary | Table | None = None,
+        *,
+        text_model: str | os.PathLike[str] | None = DEFAULT_MODEL,
+        device: str | None = None,
+        progress: bool = True,
+        sources: Mapping[str, Table] | None = None,
+        parents: Table | None = None,
+        **tables: Any,
+    ) -> "Dataset":
+        """Build a study from the names of local codes, and the vocabulary to map them to.
+
+        The names become the sources ``ngrams`` and, with a text model, ``text``. Concepts are no codes of the
+        dataset, and their names are encoded only as a fit needs them.
+
+        Parameters
+        ----------
+        features
+            ``code, description``, and the other columns of `Dataset`; or a Series or dict from code to name.
+        vocabulary
+            What `read_vocabulary` takes or gives. Without one, the codes are clustered among themselves.
+        text_model
+            The name or folder of a sentence-transformers model. None uses n-grams alone, with no download.
+        device, progress
+            Where the model runs, such as ``"cuda"``, and whether a long encoding shows a bar.
+        sources
+            Hospitals' own embeddings of some of the codes.
+        parents
+            ``concept, parent``, besides those that the vocabulary has.
+        **tables
+            `anchors` and the other tables of `Dataset`, in which a cluster is a concept. An anchor whose
+            concept the vocabulary lacks or has retired is set aside with a note, and so goes back to review.
+        """
+        _check_names(tables, COLUMNS)
+        options = {"text_model": text_model, "device": device, "progress": progress}
+        return build_from_names(features, options, sources, [], vocabulary, parents, **tables)
+
+    def with_codes(
+        self, features: Names, *, sources: Mapping[str, Table] | None = None, **tables: Any
+    ) -> "Dataset":
+        """Build the dataset of other codes' names, with the same vocabulary and encoder.
+
+        It is what ``Result.assign`` needs. The arguments are those of `from_names`.
+        """
+        if self.encoder is None:
+            raise InputError("This study was not built from names. Give the new codes' embeddings instead.")
+        _check_names(tables, COLUMNS)
+        check_same_model(self.encoder, self.features["description"], self.sources)
+        return build_from_names(features, self.encoder, sources, [], self.vocabulary, **tables)
+
     def replace(self, **tables: Any) -> "Dataset":
         """Return a dataset with some of the constructor's arguments exchanged; None removes a table.
 
-        Only what changed is checked, and only new notes are issued.
+        Only what changed is checked, and only new notes are issued. In a study from names, `vocabulary`
+        may be a new release, and codes whose descriptions change are embedded again.
         """
-        if unknown := [name for name in tables if name not in ("sources", *COLUMNS)]:
-            raise InputError(f"A dataset has no table {unknown[0]!r}. It has sources, {', '.join(COLUMNS)}.")
+        _check_names(tables, ["sources", *COLUMNS, *(["vocabulary"] if self.encoder else [])])
         other = self._copy()
         other._update({name: table for name, table in tables.items() if table is not getattr(self, name)})
+        if self.encoder and tables.get("features") is not None and "sources" not in tables:
+            names = other.features["description"]
+            if not names.equals(self.features["description"]) and (names != "").any():
+                other._embed(self.encoder)
         return other
 
     def subset(self, codes: Iterable[str]) -> "Dataset":
@@ -181,6 +253,9 @@ class Dataset:
         """Check and store the given arguments, and the others as far as they depend on them."""
         notes: list[str] = []
         clusters = self._cluster_names()
+        if "vocabulary" in given:
+            release = given["vocabulary"]
+            self.vocabulary = None if release is None else as_vocabulary(release, None, notes)
         if "sources" in given:
             held = self._set_sources(given["sources"], notes)
             if len(self.features) and (positions(held, self.codes) < 0).any():
@@ -196,17 +271,36 @@ class Dataset:
         for name in ("prior", "unmatched", *_PAIRS):
             if name in given:
                 setattr(self, name, clean_table(name, given[name], self.codes, notes))
-        if given.keys() & {"features", "anchors", "prior"}:
+        if given.keys() & {"features", "anchors", "prior", "vocabulary"}:
+            if self.vocabulary is not None:
+                self.anchors, self.prior = concepts.keep_known(
+                    self.anchors, self.prior, self.vocabulary, notes
+                )
             self.prior = consistency.reconcile_prior(self.prior, self.anchors, notes)
-            consistency.note_mistyped_clusters(self.prior, self.anchors, notes)
-            consistency.check_categories(self.features["category"], self.anchors, self.prior)
-            origin = Origin("anchors and prior" if len(self.prior) else "anchors", notes)
-            consistency.note_odd_names(self._cluster_names(), clusters, "cluster", origin)
+            self._check_clusters(clusters, notes)
         if given.keys() & {"anchors", "unmatched"}:
             consistency.check_unmatched(self.unmatched, self.anchors)
         notes = [note for note in notes if note not in self.notes]
         self.notes += notes
         warn(notes, stacklevel=4)
+
+    def _check_clusters(self, earlier: pd.Index, notes: list[str]) -> None:
+        categories = self.features["category"]
+        if self.vocabulary is not None:
+            concepts.check_categories(categories, self.anchors, self.prior, self.vocabulary)
+            return
+        consistency.note_mistyped_clusters(self.prior, self.anchors, notes)
+        consistency.check_categories(categories, self.anchors, self.prior)
+        origin = Origin("anchors and prior" if len(self.prior) else "anchors", notes)
+        consistency.note_odd_names(self._cluster_names(), earlier, "cluster", origin)
+
+    def _embed(self, encoder: Encoder) -> None:
+        """Make the encoder's sources from the descriptions."""
+        notes: list[str] = []
+        self.sources = embed_names(self.features["description"], encoder, self.sources, notes)
+        notes = [note for note in notes if note not in self.notes]
+        self.notes += notes
+        warn(notes, stacklevel=5)
 
     def _set_sources(self, sources: Any, notes: list[str]) -> pd.Index:
         """Store the sources, and return the codes that they hold."""
@@ -272,3 +366,46 @@ class Dataset:
         return pd.Index(self.anchors.unique(), dtype=str).union(
             pd.Index(self.prior["cluster"].unique(), dtype=str), sort=False
         )
+
+
+def build_from_names(
+    features: Names,
+    encoder: Encoder | dict[str, Any],
+    sources: Mapping[str, Table] | None,
+    notes: list[str],
+    vocabulary: Vocabulary | Table | None = None,
+    parents: Table | None = None,
+    **tables: Any,
+) -> Dataset:
+    """Check a study, and then embed its names. `encoder` is one to use, or the options of a new one."""
+    features = read_names(features, notes)
+    lists = [features["description"]]
+    if vocabulary is not None:
+        vocabulary = as_vocabulary(vocabulary, parents, notes)
+        lists.append(vocabulary.names["name"])
+    elif parents is not None:
+        raise InputError("parents are those of a vocabulary's concepts. Give the vocabulary too.")
+    if not isinstance(encoder, Encoder):
+        encoder = Encoder.from_names(*lists, **encoder)
+    warn(notes, stacklevel=4)
+    sources = stand_ins(features, encoder, sources)
+    data = Dataset(sources, features=features, vocabulary=vocabulary, encoder=encoder, **tables)
+    data.notes[:0] = notes
+    data._embed(encoder)
+    return data
+
+
+def as_new_codes(fitted: Dataset, given: Any) -> Dataset:
+    """Take new codes for the study `fitted`: a dataset, a dict of its sources, or their names."""
+    if isinstance(given, Dataset):
+        return given
+    if fitted.encoder is None:
+        return Dataset(given)
+    if isinstance(given, Mapping) and given and given.keys() <= fitted.sources.keys():
+        return Dataset(given, vocabulary=fitted.vocabulary, encoder=fitted.encoder)
+    return fitted.with_codes(given)
+
+
+def _check_names(tables: Iterable[str], allowed: Collection[str]) -> None:
+    if unknown := [name for name in tables if name not in allowed]:
+        raise InputError(f"A dataset has no table {unknown[0]!r}. It has {', '.join(allowed)}.")

@@ -1,5 +1,6 @@
 """A dataset as the plain values and arrays that an archive holds."""
 
+import io
 import warnings
 from typing import Any
 
@@ -7,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.names.encoder import Encoder
 from smile_pyro.data.share import Share
+from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputWarning
 
 Packed = dict[str, Any]
@@ -40,6 +43,7 @@ def pack_dataset(data: Dataset) -> Packed:
         },
         "notes": data.notes,
         "share": isinstance(data, Share),
+        **_pack_names(data),
     }
 
 
@@ -53,7 +57,7 @@ def unpack_dataset(packed: Packed) -> Dataset:
             else values
         )
 
-    tables = {
+    tables: dict[str, Any] = {
         name: pd.DataFrame({key: column(each) for key, each in table.items()})
         for name, table in packed["tables"].items()
     }
@@ -62,8 +66,30 @@ def unpack_dataset(packed: Packed) -> Dataset:
         each["name"]: pd.DataFrame(each["vectors"], codes[each["rows"]], each["columns"], copy=False)
         for each in packed["sources"]
     }
+    tables |= _unpack_names(packed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)
         data = Share(sources, {"all": codes}, **tables) if packed.get("share") else Dataset(sources, **tables)
     data.notes = list(packed["notes"])
     return data
+
+
+def _pack_names(data: Dataset) -> Packed:
+    """The encoder and the vocabulary, whose tables may have millions of rows and so are compressed."""
+    packed: Packed = {} if data.encoder is None else {"encoder": data.encoder.describe()}
+    if data.vocabulary is not None:
+        packed["vocabulary"] = {
+            name: np.frombuffer(getattr(data.vocabulary, name).to_parquet(compression="zstd"), np.uint8)
+            for name in ("concepts", "names", "parents")
+        }
+    return packed
+
+
+def _unpack_names(packed: Packed) -> dict[str, Any]:
+    parts: dict[str, Any] = {}
+    if "encoder" in packed:
+        parts["encoder"] = Encoder.from_description(packed["encoder"])
+    if "vocabulary" in packed:
+        tables = {name: pd.read_parquet(io.BytesIO(raw)) for name, raw in packed["vocabulary"].items()}
+        parts["vocabulary"] = Vocabulary(**tables)
+    return parts

@@ -1,15 +1,18 @@
 """A study as a folder."""
 
 import difflib
+import json
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.dataset import Dataset, build_from_names
+from smile_pyro.data.names.encoder import Encoder
 from smile_pyro.data.tables import COLUMNS
 from smile_pyro.errors import InputError
-from smile_pyro.formats.files import check_writable
+from smile_pyro.formats.files import atomic_write, check_writable
 from smile_pyro.formats.origin import Origin, examples, warn
 from smile_pyro.formats.readers import EMBEDDING_SUFFIXES, TABLE_SUFFIXES, code_lists, load_embeddings
 from smile_pyro.formats.readers.streams import split_name
@@ -21,18 +24,33 @@ __all__ = ["read_study", "write_study"]
 _IGNORED = re.compile(
     r"\..*|~\$.*|.*~|thumbs\.db|desktop\.ini|__macosx|(readme|licen[cs]e)(\..*)?", re.IGNORECASE
 )
+_TABLES = (*COLUMNS, "vocabulary", "parents")
+_ENCODER = "encoder.json"
 _SOURCE_NAME = re.compile(r'[^\x00-\x1f<>:"/\\|?*]{1,100}')
 
 
-def read_study(folder: str | os.PathLike[str], *, mmap: bool = False) -> Dataset:
+def read_study(
+    folder: str | os.PathLike[str],
+    *,
+    text_model: str | os.PathLike[str] | None = "auto",
+    device: str | None = None,
+    progress: bool = True,
+    mmap: bool = False,
+) -> Dataset:
     """Read a study folder.
+
+    A folder with a vocabulary, with no ``sources/``, or that `write_study` wrote from names, is a study from
+    names, as `Dataset.from_names` builds it. In any other, descriptions are not embedded.
 
     Parameters
     ----------
     folder
-        Holds ``sources/NAME.*``, one file of embeddings per source, and any of ``features.*``, ``anchors.*``,
-        ``prior.*``, ``candidates.*``, ``similar.*``, ``related.*`` and ``unmatched.*``. Other folders, such
-        as ``answers/``, are never read. Sources are ordered by name.
+        Holds any of ``sources/NAME.*`` (one file of embeddings per source), ``features.*``, ``vocabulary.*``,
+        ``parents.*``, ``anchors.*``, ``prior.*``, ``candidates.*``, ``similar.*``, ``related.*`` and
+        ``unmatched.*``. Other folders, such as ``answers/``, are never read. Sources are ordered by name.
+    text_model, device, progress
+        For a study from names, as in `Dataset.from_names`. ``"auto"`` is the model that the study was written
+        with, or else the default one.
     mmap
         Leave the vectors of ``.npy`` sources on disk.
 
@@ -44,26 +62,38 @@ def read_study(folder: str | os.PathLike[str], *, mmap: bool = False) -> Dataset
     origin = _origin(folder)
     root = Path(folder).expanduser()
     if not os.path.isdir(root):
-        raise origin.error("there is no such folder. Give the folder that holds sources/.")
+        raise origin.error("there is no such folder. Give the folder that holds sources/ or features.csv.")
     sources: dict[str, Any] = _find_sources(root, origin)
-    if not sources:
+    tables: dict[str, Any] = _find_tables(root, origin)
+    if not sources and "features" not in tables:
         raise origin.error(
-            "it has no embeddings. Put one file per source in sources/, such as sources/office.csv."
+            "it has no embeddings and no names. Put one file per source in sources/, such as "
+            "sources/office.csv, or the codes' descriptions in features.csv."
         )
-    tables = _find_tables(root, origin)
     for name, path in sources.items():
         if mmap and path.suffix.lower() == ".npy":
             sources[name] = load_embeddings(
                 path, Origin(f"source {name!r} ({path})", origin.notes), mmap=True
             )
-    warn(origin.notes)
-    data = Dataset(sources, **tables)
-    data.notes[:0] = origin.notes
-    return data
+    if sources and tables.keys() <= COLUMNS.keys():
+        if text_model not in ("auto", None):
+            origin.note("the text model was not used, as the study has sources and no vocabulary.")
+        warn(origin.notes)
+        data = Dataset(sources, **tables)
+        data.notes[:0] = origin.notes
+        return data
+    if "features" not in tables:
+        raise origin.error("it has no names to map. Put the columns code and description in features.csv.")
+    options: dict[str, Any] = {"device": device, "progress": progress}
+    options |= {} if text_model == "auto" else {"text_model": text_model}
+    encoder = replace(_read_encoder(tables.pop("encoder")), **options) if "encoder" in tables else options
+    return build_from_names(encoder=encoder, sources=sources, notes=origin.notes, **tables)
 
 
 def write_study(data: Dataset, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a folder that `read_study` reads back: sources as ``.npz`` and the other tables as CSV.
+
+    Of a study from names, the encoder is written in place of the sources that it makes.
 
     `overwrite` replaces files of the same name. Nothing is deleted, so a folder that holds other sources or
     tables is refused.
@@ -80,16 +110,24 @@ def write_study(data: Dataset, folder: str | os.PathLike[str], *, overwrite: boo
             or lower.count(name.lower()) > 1
         ):
             raise origin.error(f"the source {name!r} cannot give its name to a file of its own. Rename it.")
-    sources = {root / "sources" / f"{name}.npz": table for name, table in data.sources.items()}
+    made = data.encoder.sources if data.encoder else ()
+    sources = {
+        root / "sources" / f"{name}.npz": table for name, table in data.sources.items() if name not in made
+    }
     tables = {
         root / f"{name}.csv": table.reset_index(drop=name not in ("features", "anchors"))
         for name in COLUMNS
         if len(table := getattr(data, name))
     }
-    for path in sources | tables:
+    if data.vocabulary is not None:
+        tables[root / "vocabulary.csv"] = data.vocabulary.as_table()
+        if len(data.vocabulary.parents):
+            tables[root / "parents.csv"] = data.vocabulary.parents
+    written = [*sources, *tables, *([root / _ENCODER] if data.encoder else [])]
+    for path in written:
         check_writable(path, overwrite=overwrite)
     present = [*_find_sources(root, origin).values(), *_find_tables(root, origin).values()]
-    if stale := [str(path.relative_to(root)) for path in present if path not in sources | tables]:
+    if stale := [str(path.relative_to(root)) for path in present if path not in written]:
         raise origin.error(
             f"{examples(stale)} would be read as part of this study. Move that, or choose another folder."
         )
@@ -97,6 +135,16 @@ def write_study(data: Dataset, folder: str | os.PathLike[str], *, overwrite: boo
         write_embeddings(table, path, overwrite)
     for path, table in tables.items():
         write_table(table, path, overwrite=overwrite)
+    if data.encoder:
+        with atomic_write(root / _ENCODER, overwrite=overwrite) as temporary:
+            temporary.write_text(json.dumps(data.encoder.describe()), encoding="utf-8")
+
+
+def _read_encoder(path: Path) -> Encoder:
+    try:
+        return Encoder.from_description(json.loads(path.read_bytes()))
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is not as write_study wrote it ({error!r}). Remove it.") from error
 
 
 def _origin(folder: Any) -> Origin:
@@ -138,10 +186,12 @@ def _find_tables(root: Path, origin: Origin) -> dict[str, Path]:
         name = stem.strip().lower()
         if path.is_dir():
             continue
-        if name in COLUMNS:
+        if path.name == _ENCODER:
+            found["encoder"] = path
+        elif name in _TABLES:
             _claim(found, name, path, TABLE_SUFFIXES, origin)
-        elif (close := difflib.get_close_matches(name, COLUMNS, 1, 0.7)) or suffix in TABLE_SUFFIXES:
-            names = f"{close[0]}{suffix}" if close else f"one of {', '.join(COLUMNS)}"
+        elif (close := difflib.get_close_matches(name, _TABLES, 1, 0.7)) or suffix in TABLE_SUFFIXES:
+            names = f"{close[0]}{suffix}" if close else f"one of {', '.join(_TABLES)}"
             origin.note(f"{path.name!r} was not read. If it is part of the study, name it {names}.")
     return found
 

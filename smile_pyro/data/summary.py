@@ -1,5 +1,6 @@
 """Describe a dataset in a terminal and in a notebook."""
 
+import os
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -18,7 +19,8 @@ __all__ = ["as_html", "as_plain_text", "headline"]
 
 def headline(data: "Dataset") -> str:
     """Give the size of a dataset in a few words."""
-    return f"{count(len(data), 'code')} in {count(len(data.sources), 'source')}"
+    size = f"{count(len(data), 'code')} in {count(len(data.sources), 'source')}"
+    return size if data.vocabulary is None else f"{size}, against {count(len(data.vocabulary), 'concept')}"
 
 
 def as_plain_text(data: "Dataset") -> str:
@@ -90,6 +92,17 @@ def _tables(data: "Dataset") -> dict[str, str]:
             lines[name] = f"{count(len(pairs), 'pair')}: {labels}"
             if "relation" in pairs:
                 lines[name] += f"; {count(pairs['relation'].nunique(), 'relation')}"
+    if len(data.unmatched):
+        lines["unmatched"] = count(len(data.unmatched), "code")
+    if data.vocabulary is not None:
+        parts = {
+            "concept": data.vocabulary,
+            "name": data.vocabulary.names,
+            "parent link": data.vocabulary.parents,
+        }
+        lines["vocabulary"] = ", ".join(count(len(table), noun) for noun, table in parts.items())
+    if data.encoder is not None:
+        lines["text model"] = os.path.basename(data.encoder.text_model or "none")
     return lines
 
 

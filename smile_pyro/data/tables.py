@@ -29,8 +29,8 @@ _THOUSANDS = "[1-9][0-9]{0,2}(?:[, '\xa0\u202f][0-9]{3})+(?:[.][0-9]+)?"
 _ROUNDING = 1e-3  # how far above 1 rounded probabilities may sum
 
 
-def clean_table(name: str, given: Any, codes: pd.Index, notes: list[str]) -> pd.DataFrame:
-    """Check the `Dataset` argument `name`, keep its rows about `codes`, and note what was not kept."""
+def clean_table(name: str, given: Any, codes: pd.Index | None, notes: list[str]) -> pd.DataFrame:
+    """Check the `Dataset` argument `name`, keep its rows about `codes` (None: all), and note the others."""
     required = [column for column in COLUMNS[name] if column not in _OPTIONAL]
     if given is None:
         given = pd.DataFrame(columns=required, dtype=str)
@@ -40,6 +40,8 @@ def clean_table(name: str, given: Any, codes: pd.Index, notes: list[str]) -> pd.
     elif name == "unmatched" and isinstance(given, pd.Series | pd.Index | list | tuple):
         given = pd.DataFrame({"code": list(given)}, dtype=object)
     table, origin = _load(given, name, required, notes)
+    if codes is None:
+        codes = as_codes(table["code"], origin).unique()
     if "code1" in required:
         return _pairs(table, origin, codes, labelled="label" in COLUMNS[name])
     cleaners = {"features": _features, "anchors": _anchors, "prior": _prior, "unmatched": _unmatched}

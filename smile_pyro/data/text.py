@@ -1,25 +1,21 @@
 """Embeddings of code descriptions."""
 
-import hashlib
 import os
 import warnings
 from collections.abc import Mapping
 from numbers import Integral
 from typing import TypeAlias
 
-import numpy as np
 import pandas as pd
-from sklearn.feature_extraction.text import CountVectorizer
-from sklearn.preprocessing import normalize
 
-from smile_pyro.errors import InputError, InputWarning, import_extra
+from smile_pyro.data.names import sentences
+from smile_pyro.data.names.ngrams import WIDTH, Ngrams
+from smile_pyro.errors import InputError, InputWarning
 from smile_pyro.formats.readers import read_table
 
 __all__ = ["embed_text"]
 
 Descriptions: TypeAlias = pd.Series | pd.DataFrame | Mapping[str, str] | str | os.PathLike[str]
-
-_DEFAULT_WIDTH = 512
 
 
 def embed_text(
@@ -28,6 +24,7 @@ def embed_text(
     model: str | None = None,
     width: int | None = None,
     reference: Descriptions | None = None,
+    device: str | None = None,
 ) -> pd.DataFrame:
     """Embed descriptions by their character n-grams, or with a sentence-transformers model.
 
@@ -41,12 +38,14 @@ def embed_text(
         A Series or dict from code to text, or a table or file with columns ``code`` and ``description``.
         Codes with no text are left out with a warning.
     model
-        The name or folder of a sentence-transformers model. Needs the ``text`` extra.
+        The name or folder of a sentence-transformers model. Its vectors are cached on disk.
     width
         The width of the n-gram vectors, 512 by default.
     reference
         The descriptions from which n-gram weights are taken, by default ``descriptions``. To embed new codes
         in the space of an earlier call, pass that call's descriptions. A model needs no reference.
+    device
+        Where a model runs, such as ``"cuda"``; by default the best device there is.
 
     Returns
     -------
@@ -59,11 +58,11 @@ def embed_text(
         raise InputError(f"width must be an integer of at least 2, not {width!r}.")
     texts = _read_texts(descriptions, "descriptions")
     if model is not None:
-        vectors = _encode(texts, model)
+        vectors = sentences.encode(texts.tolist(), sentences.model_name(model), device, progress=True)
     else:
-        corpus = None if reference is None else _read_texts(reference, "reference")
-        vectors = _project_ngrams(texts, corpus, width or _DEFAULT_WIDTH)
-    return pd.DataFrame(normalize(vectors).astype(np.float32, copy=False), index=texts.index, copy=False)
+        corpus = texts if reference is None else _read_texts(reference, "reference")
+        vectors = Ngrams.from_corpus(corpus.tolist(), width or WIDTH).project(texts.tolist())
+    return pd.DataFrame(vectors, index=texts.index, copy=False)
 
 
 def _read_texts(given: Descriptions, argument: str) -> pd.Series:
@@ -91,33 +90,3 @@ def _read_texts(given: Descriptions, argument: str) -> pd.Series:
         message = f"{argument}: left out {len(blank):,} codes that have no text, such as {blank[0]!r}."
         warnings.warn(message, InputWarning, stacklevel=3)
     return texts.drop(blank)
-
-
-def _project_ngrams(texts: pd.Series, corpus: pd.Series | None, width: int) -> np.ndarray:
-    counter = CountVectorizer(
-        analyzer="char_wb", ngram_range=(2, 4), strip_accents="unicode", dtype=np.float32
-    )
-    weights = counter.fit_transform(texts)
-    seen = weights if corpus is None else counter.transform(corpus)
-    rarity = 1 + np.log((1 + seen.shape[0]) / (1 + seen.getnnz(axis=0)))
-    weights.data = ((1 + np.log(weights.data)) * rarity[weights.indices]).astype(np.float32)
-
-    # An n-gram's direction is the bits of its hash, so it is the same in every call and every version.
-    size = -(-width // 8)
-    ngrams = counter.get_feature_names_out()
-    digests = b"".join(hashlib.shake_128(ngram.encode(errors="replace")).digest(size) for ngram in ngrams)
-    bits = np.unpackbits(np.frombuffer(digests, np.uint8).reshape(-1, size), axis=1, count=width)
-    return np.hstack(
-        [weights @ (2 * part.astype(np.float32) - 1) for part in np.array_split(bits, 8, axis=1)]
-    )
-
-
-def _encode(texts: pd.Series, model: str) -> np.ndarray:
-    library = import_extra("sentence_transformers", "text")
-    try:
-        encoder = library.SentenceTransformer(model)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"Cannot load the model {model!r}. Check its name, or pass a folder that holds it. ({error})"
-        ) from error
-    return encoder.encode(texts.tolist())

@@ -1,19 +1,29 @@
 """A standard vocabulary: the concepts that local codes are mapped to."""
 
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, replace
+from typing import Any
 
 import pandas as pd
 
+from smile_pyro.errors import InputError
+from smile_pyro.formats.codes import as_codes, as_text, positions
+from smile_pyro.formats.origin import Origin, count, examples, quote
+from smile_pyro.formats.readers import load_table
+from smile_pyro.formats.readers.headers import column_names, require_columns
 
-@dataclass(frozen=True, eq=False)
+_DETAILS = ("category", "vocabulary", "code")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Vocabulary:
     """Concepts and their names. Each concept is an anchored cluster, named by its identifier.
 
     Attributes
     ----------
     concepts : DataFrame
-        Indexed by ``concept``: the preferred ``name``, the ``category``, and the ``vocabulary`` that the
-        concept is from, with "" for none.
+        Indexed by ``concept``: the preferred ``name``, the ``category``, the ``vocabulary`` that the
+        concept is from and its own ``code`` there, with "" for none.
     names : DataFrame
         ``concept, name``: a row per name, a concept's preferred name first.
     parents : DataFrame
@@ -23,3 +33,85 @@ class Vocabulary:
     concepts: pd.DataFrame
     names: pd.DataFrame
     parents: pd.DataFrame
+
+    def __len__(self) -> int:
+        return len(self.concepts)
+
+    def __repr__(self) -> str:
+        return f"<Vocabulary: {count(len(self), 'concept')} with {count(len(self.names), 'name')}>"
+
+    def as_table(self) -> pd.DataFrame:
+        """A row per name, with whatever else is known of its concept, as `read_vocabulary` reads it."""
+        details = self.concepts[
+            [name for name in _DETAILS if name in self.concepts and (self.concepts[name] != "").any()]
+        ]
+        return self.names.join(details, on="concept")
+
+
+def as_vocabulary(given: Any, parents: Any, notes: list[str]) -> Vocabulary:
+    """Take a vocabulary, or build one from a table or a path. `parents` adds to the parents that it has."""
+    if isinstance(given, Vocabulary):
+        vocabulary = given
+    else:
+        vocabulary = _build(*_table(given, "vocabulary", ["concept", "name"], notes))
+    if parents is None:
+        return vocabulary
+    table, origin = _table(parents, "parents", ["concept", "parent"], notes)
+    links = pd.DataFrame({name: as_text(table[name], origin, name) for name in ("concept", "parent")})
+    links = links[links["parent"].str.strip() != ""]  # a root
+    kept = _links(links, vocabulary.concepts.index)
+    if len(kept) < len(links.drop_duplicates()):
+        row = links.drop_duplicates().drop(kept.index)
+        origin.note(
+            f"set aside {count(len(row), 'row')} that join no two concepts of the vocabulary, such as "
+            f"{examples(list(row.iloc[0]))}."
+        )
+    return replace(
+        vocabulary, parents=pd.concat([vocabulary.parents, kept]).drop_duplicates(ignore_index=True)
+    )
+
+
+def _table(given: Any, argument: str, required: list[str], notes: list[str]) -> tuple[pd.DataFrame, Origin]:
+    if isinstance(given, str | os.PathLike):
+        return load_table(given, required, Origin(f"{argument} ({given})", notes))
+    if not isinstance(given, pd.DataFrame):
+        raise InputError(
+            f"{argument} is of type {type(given).__name__}. Give a DataFrame with the columns "
+            f"{', '.join(required)}, or a path."
+        )
+    origin = Origin(argument, notes)
+    table = given.reset_index(drop=given.index.name is None or given.index.name in given)
+    table = table.set_axis(column_names(table.columns, origin), axis=1)
+    require_columns(list(table), required, origin)
+    return table, origin
+
+
+def _build(table: pd.DataFrame, origin: Origin) -> Vocabulary:
+    """Check a table with a row per name."""
+    rows = pd.DataFrame({"concept": as_codes(table["concept"], origin, "concept")})
+    for column in ("name", *_DETAILS):
+        rows[column] = as_text(table[column], origin, column).str.strip() if column in table else ""
+    names = rows.loc[rows["name"] != "", ["concept", "name"]].drop_duplicates(ignore_index=True)
+    if names.empty:
+        raise origin.error("it holds no names. Give a row for each name of each concept.")
+    concepts = names.drop_duplicates("concept").set_index("concept")
+    found = positions(concepts.index, rows["concept"])
+    if len(nameless := rows["concept"][found < 0].unique()):
+        origin.note(f"set aside {count(len(nameless), 'concept')} with no name ({examples(nameless)}).")
+    for column in _DETAILS:
+        given = rows.loc[rows[column] != "", ["concept", column]].drop_duplicates()
+        if len(clash := given.index[given["concept"].duplicated()]):
+            concept = given["concept"][clash[0]]
+            values = given[column][given["concept"] == concept].array
+            raise origin.error(
+                f"the concept {quote(concept)} has more than one {column} ({examples(values)}). Keep one.",
+                row=clash[0],
+            )
+        concepts[column] = given.set_index("concept")[column].reindex(concepts.index, fill_value="")
+    return Vocabulary(concepts, names, pd.DataFrame(columns=["concept", "parent"], dtype=str))
+
+
+def _links(links: pd.DataFrame, concepts: pd.Index) -> pd.DataFrame:
+    """The distinct rows of ``concept, parent`` that join two of `concepts`."""
+    child, parent = positions(concepts, links["concept"]), positions(concepts, links["parent"])
+    return links[(child >= 0) & (parent >= 0) & (child != parent)].drop_duplicates()

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.dataset import Dataset, Names, as_new_codes
 from smile_pyro.data.packing import pack_dataset, unpack_dataset
 from smile_pyro.errors import InputError
 from smile_pyro.formats.archive import read_archive, write_archive
@@ -155,18 +155,18 @@ class Result:
         table = scores.neighbors(self._estimate, code, top, by)
         return table.assign(cluster=self.clusters[table["code"]].to_numpy())
 
-    def assign(self, new_data: Dataset | Mapping[str, Any]) -> "Result":
+    def assign(self, new_data: Dataset | Names | Mapping[str, Any]) -> "Result":
         """Place codes that were not in the fit, and return a `Result` for them alone.
 
         Parameters
         ----------
-        new_data : Dataset, or dict of sources
+        new_data : Dataset, dict of sources or, in a study from names, what `Dataset.with_codes` takes
             Any subset of the fitted sources, under the same names. A code with no category takes that of the
             nearest centre. Its answer about the anchored clusters does not depend on the other new codes.
         """
         if self._options.get("assigned"):
             raise InputError("This result came from assign. Call assign on the fitted result instead.")
-        dataset = new_data if isinstance(new_data, Dataset) else Dataset(new_data)
+        dataset = as_new_codes(self.data, new_data)
         with isolated(0):
             return Result(assign(self._estimate, dataset), self._options | {"assigned": True})
 
