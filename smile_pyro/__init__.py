@@ -29,6 +29,7 @@ _HOMES = {
     "load": "results.result",
     "read_embeddings": "formats.readers",
     "read_study": "data.study",
+    "read_vocabulary": "data.vocabulary",
     "sample_nuts": "diagnostics.nuts",
     "search": "evaluation.selection",
     "simulate": "data.simulation",

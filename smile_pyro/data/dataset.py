@@ -11,6 +11,7 @@ import pandas as pd
 from smile_pyro.data import consistency, summary
 from smile_pyro.data.names import concepts
 from smile_pyro.data.names.encoder import Encoder
+from smile_pyro.data.names.known import read_known
 from smile_pyro.data.names.sentences import DEFAULT_MODEL
 from smile_pyro.data.names.sources import check_same_model, embed_names, read_names, stand_ins
 from smile_pyro.data.tables import COLUMNS, clean_table
@@ -43,7 +44,8 @@ class Dataset:
         ``code``, and optionally ``description``, ``category``, ``unit`` and ``count`` (how often the code is
         used). No cluster spans categories.
     anchors
-        ``code, cluster``: known memberships. A Series indexed by code works too.
+        ``code, cluster``: known memberships. A Series indexed by code works too, and so do an OMOP
+        SOURCE_TO_CONCEPT_MAP, a Usagi file and SSSOM, whose "no match" rows are added to `unmatched`.
     prior
         ``code, cluster, probability``: soft memberships (pi). A code's rows sum to at most 1.
     candidates
@@ -266,6 +268,7 @@ class Dataset:
         if "sources" in given or "features" in given:
             self._set_features(given, notes)
         if "anchors" in given:
+            given = given | self._with_known(given, notes)
             table = clean_table("anchors", given["anchors"], self.codes, notes)
             self.anchors = table.set_index("code")["cluster"]
         for name in ("prior", "unmatched", *_PAIRS):
@@ -283,6 +286,16 @@ class Dataset:
         notes = [note for note in notes if note not in self.notes]
         self.notes += notes
         warn(notes, stacklevel=4)
+
+    def _with_known(self, given: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+        """The arguments that change if the anchors are in another tool's format."""
+        anchors, additions = read_known(given["anchors"], self.codes, self.vocabulary, notes)
+        for name, rows in additions.items():
+            table = (
+                clean_table(name, given[name], self.codes, notes) if name in given else getattr(self, name)
+            )
+            additions[name] = pd.concat([table, rows]).drop_duplicates(ignore_index=True)
+        return {"anchors": anchors, **additions}
 
     def _check_clusters(self, earlier: pd.Index, notes: list[str]) -> None:
         categories = self.features["category"]

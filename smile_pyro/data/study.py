@@ -184,12 +184,13 @@ def _find_tables(root: Path, origin: Origin) -> dict[str, Path]:
     for path in _entries(root, origin):
         stem, suffix = split_name(path)
         name = stem.strip().lower()
-        if path.is_dir():
+        if path.is_dir() and name != "vocabulary":
             continue
         if path.name == _ENCODER:
             found["encoder"] = path
         elif name in _TABLES:
-            _claim(found, name, path, TABLE_SUFFIXES, origin)
+            others = (".obo", *([suffix] if path.is_dir() else [])) if name == "vocabulary" else ()
+            _claim(found, name, path, (*TABLE_SUFFIXES, *others), origin)
         elif (close := difflib.get_close_matches(name, _TABLES, 1, 0.7)) or suffix in TABLE_SUFFIXES:
             names = f"{close[0]}{suffix}" if close else f"one of {', '.join(_TABLES)}"
             origin.note(f"{path.name!r} was not read. If it is part of the study, name it {names}.")
