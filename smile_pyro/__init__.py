@@ -30,6 +30,7 @@ _HOMES = {
     "read_embeddings": "formats.readers",
     "read_study": "data.study",
     "read_vocabulary": "data.vocabulary",
+    "reparameterize": "inference.stock.reparameterized",
     "sample_nuts": "diagnostics.nuts",
     "search": "evaluation.selection",
     "simulate": "data.simulation",

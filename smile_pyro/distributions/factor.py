@@ -8,7 +8,7 @@ import torch
 from pyro.distributions import Chi2, constraints
 from torch import Tensor
 
-from smile_pyro.distributions.mixture import FixedBatch
+from smile_pyro.distributions.particles import FixedBatch, particle_shape, without_plate
 from smile_pyro.distributions.sparse import blocks
 
 T = TypeVar("T")
@@ -44,6 +44,11 @@ class FactorLikelihood(FixedBatch):
         Makes each row multivariate Student-t, so that a row far from its mean counts for less.
     memo : Memo, optional
         Keeps the products of the data with parameters that are held fixed.
+
+    Notes
+    -----
+    With particles, `embeddings` has shape (..., rows, rank). `loadings` and `noise` have the leading
+    dimensions ``(..., 1)`` that Pyro gives a site outside the plates.
     """
 
     support = constraints.real_vector
@@ -56,50 +61,65 @@ class FactorLikelihood(FixedBatch):
         degrees_of_freedom: float | None = None,
         memo: Memo | None = None,
     ) -> None:
-        self.embeddings, self.loadings, self.noise = embeddings, loadings, noise
+        width = loadings.shape[-2]
+        self.correlated = noise.shape[-2:] == (width, width) and (width > 1 or noise.dim() == 2)
+        self.embeddings, self.loadings = embeddings, without_plate(loadings, 2)
+        self.noise = without_plate(noise, 2) if self.correlated else noise
         self.degrees_of_freedom, self._memo = degrees_of_freedom, memo or Memo()
-        super().__init__(embeddings.shape[:1], loadings.shape[:1], validate_args=False)
+        particles = particle_shape(
+            embeddings.shape[:-2], self.loadings.shape[:-2], self.noise.shape[: -2 if self.correlated else -1]
+        )
+        super().__init__(particles + embeddings.shape[-2:-1], torch.Size([width]), validate_args=False)
 
     @property
     def mean(self) -> Tensor:
-        """The expected rows; shape (rows, width)."""
-        return self.embeddings @ self.loadings.T
+        """The expected rows; shape (..., rows, width)."""
+        return (self.embeddings @ self.loadings.mT).expand(self.shape())
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        """Draw rows of shape ``sample_shape + (rows, width)``."""
+        """Draw rows of shape ``sample_shape + batch_shape + (width,)``."""
         noise = self.loadings.new_empty(self._extended_shape(torch.Size(sample_shape))).normal_()
         if self.degrees_of_freedom is not None:
             spread = Chi2(noise.new_tensor(self.degrees_of_freedom)).sample(noise.shape[:-1])
             noise = noise * (self.degrees_of_freedom / spread).sqrt().unsqueeze(-1)
-        return (self.mean + (noise @ self.noise.T if self.noise.dim() else noise * self.noise)).detach()
+        return (
+            self.mean + (noise @ self.noise.mT if self.correlated else noise * self.noise[..., None])
+        ).detach()
 
     def information(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """``U inv(covariance) W``, shape (rows, rank), and ``W' inv(covariance) W``, shape (rank, rank)."""
         cross, gram = self._products(value)
-        return (
-            (cross, gram) if self.noise.dim() else (cross / self.noise.square(), gram / self.noise.square())
-        )
+        if self.correlated:
+            return cross, gram
+        variance = self.noise.square()[..., None]
+        return cross / variance, gram / variance
 
     def _products(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        full = [self.noise] if self.noise.dim() else []
+        full = [self.noise] if self.correlated else []
 
         def products(value: Tensor, loadings: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
             weighted = torch.cholesky_solve(loadings, self.noise) if full else loadings
-            return value @ weighted, loadings.T @ weighted
+            return value @ weighted, loadings.mT @ weighted
 
         return self._memo.get("products", products, value, self.loadings, *full)
 
     def squared_distance(self, value: Tensor) -> Tensor:
         """The squared Mahalanobis distance of each row from its mean."""
-        full, (cross, gram) = [self.noise] if self.noise.dim() else [], self._products(value)
-        norms = self._memo.get("norms", _squared_norms, value, *full)
-        distance = norms + _Quadratic.apply(self.embeddings, gram, cross)
-        return distance if full else distance / self.noise.square()
+        full, (cross, gram) = [self.noise] if self.correlated else [], self._products(value)
+        norms, rows = self._memo.get("norms", _squared_norms, value, *full), self.embeddings
+        if rows.dim() == cross.dim() == 2:
+            distance = norms + _Quadratic.apply(rows, gram, cross)
+        else:
+            distance = norms + ((rows @ gram - 2 * cross) * rows).sum(-1)
+        return self._per_particle(distance if full else distance / self.noise.square())
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """The log density of each row of a (rows, width) table."""
+        """The log density of each row of a (..., rows, width) table."""
         distance, width, freedom = self.squared_distance(value), self.event_shape[0], self.degrees_of_freedom
-        log_scale = self.noise.diagonal().log().sum() if self.noise.dim() else width * self.noise.log()
+        if self.correlated:
+            log_scale = self.noise.diagonal(0, -2, -1).log().sum(-1, keepdim=True)
+        else:
+            log_scale = width * self.noise.log()
         if freedom is None:
             return -0.5 * distance - (log_scale + width / 2 * math.log(2 * math.pi))
         constant = math.lgamma((freedom + width) / 2) - math.lgamma(freedom / 2)
@@ -110,10 +130,11 @@ class FactorLikelihood(FixedBatch):
 def _squared_norms(value: Tensor, factor: Tensor | None = None) -> Tensor:
     def whiten(rows: Tensor) -> Tensor:
         return (
-            rows if factor is None else torch.linalg.solve_triangular(factor.T, rows, upper=True, left=False)
+            rows if factor is None else torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
         )
 
-    return torch.cat([value.new_zeros(0), *(whiten(value[b]).square().sum(1) for b in blocks(*value.shape))])
+    parts = blocks(max(value.shape[-2], 1), value.shape[-1])
+    return torch.cat([whiten(value[..., part, :]).square().sum(-1) for part in parts], -1)
 
 
 class _Quadratic(torch.autograd.Function):

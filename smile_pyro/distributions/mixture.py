@@ -9,12 +9,13 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from smile_pyro.distributions.bessel import log_normalizer
+from smile_pyro.distributions.particles import FixedBatch, particle_shape, take, without_plate
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.distributions.von_mises_fisher import VonMisesFisher
 
 
 class Membership(NamedTuple):
-    """A sparse codes x clusters matrix of probabilities."""
+    """A sparse codes x clusters matrix of probabilities, which have shape (..., entries)."""
 
     pattern: Pattern
     probabilities: Tensor
@@ -22,7 +23,12 @@ class Membership(NamedTuple):
     @classmethod
     def from_labels(cls, labels: Tensor, centers: Tensor) -> "Membership":
         """Certain membership of one cluster per code."""
-        return cls(Pattern.one_per_row(labels, len(centers)), centers.new_ones(len(labels)))
+        count = centers.shape[-2]
+        if labels.dim() == 1:
+            return cls(Pattern.one_per_row(labels, count), centers.new_ones(len(labels)))
+        codes = torch.arange(labels.shape[-1], device=labels.device).expand_as(labels)
+        pattern, entry = Pattern.merge(codes, labels, (labels.shape[-1], count))  # every particle's choices
+        return cls(pattern, centers.new_zeros(*labels.shape[:-1], len(pattern)).scatter(-1, entry, 1.0))
 
     def average(self, per_cluster: Tensor) -> Tensor:
         """Each code's expected row of a (clusters, width) table."""
@@ -33,27 +39,12 @@ class Membership(NamedTuple):
         return self.pattern.transposed_matmul(self.probabilities, per_code)
 
 
-class FixedBatch(TorchDistribution):
-    """A distribution whose one batch axis is tied to particular codes or pairs, and so cannot grow."""
-
-    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
-
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "FixedBatch":
-        """Accept only the batch shape that the distribution has."""
-        if torch.Size(batch_shape) != self.batch_shape:
-            raise ValueError(
-                f"{type(self).__name__} has batch shape {tuple(self.batch_shape)} and cannot expand to "
-                f"{tuple(batch_shape)}. Draw particles one at a time, and do not subsample its plate."
-            )
-        return self
-
-
 class SparseCategorical(FixedBatch):
     """One cluster per code, drawn from a `Membership` given by unnormalised log-probabilities."""
 
     def __init__(self, pattern: Pattern, logits: Tensor) -> None:
         self.pattern, self.logits = pattern, logits
-        super().__init__(torch.Size(pattern.shape[:1]), validate_args=False)
+        super().__init__(logits.shape[:-1] + pattern.shape[:1], validate_args=False)
 
     @property
     def support(self) -> Any:
@@ -61,17 +52,18 @@ class SparseCategorical(FixedBatch):
         return constraints.integer_interval(0, self.pattern.shape[1] - 1)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        """Draw labels of shape ``sample_shape + (codes,)``."""
-        shape = torch.Size(sample_shape)
-        noise = self.logits.new_empty(shape.numel(), len(self.pattern)).exponential_().log()
-        return torch.stack([self.pattern.argmax(self.logits - each) for each in noise]).reshape(*shape, -1)
+        """Draw labels of shape ``sample_shape + batch_shape``."""
+        noise = self.logits.new_empty(*sample_shape, *self.batch_shape[:-1], len(self.pattern))
+        return self.pattern.argmax(self.logits - noise.exponential_().log())
 
     def log_prob(self, value: Tensor) -> Tensor:
         """The log-probability of each code's label; minus infinity off its list."""
-        chosen = self.pattern.columns == value[self.pattern.rows]
+        chosen = self.pattern.columns == take(value, self.pattern.rows)
         logit = self.pattern.row_sum(torch.where(chosen, self.logits, 0))
         listed = self.pattern.row_sum(chosen.to(logit.dtype)) > 0
-        return torch.where(listed, logit - self.pattern.logsumexp(self.logits), -torch.inf)
+        return self._per_particle(
+            torch.where(listed, logit - self.pattern.logsumexp(self.logits), -torch.inf)
+        )
 
 
 @lru_cache(maxsize=16)
@@ -85,17 +77,22 @@ class UniformDirections(TorchDistribution):
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
     support = constraints.independent(constraints.sphere, 1)
 
-    def __init__(self, like: Tensor) -> None:
+    def __init__(self, like: Tensor, batch_shape: Any = ()) -> None:
         self.like = like
-        super().__init__(event_shape=like.shape, validate_args=False)
+        super().__init__(torch.Size(batch_shape), like.shape, validate_args=False)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "UniformDirections":
+        """Return a batch of such tables."""
+        return UniformDirections(self.like, batch_shape)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Draw tables of unit rows."""
-        return normalize(self.like.new_empty(*sample_shape, *self.event_shape).normal_(), dim=-1)
+        return normalize(self.like.new_empty(self.shape(torch.Size(sample_shape))).normal_(), dim=-1)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """Minus the log of the area of the spheres."""
-        return value.new_full(value.shape[:-2], self.event_shape[0] * _log_peak(0.0, self.event_shape[1]))
+        shape = particle_shape(value.shape[:-2], self.batch_shape)
+        return value.new_full(shape, self.event_shape[0] * _log_peak(0.0, self.event_shape[1]))
 
 
 class VonMisesFisherMixture(FixedBatch):
@@ -112,6 +109,11 @@ class VonMisesFisherMixture(FixedBatch):
     temperature : Tensor or float
         With T above 1 the log density is ``T log sum_k pi_ik f^(1/T)``: a vector is drawn to its expected
         centre as strongly as before, but says less about its label. Only T = 1 is normalised.
+
+    Notes
+    -----
+    With particles, `centers` and `concentration` have the leading dimensions ``(..., 1)`` that Pyro gives a
+    site outside the plates. The attributes have shapes (..., clusters, rank) and (..., 1 or clusters).
     """
 
     support = constraints.sphere
@@ -123,14 +125,18 @@ class VonMisesFisherMixture(FixedBatch):
         prior: Membership,
         temperature: Tensor | float = 1.0,
     ) -> None:
-        self.centers = centers
-        self.concentration = torch.as_tensor(concentration, dtype=centers.dtype, device=centers.device)
+        kappa = torch.as_tensor(concentration, dtype=centers.dtype, device=centers.device)
+        if kappa.dim() > 1 and (kappa.shape[-1] > 1 or kappa.dim() == centers.dim() - 1):  # one per cluster
+            kappa = without_plate(kappa, 1)
+        self.centers, self.concentration = without_plate(centers, 2), kappa
         self.prior, self.temperature = prior, temperature
-        super().__init__(torch.Size(prior.pattern.shape[:1]), centers.shape[1:], validate_args=False)
+        particles = particle_shape(self.centers.shape[:-2], kappa.shape[:-1], prior.probabilities.shape[:-1])
+        super().__init__(particles + prior.pattern.shape[:1], centers.shape[-1:], validate_args=False)
 
     def per_entry(self, per_cluster: Tensor) -> Tensor:
-        """Spread a value per cluster over the entries of the lists. A shared value stays a scalar."""
-        return per_cluster.index_select(0, self.prior.pattern.columns) if per_cluster.dim() else per_cluster
+        """Spread a value per cluster over the entries of the lists. A shared value is left to broadcast."""
+        shared = per_cluster.shape[-1:] != (self.prior.pattern.shape[1],)
+        return per_cluster if shared else take(per_cluster, self.prior.pattern.columns)
 
     def log_components(self, cosines: Tensor) -> Tensor:
         """``log f`` for each entry of the lists, from the cosine of the code and the centre."""
@@ -152,8 +158,9 @@ class VonMisesFisherMixture(FixedBatch):
         return Membership(self.prior.pattern, self.prior.pattern.softmax(self.labels_given(value).logits))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """The log density of unit vectors of shape (codes, rank)."""
-        return self.temperature * self.prior.pattern.logsumexp(self.labels_given(value).logits)
+        """The log density of unit vectors of shape (..., codes, rank)."""
+        logits = self.labels_given(value).logits
+        return self._per_particle(self.temperature * self.prior.pattern.logsumexp(logits))
 
     def expected_log_prob(self, probabilities: Tensor, cosines: Tensor) -> Tensor:
         """The expected log density of labels and vectors, given each entry's probability and mean cosine."""
@@ -162,6 +169,9 @@ class VonMisesFisherMixture(FixedBatch):
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Draw a label from each code's prior, then a vector around that centre."""
-        labels = SparseCategorical(self.prior.pattern, self.prior.probabilities.log()).sample(sample_shape)
-        concentration = self.concentration.expand(len(self.centers))[labels]
-        return VonMisesFisher(self.centers[labels], concentration, validate_args=False).sample()
+        prior = SparseCategorical(self.prior.pattern, self.prior.probabilities.log())
+        labels = prior.expand(self.batch_shape).sample(sample_shape)
+        table = *labels.shape[:-1], self.centers.shape[-2]
+        centers = self.centers.expand(*table, -1).take_along_dim(labels[..., None], -2)
+        concentration = self.concentration.expand(table).gather(-1, labels)
+        return VonMisesFisher(centers, concentration, validate_args=False).sample()

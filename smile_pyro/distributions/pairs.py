@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from smile_pyro.distributions.mixture import Membership
+from smile_pyro.distributions.particles import take
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.errors import InputError
 
@@ -68,21 +69,27 @@ class ClusterPairs:
         return Membership(Pattern(pair, positions, shape), probabilities[entry])
 
     def logits(self, left: Tensor, right: Tensor, intercept: Tensor) -> Tensor:
-        """Each pair's log-odds, where clusters k and l have ``intercept + left[k] @ right[l]``, symmetric."""
+        """Each pair's log-odds, where clusters k and l have ``intercept + left[k] @ right[l]``, symmetric.
+
+        With particles, the tables have shape (..., clusters, rank) and the intercept (..., 1).
+        """
         parts = [intercept + self.certain.dot(left, right)]
         if len(self.one_soft) or len(self.two_soft):
-            chance = torch.addmm(intercept, left, right.T).sigmoid_()
+            if left.dim() == right.dim() == 2 and not intercept.dim():
+                chance = torch.addmm(intercept, left, right.T).sigmoid_()
+            else:
+                chance = (intercept[..., None] + left @ right.mT).sigmoid_()
             if len(self.groups):
-                chance = torch.cat([chance, self.groups @ chance])
-                chance = torch.cat([chance, chance @ self.groups.T], 1)
+                chance = torch.cat([chance, self.groups @ chance], -2)
+                chance = torch.cat([chance, chance @ self.groups.T], -1)
             half = self.soft.average(chance)
             if self._terms is None:
-                one = half.flatten().index_select(0, self.one_soft)
-                two = self.soft.average(half.T).flatten().index_select(0, self.two_soft.flat)
+                one = take(half.flatten(-2), self.one_soft)
+                two = take(self.soft.average(half.mT).flatten(-2), self.two_soft.flat)
             else:  # one look-up serves both, as the gradient of each would be a table the size of `half`
                 terms, weights = self._terms
-                found = half.flatten().index_select(0, torch.cat([self.one_soft, terms.columns]))
-                one, each = found.split([len(self.one_soft), len(terms)])
+                found = take(half.flatten(-2), torch.cat([self.one_soft, terms.columns]))
+                one, each = found.split([len(self.one_soft), len(terms)], -1)
                 two = terms.row_sum(weights * each)
-            parts.append(torch.cat([one, two]).logit(eps=torch.finfo(left.dtype).eps))
-        return torch.cat(parts).index_select(0, self.entry)
+            parts.append(torch.cat([one, two], -1).logit(eps=torch.finfo(left.dtype).eps))
+        return take(torch.cat(parts, -1), self.entry)

@@ -12,12 +12,15 @@ from torch.autograd.function import once_differentiable
 from torch.nn.functional import embedding_bag
 
 from smile_pyro import shards
+from smile_pyro.distributions.particles import take
 
 BLOCK_ELEMENTS = 2**22  # the most that a blockwise product holds at once
 
 
 class Pattern:
     """The positions of a sparse matrix's entries. Values are passed apart, as tensors of shape (entries,).
+
+    Values and dense tables may have leading dimensions of particles, which broadcast.
 
     Parameters
     ----------
@@ -28,6 +31,7 @@ class Pattern:
 
     def __init__(self, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> None:
         self.rows, self.columns, self.shape = rows.contiguous(), columns.contiguous(), shape
+        self._copies: dict[int, Pattern] = {}
 
     @classmethod
     def one_per_row(cls, columns: Tensor, width: int) -> "Pattern":
@@ -58,8 +62,26 @@ class Pattern:
         columns, order = self.columns.sort(stable=True)
         return Pattern(columns, self.rows[order], self.shape[::-1]), order
 
+    @cached_property
+    def _merged(self) -> tuple["Pattern", Tensor] | None:
+        """The result of `merge`, or None if each row's columns already increase, as torch's CSR needs."""
+        ordered = ((self.rows.diff() > 0) | (self.columns.diff() > 0)).all()
+        return None if ordered else Pattern.merge(self.rows, self.columns, self.shape)
+
+    def _block_diagonal(self, count: int) -> "Pattern":
+        """One copy of the pattern for each particle. The latest is kept."""
+        if count not in self._copies:
+            (height, width), copy = self.shape, torch.arange(count, device=self.rows.device)[:, None]
+            rows, columns = (self.rows + height * copy).flatten(), (self.columns + width * copy).flatten()
+            self._copies = {count: Pattern(rows, columns, (count * height, count * width))}
+        return self._copies[count]
+
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
         """The entries of ``left @ right.T``."""
+        if left.dim() > 2 or right.dim() > 2:
+            batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+            left, right = (each.expand(*batch, -1, -1).flatten(0, -2) for each in (left, right))
+            return self._block_diagonal(batch.numel()).dot(left, right).view(*batch, len(self))
         if isinstance(left, ProvenanceTensor) or isinstance(right, ProvenanceTensor):  # under render_model
             parts = blocks(max(len(self), 1), left.shape[1])
             return torch.cat([(left[self.rows[part]] * right[self.columns[part]]).sum(1) for part in parts])
@@ -67,40 +89,45 @@ class Pattern:
 
     def matmul(self, values: Tensor, dense: Tensor) -> Tensor:
         """The sparse matrix times `dense`."""
+        if values.dim() > 1 or dense.dim() > 2:
+            batch = torch.broadcast_shapes(values.shape[:-1], dense.shape[:-2])
+            values, dense = values.expand(*batch, -1).flatten(), dense.expand(*batch, -1, -1).flatten(0, -2)
+            product = self._block_diagonal(batch.numel()).matmul(values, dense)
+            return product.view(*batch, self.shape[0], dense.shape[1])
         return _Matmul.apply(values, dense, self)
 
     def transposed_matmul(self, values: Tensor, dense: Tensor) -> Tensor:
         """The transpose of the sparse matrix times `dense`."""
         transposed, order = self._transposed
-        return transposed.matmul(values.index_select(0, order), dense)
+        return transposed.matmul(take(values, order), dense)
 
     def row_sum(self, values: Tensor) -> Tensor:
         """Sum each row."""
-        return values.new_zeros(self.shape[0]).index_add(0, self.rows, values)
+        return values.new_zeros(*values.shape[:-1], self.shape[0]).index_add(-1, self.rows, values)
 
     def column_sum(self, values: Tensor) -> Tensor:
         """Sum each column."""
-        return values.new_zeros(self.shape[1]).index_add(0, self.columns, values)
+        return values.new_zeros(*values.shape[:-1], self.shape[1]).index_add(-1, self.columns, values)
 
     def row_max(self, values: Tensor) -> Tensor:
         """The largest value in each row, without gradient; minus infinity in an empty row."""
-        lowest = values.new_full((self.shape[0],), -torch.inf)
-        return lowest.scatter_reduce(0, self.rows, values.detach(), "amax")
+        lowest = values.new_full((*values.shape[:-1], self.shape[0]), -torch.inf)
+        return lowest.scatter_reduce(-1, self.rows.expand(values.shape), values.detach(), "amax")
 
     def argmax(self, values: Tensor) -> Tensor:
         """The column of the largest value in each row, the lowest among ties."""
-        best = values == self.row_max(values)[self.rows]
-        columns = self.columns.new_full((self.shape[0],), self.shape[1])
-        return columns.scatter_reduce(0, self.rows[best], self.columns[best], "amin")
+        best = torch.where(values == take(self.row_max(values), self.rows), self.columns, self.shape[1])
+        columns = self.columns.new_full((*values.shape[:-1], self.shape[0]), self.shape[1])
+        return columns.scatter_reduce(-1, self.rows.expand(values.shape), best, "amin")
 
     def logsumexp(self, values: Tensor) -> Tensor:
         """The log of the sum of exponentials in each row."""
         peak = self.row_max(values)
-        return peak + self.row_sum(_exp(values - peak.index_select(0, self.rows))).log()
+        return peak + self.row_sum(_exp(values - take(peak, self.rows))).log()
 
     def softmax(self, values: Tensor) -> Tensor:
         """Exponentiate, and scale each row to sum to 1."""
-        return _exp(values - self.logsumexp(values).index_select(0, self.rows))
+        return _exp(values - take(self.logsumexp(values), self.rows))
 
 
 def _exp(values: Tensor) -> Tensor:
@@ -115,11 +142,13 @@ class _Dot(torch.autograd.Function):
         ctx.pattern = pattern
         if len(left) * len(right) <= min((16 + 256 // left.shape[1]) * len(pattern), BLOCK_ELEMENTS):
             return (left @ right.T).view(-1).index_select(0, pattern.flat)
+        pattern, entry = pattern._merged or (pattern, None)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
             zeros = left.new_zeros(len(pattern))
             mask = torch.sparse_csr_tensor(pattern.offsets, pattern.columns, zeros, pattern.shape)
-            return torch.sparse.sampled_addmm(mask, left.contiguous(), right.contiguous().T).values().clone()
+            products = torch.sparse.sampled_addmm(mask, left.contiguous(), right.contiguous().T).values()
+        return products.clone() if entry is None else take(products, entry)
 
     @staticmethod
     @once_differentiable

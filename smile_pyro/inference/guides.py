@@ -18,6 +18,13 @@ from smile_pyro.inference.estimate import Estimate
 from smile_pyro.models.bound import Site, Values, is_latent
 
 
+class _FittedLabels(SparseCategorical):
+    """Labels with constant probabilities. No gradient is lost, so every ELBO may take them as pathwise."""
+
+    has_rsample = True
+    rsample = SparseCategorical.sample
+
+
 class Guide:
     """A guide that takes no arguments and uses no global parameters.
 
@@ -45,12 +52,12 @@ class Guide:
                         stack.enter_context(plates[frame.name])
                 if name == "embeddings" and estimate.spread is not None:
                     assert estimate.label_logits is not None
-                    labels = SparseCategorical(estimate.prior.pattern, estimate.label_logits)
+                    labels = _FittedLabels(estimate.prior.pattern, estimate.label_logits)
                     values["labels"] = pyro.sample("labels", labels)
                     values[name] = pyro.sample(name, self.vectors_given(values["labels"]))
                 else:
                     values[name] = pyro.sample(name, self._factor(name, site))
-        return values
+        return {name: value.clone() for name, value in values.items()}  # an optimiser may start from them
 
     def _factor(self, name: str, site: Site) -> dist.TorchDistribution:
         value, spread, depth = self.estimate.values[name], self.estimate.spread, site["fn"].event_dim

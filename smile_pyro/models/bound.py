@@ -14,9 +14,11 @@ from torch import Tensor
 from smile_pyro import shards
 from smile_pyro.distributions import FactorLikelihood, Membership, VonMisesFisherMixture
 from smile_pyro.errors import InputError
+from smile_pyro.models.handlers import Aligned, Exposed, guide_omits, whole_plates
 from smile_pyro.models.latent import Latent
 from smile_pyro.models.model import COMPONENTS, SmileModel
 from smile_pyro.models.observations import Observations
+from smile_pyro.models.sources import NOISE_COVARIANCE
 
 Site = Mapping[str, Any]
 Values = dict[str, Tensor]
@@ -31,13 +33,16 @@ class BoundModel:
     specification : SmileModel
     data : Observations
     params : dict of Tensor
-        The values of ``pyro.param`` statements, which never reach Pyro's global store.
+        The values of ``pyro.param`` statements, which reach Pyro's global store only under a user's ``SVI``.
     labeled : bool
-        Whether the labels are a site of their own, or are summed out.
+        Whether the labels are a site of their own, or are summed out. They are summed out in any case for a
+        guide that does not state them.
     temperature : float
         Of the mixture; see `VonMisesFisherMixture`.
     unit : float
         How much of the log density one nat is: 1, or the paper's ``c = 2 sigma^2 / (N r_l)`` in a composite.
+    held : frozenset of str
+        The sites that the fit held.
     """
 
     specification: SmileModel
@@ -46,15 +51,19 @@ class BoundModel:
     labeled: bool = False
     temperature: float = 1.0
     unit: float = 1.0
+    held: frozenset[str] = frozenset()
+    _stored: Values = field(default_factory=dict, init=False, repr=False)
 
     def __call__(self) -> None:
-        self._run(COMPONENTS)
+        with whole_plates(self.data), Exposed([NOISE_COVARIANCE], self._stored):
+            self._run(COMPONENTS, summed=guide_omits("labels"))
 
     def _run(
         self,
         components: Collection[str],
         membership: Membership | None = None,
         code_centers: Tensor | None = None,
+        summed: bool = False,
     ) -> None:
         with _Component(self, "mixture"):
             mixture = self.specification.mixture(self.data)
@@ -63,7 +72,7 @@ class BoundModel:
             mixture.temperature = self.temperature
             with pyro.plate("embedded_codes", self.data.num_codes):
                 embeddings = pyro.sample("embeddings", mixture)
-                if self.labeled and membership is None:
+                if self.labeled and membership is None and not summed:
                     labels = pyro.sample("labels", mixture.labels_given(embeddings))
                     membership = Membership.from_labels(labels, mixture.centers)
         latent = Latent(embeddings, mixture, membership)
@@ -108,10 +117,11 @@ class BoundModel:
         if not self.composite:
             return 1.0
         if component == "mixture":
-            return self.sizes[0] * distribution.concentration.mean()
+            kappa = distribution.concentration
+            return self.sizes[0] * kappa.mean(-1, keepdim=kappa.dim() > 1)
         if component != "sources":
             return getattr(self.data, component).count
-        if isinstance(distribution, FactorLikelihood) and not distribution.noise.dim():
+        if isinstance(distribution, FactorLikelihood) and not distribution.correlated:
             return self.sizes[1] * distribution.event_shape[0] / (2 * distribution.noise.square())
         return 1 / self.unit
 
@@ -122,7 +132,7 @@ class BoundModel:
 
         The keywords ``membership`` and ``code_centers`` replace those parts of the latent state.
         """
-        with poutine.block(), poutine.trace() as tracer, _Substitute(values):
+        with poutine.block(), poutine.trace() as tracer, _Substitute(values), whole_plates(self.data):
             self._run(components, **latent)
         return {
             name: site
@@ -184,7 +194,7 @@ class _Substitute(Messenger):
         msg["value"] = self.values.get(msg["name"], msg["value"])
 
 
-class _Component(Messenger):
+class _Component(Aligned):
     """Tag a component's sites, weigh its likelihood, apply the user's priors, keep its params local."""
 
     def __init__(self, model: BoundModel, name: str) -> None:
@@ -208,12 +218,6 @@ class _Component(Messenger):
             msg["fn"] = _fit_prior(specification.priors[msg["name"]], msg)
         elif self.model.composite:
             msg["mask"] = False
-
-    def _pyro_post_sample(self, msg: Any) -> None:
-        # Predictive replays values with leading axes of length 1, which the sparse kernels do not take.
-        if not poutine.util.site_is_subsample(msg) and isinstance(value := msg["value"], Tensor):
-            while value.dim() > len(msg["fn"].batch_shape) + len(msg["fn"].event_shape) and len(value) == 1:
-                msg["value"] = value = value[0]
 
     def _pyro_param(self, msg: Any) -> None:
         name, params = msg["name"], self.model.params

@@ -10,13 +10,13 @@ from smile_pyro.models.observations import Observations
 
 
 class Latent:
-    """The latent state that the likelihoods share.
+    """The latent state that the likelihoods share. Leading dimensions, if any, are particles.
 
     Attributes
     ----------
-    embeddings : Tensor, shape (codes, rank)
+    embeddings : Tensor, shape (..., codes, rank)
         V.
-    centers : Tensor, shape (clusters, rank)
+    centers : Tensor, shape (..., clusters, rank)
         mu.
     labeled : bool
         Whether the labels (z) are variables of the model. Under the Delta guide they are summed out.
@@ -30,7 +30,7 @@ class Latent:
 
     @cached_property
     def code_centers(self) -> Tensor:
-        """Each code's centre, shape (codes, rank): the expected one when the labels are summed out."""
+        """Each code's centre, shape (..., codes, rank): the expected one when the labels are summed out."""
         return (self._membership or self._mixture.responsibilities(self.embeddings)).average(self.centers)
 
 

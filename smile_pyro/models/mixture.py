@@ -10,6 +10,7 @@ from torch import Tensor
 
 from smile_pyro.distributions import VonMisesFisherMixture
 from smile_pyro.distributions.mixture import UniformDirections
+from smile_pyro.distributions.particles import without_plate
 from smile_pyro.models.checks import check_choice
 from smile_pyro.models.observations import Observations
 
@@ -45,8 +46,8 @@ class Mixture:
             "concentration", dist.LogNormal(data.tensor(math.log(10 * data.rank)), 2.0)
         )
         if self.concentration == "per_cluster":
-            spread = dist.LogNormal(data.tensor(0.0), 0.3).expand([len(centers)]).to_event(1)
-            concentration = concentration * pyro.sample("concentration_ratio", spread)
+            spread = dist.LogNormal(data.tensor(0.0), 0.3).expand([centers.shape[-2]]).to_event(1)
+            concentration = concentration[..., None] * pyro.sample("concentration_ratio", spread)
         learned = self.sizes == "learned" and data.prior.is_open
         return VonMisesFisherMixture(
             centers, concentration, data.prior(self._shares(data) if learned else None)
@@ -60,11 +61,15 @@ class Mixture:
         prior, count = data.prior, int(data.prior.category.max()) + 1
         sizes = pyro.sample("sizes", dist.Gamma(2 + prior.anchor_counts, 1.0).to_event(1))
         new = pyro.sample("new_share", dist.Beta(data.tensor(2.0), 2.0).expand([count]).to_event(1))
+        sizes, new = without_plate(sizes, 1), without_plate(new, 1)
         group = prior.cluster_category + count * (
             torch.arange(len(prior), device=sizes.device) >= prior.num_anchored
         )
 
         def normalized(values: Tensor, within: Tensor) -> Tensor:
-            return values / values.new_zeros(2 * count).index_add(0, within, values)[within]
+            totals = values.new_zeros(*values.shape[:-1], 2 * count).index_add(-1, within, values)
+            return values / totals[..., within]
 
-        return normalized(normalized(sizes, group) * torch.cat([1 - new, new])[group], prior.cluster_category)
+        return normalized(
+            normalized(sizes, group) * torch.cat([1 - new, new], -1)[..., group], prior.cluster_category
+        )

@@ -13,6 +13,7 @@ from torch import Tensor
 from smile_pyro import shards
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.distributions.factor import Memo
+from smile_pyro.distributions.particles import without_plate
 from smile_pyro.distributions.sparse import Pattern, blocks
 from smile_pyro.models.prior import ClusterPrior
 
@@ -60,8 +61,9 @@ class Source:
         return scale if scale > 1e-5 * self.mean.abs().max() else torch.ones_like(scale)
 
     def select(self, per_code: Tensor) -> Tensor:
-        """The rows of a table over all codes that belong to this source."""
-        return per_code if len(self.rows) == len(per_code) else per_code.index_select(0, self.rows)
+        """The rows that belong to this source, of a table of shape (codes,) or (..., codes, width)."""
+        axis = max(per_code.dim() - 2, 0)
+        return per_code if len(self.rows) == per_code.shape[axis] else per_code.index_select(axis, self.rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,11 +123,15 @@ class Pairs:
         return left, right, Pattern(rows, columns, (len(left), len(right)))
 
     def inner(self, vectors: Tensor, matrix: Tensor | None = None) -> Tensor:
-        """``vectors[first] @ matrix @ vectors[second]`` for each pair, without gathering a row per pair."""
+        """``vectors[first] @ matrix @ vectors[second]`` for each pair, without gathering a row per pair.
+
+        With particles, `vectors` has shape (..., codes, rank) and `matrix` (..., 1, rank, rank).
+        """
         first, second, pattern = self._compact
-        left, right = vectors.index_select(0, first), vectors.index_select(0, second)
+        left, right = vectors.index_select(-2, first), vectors.index_select(-2, second)
         if matrix is not None:
-            left, right = (left @ matrix, right) if len(left) <= len(right) else (left, right @ matrix.T)
+            matrix = without_plate(matrix, 2)
+            left, right = (left @ matrix, right) if len(first) <= len(second) else (left, right @ matrix.mT)
         return pattern.dot(left, right)
 
 

@@ -10,12 +10,12 @@ from smile_pyro.models.observations import Observations, Pairs
 def coefficients(name: str, data: Observations, scale: float | None) -> tuple[Tensor, Tensor]:
     intercept = pyro.sample(f"{name}_intercept", dist.Normal(data.tensor(0.0), 5.0))
     slope = pyro.sample(f"{name}_slope", dist.Normal(data.tensor(5.0), 5.0))
-    matrix = slope.expand(data.rank).diag()
+    matrix = slope[..., None].expand(*slope.shape, data.rank).diag_embed()
     if scale != 0:
         entries = dist.Normal(data.tensor(0.0), scale or 1.0).expand([data.rank, data.rank]).to_event(2)
         deviation = pyro.sample(f"{name}_deviation", entries)
-        matrix = matrix + (deviation + deviation.T) / 2
-    return intercept, pyro.deterministic(f"{name}_matrix", matrix)
+        matrix = matrix + (deviation + deviation.mT) / 2
+    return intercept, pyro.deterministic(f"{name}_matrix", matrix, event_dim=2)
 
 
 def observe_pairs(name: str, pairs: Pairs, logits: Tensor) -> None:

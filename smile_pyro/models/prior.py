@@ -85,7 +85,7 @@ class ClusterPrior:
 
         Parameters
         ----------
-        shares : Tensor, shape (clusters,), optional
+        shares : Tensor, shape (..., clusters), optional
             How a remainder is spread: sums to 1 within each category. Evenly by default.
         """
         pattern, given = self.shortlist or self.given
@@ -93,7 +93,7 @@ class ClusterPrior:
             return Membership(pattern, given)
         shares = self.even_shares if shares is None else shares
         return Membership(
-            pattern, given + self.remainder[pattern.rows] * shares.index_select(0, pattern.columns)
+            pattern, given + self.remainder[pattern.rows] * shares.index_select(-1, pattern.columns)
         )
 
     def __len__(self) -> int:

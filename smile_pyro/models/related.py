@@ -6,6 +6,7 @@ from functools import partial
 import pyro
 import pyro.distributions as dist
 
+from smile_pyro.distributions.particles import without_plate
 from smile_pyro.models.checks import check_choice, check_scale
 from smile_pyro.models.latent import Latent
 from smile_pyro.models.observations import Observations
@@ -44,5 +45,5 @@ class Related:
         if self.direct:
             weight = dist.Normal(data.tensor(0.0), 5.0).expand([len(data.spans)]).to_event(1)
             cosines = pairs.memo.get("cosines", partial(data.source_cosines, pairs))
-            logits = logits + cosines @ pyro.sample("related_direct", weight)
+            logits = logits + without_plate(pyro.sample("related_direct", weight), 1) @ cosines.T
         observe_pairs("related", pairs, logits)

@@ -6,6 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from smile_pyro.distributions.pairs import ClusterPairs
+from smile_pyro.distributions.particles import without_plate
 from smile_pyro.models.checks import check_choice, check_scale
 from smile_pyro.models.latent import Latent
 from smile_pyro.models.observations import Observations
@@ -41,7 +42,7 @@ class Similar:
             reduced = pairs.memo.get(
                 "reduced", reduce, data.prior.given.probabilities, data.prior.cluster_category
             )
-            logits = reduced.logits(latent.centers @ matrix, latent.centers, intercept)
+            logits = reduced.logits(latent.centers @ without_plate(matrix, 2), latent.centers, intercept)
         else:
             logits = intercept + pairs.inner(latent.code_centers, matrix)
         observe_pairs("similar", pairs, logits)

@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 
 from smile_pyro.distributions import FactorLikelihood
+from smile_pyro.distributions.particles import particle_shape
 from smile_pyro.models.checks import check_choice, check_scale
 from smile_pyro.models.latent import Latent
 from smile_pyro.models.observations import Observations, Source
+
+NOISE_COVARIANCE = "noise_covariance"  # an empirical-Bayes value, which no optimiser moves
 
 
 @dataclass(frozen=True)
@@ -83,11 +86,14 @@ class Sources:
             columns = torch.cat([data.spans[name] for name in names])
             return torch.linalg.cholesky(covariance.index_select(0, columns).index_select(1, columns))
 
-        covariance = pyro.param("noise_covariance", unexplained)
+        covariance = pyro.param(NOISE_COVARIANCE, unexplained)
         return {
             names: data.memo.get(("noise", names), partial(factor, names), covariance) for names in groups
         }
 
 
 def _stack(*parts: Tensor) -> Tensor:
-    return torch.cat(parts) if len(parts) > 1 else parts[0]
+    if len(parts) == 1:
+        return parts[0]
+    particles = particle_shape(*(part.shape[:-2] for part in parts))
+    return torch.cat([part.expand(*particles, -1, -1) for part in parts], -2)

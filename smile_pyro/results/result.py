@@ -222,7 +222,7 @@ class Result:
     @cached_property
     def model(self) -> Callable[[], None]:
         """The Pyro model with the data bound. It takes no arguments."""
-        return replace(self._estimate.model, params=dict(self._estimate.values))
+        return replace(self._estimate.model, params=dict(self._estimate.values), held=self._estimate.held)
 
     @cached_property
     def guide(self) -> Callable[[], Any]:

@@ -67,6 +67,17 @@ class Coordinates:
         curvature = float(((below - above) * probe).mean().abs()) / (2 * _PROBE)
         return max(curvature, _WIDEST_ANGLE**-2 if self.transforms[name] is None else 1e-2) ** -0.5
 
+    def site(self, name: str, offset: Tensor) -> tuple[Tensor, Tensor]:
+        """One site's value, and the terms that its unscaled offset adds. Particles may lead the offset."""
+        scale, transform = self.scales[name], self.transforms[name]
+        real = self.origin[name] + scale * offset
+        value = self._constrain(name, real)
+        if transform is not None:
+            return value, transform.log_abs_det_jacobian(real, value)
+        log_length = real.norm(dim=-1).log()
+        terms = -0.5 * (log_length / scale).square() - real.shape[-1] * log_length
+        return value, terms - math.log(scale * math.sqrt(2 * math.pi))
+
     def __call__(self, offsets: Mapping[str, Tensor], points: Collection[str] = ()) -> tuple[Values, Tensor]:
         """Return the sites' values, and what the offsets' log density has in addition to theirs.
 
@@ -74,16 +85,9 @@ class Coordinates:
         """
         values, extra = {}, torch.zeros((), dtype=torch.float64)
         for name, offset in offsets.items():
-            scale, transform = self.scales[name], self.transforms[name]
-            real = self.origin[name] + scale * offset
-            values[name] = self._constrain(name, real)
             if name in points:
-                continue
-            if transform is None:
-                log_length = real.norm(dim=-1).log()
-                terms = -0.5 * (log_length / scale).square() - real.shape[-1] * log_length
-                terms = terms - math.log(scale * math.sqrt(2 * math.pi))
+                values[name] = self._constrain(name, self.origin[name] + self.scales[name] * offset)
             else:
-                terms = transform.log_abs_det_jacobian(real, values[name])
-            extra = extra + terms.sum(dtype=torch.float64) + offset.numel() * math.log(scale)
+                values[name], terms = self.site(name, offset)
+                extra = extra + terms.sum(dtype=torch.float64) + offset.numel() * math.log(self.scales[name])
         return values, extra

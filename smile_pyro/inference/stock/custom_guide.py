@@ -19,6 +19,7 @@ from smile_pyro.errors import InputError
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.stock.coordinates import Coordinates, sample_sites
 from smile_pyro.models.bound import Site, Values, component_of, log_density
+from smile_pyro.models.handlers import whole_plates
 
 _AUTOMATIC = (AutoGuide, GuideMessenger)
 _FORMS = (
@@ -132,7 +133,7 @@ class CustomGuide:
                 raise InputError(
                     f"guide gives {name!r} batch shape {tuple(given.batch_shape)} and event shape "
                     f"{tuple(given.event_shape)}; the model has {tuple(wanted.batch_shape)} and "
-                    f"{tuple(wanted.event_shape)}. Use the model's plates and to_event, and do not subsample."
+                    f"{tuple(wanted.event_shape)}. Use the model's plates and to_event."
                 )
             if not wanted.support.check(site["value"]).all():
                 raise InputError(
@@ -141,7 +142,11 @@ class CustomGuide:
 
     @contextmanager
     def _private(self) -> Iterator[None]:
-        with pyro.settings.context(module_local_params=False), pyro.get_param_store().scope(self._store):
+        with (
+            pyro.settings.context(module_local_params=False),
+            pyro.get_param_store().scope(self._store),
+            whole_plates(self.estimate.model.data),
+        ):
             yield
 
     def _real_model(self) -> None:
@@ -186,8 +191,13 @@ class CustomGuide:
 
     def __call__(self) -> Values:
         """State every latent site, and return the values."""
+        if any(frame.vectorized for frame in poutine.runtime.get_plates()):
+            raise InputError(
+                "A guide that fit(guide=...) trained draws one particle at a time. Leave parallel and "
+                "vectorize_particles off, or train a guide on reparameterize(result.model)."
+            )
         with self._private(), poutine.block(hide_types=["param"]):
-            return self._draw()
+            return {name: value.clone() for name, value in self._draw().items()}
 
 
 def _latent(trace: poutine.Trace) -> dict[str, Site]:
