@@ -19,6 +19,7 @@ import torch.distributed as dist
 from smile_pyro import fitting, shards
 from smile_pyro.data.dataset import Dataset, Table
 from smile_pyro.data.share import Share
+from smile_pyro.data.tables import Verbatim
 from smile_pyro.errors import InputError
 from smile_pyro.formats.archive import read_archive, write_archive
 from smile_pyro.formats.origin import examples
@@ -98,7 +99,9 @@ def split(data: Dataset) -> Dataset:
     tables = {name: getattr(data, name) for name in _REPLICATED}
     tables |= {name: getattr(data, name).iloc[turn] for name in _PAIRS}
     vocabularies = {name: table.index for name, table in data.sources.items()}
-    part = Share(sources, vocabularies, **{name: table for name, table in tables.items() if len(table)})
+    part = Share(
+        sources, vocabularies, **{name: Verbatim(table) for name, table in tables.items() if len(table)}
+    )
     part.notes = list(data.notes)
     return part
 

@@ -7,12 +7,19 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from smile_pyro.errors import InputError
-from smile_pyro.formats.codes import near_misses, positions
+from smile_pyro.formats.codes import MISSING, near_misses, positions
 from smile_pyro.formats.origin import Origin, count, examples, quote
 
-__all__ = ["check_categories", "check_linked", "note_odd_names", "reconcile_prior"]
+__all__ = [
+    "check_categories",
+    "check_linked",
+    "check_unmatched",
+    "note_mistyped_clusters",
+    "note_odd_names",
+    "reconcile_prior",
+]
 
-_PLACEHOLDERS = ["na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "?", "unknown", "unmapped"]
+_PLACEHOLDERS = [*MISSING, "-", "-1", "?", "unknown", "unmapped"]
 
 
 def reconcile_prior(prior: pd.DataFrame, anchors: pd.Series, notes: list[str]) -> pd.DataFrame:
@@ -68,11 +75,14 @@ def note_odd_names(names: pd.Index, earlier: pd.Index, kind: str, origin: Origin
         return
     loose = names.str.strip().str.lower()
     if len(odd := names[fresh & loose.isin(_PLACEHOLDERS)]):
-        origin.note(f"{quote(odd[0])} is taken as the name of a {kind}. If it means none, leave it blank.")
+        origin.note(
+            f"a name looks like a missing value: {quote(odd[0])} is taken as the name of a {kind}. If it "
+            "means none, leave it blank."
+        )
     if len(twins := loose[fresh & loose.duplicated(keep=False)]):
         origin.note(
-            f"the {kind} names {examples(names[loose == twins[0]])} differ only by case or spaces, and are "
-            "kept apart. If they are the same, spell them alike."
+            f"{kind} names that look alike are kept apart: {examples(names[loose == twins[0]])} differ only "
+            "by case or spaces. If they are the same, spell them alike."
         )
 
 
@@ -87,7 +97,7 @@ def note_mistyped_clusters(prior: pd.DataFrame, anchors: pd.Series, notes: list[
     if len(alike := others[loosen(others).isin(loosen(anchored))]):
         meant = anchored[loosen(anchored) == loosen(alike)[0]][0]
         Origin("prior", notes).note(
-            f"the cluster {quote(alike[0])} has no anchor, and is taken as a cluster of its own. If it is "
+            f"a cluster with no anchor is taken as a cluster of its own ({quote(alike[0])}). If it is "
             f"{quote(meant)}, spell it so."
         )
 

@@ -1,7 +1,6 @@
 """Embeddings from how often codes occur together."""
 
 import os
-import warnings
 from numbers import Integral
 
 import numpy as np
@@ -10,10 +9,15 @@ from scipy import sparse
 from sklearn.preprocessing import normalize
 from sklearn.utils.extmath import randomized_svd
 
-from smile_pyro.errors import InputError, InputWarning
-from smile_pyro.formats.readers import read_table
+from smile_pyro.errors import InputError
+from smile_pyro.formats.codes import MISSING
+from smile_pyro.formats.origin import Origin, count, examples, warn
+from smile_pyro.formats.readers import load_table
+from smile_pyro.formats.readers.headers import UNNAMED, column_names
 
 __all__ = ["embed_cooccurrence"]
+
+_RECORDS, _PAIRS = ["record", "code"], ["code1", "code2", "count"]
 
 
 def embed_cooccurrence(
@@ -43,26 +47,33 @@ def embed_cooccurrence(
     Warns
     -----
     InputWarning
-        With the number of codes left out, for being rare or for having no association to embed.
+        With the number of codes left out, for being rare or for having no association to embed. Also about
+        rows with a blank record or code, columns that are not used, and codes such as ``"A1 "`` or ``"NA"``.
     """
     if not (isinstance(width, Integral) and width >= 2):
         raise InputError(f"width must be an integer of at least 2, not {width!r}.")
-    name = "table" if isinstance(table, pd.DataFrame) else str(table)
-    table = table if isinstance(table, pd.DataFrame) else read_table(table)
-    if {"code1", "code2", "count"} <= set(table):
-        codes, counts, frequency = _count_pairs(table, name)
-    elif {"record", "code"} <= set(table):
-        codes, counts, frequency = _count_records(table, name)
+    if isinstance(table, pd.DataFrame):
+        origin = Origin("table")
+        table = table.set_axis(column_names(table.columns, origin), axis=1)
     else:
-        raise InputError(
-            f"{name} needs the columns record and code, or code1, code2 and count, but has {list(table)}."
+        table, origin = load_table(table, (), Origin(str(table)))
+    columns = next((names for names in (_PAIRS, _RECORDS) if set(names) <= set(table)), None)
+    if columns is None:
+        raise origin.error(
+            f"it needs the columns record and code, or code1, code2 and count, but has {list(table)}."
         )
+    if unused := [name for name in table if name not in columns and not UNNAMED.fullmatch(name)]:
+        origin.note(f"set aside {count(len(unused), 'column')} as not needed ({examples(unused, 20)}).")
+    table = _filled(table[columns].reset_index(drop=True), origin)
+    codes, counts, frequency = _count_pairs(table, origin) if columns == _PAIRS else _count_records(table)
+    _note_odd_codes(codes, origin)
     common = np.flatnonzero(frequency >= min_count)
     information = _positive_information(counts[common][:, common])
     if information.nnz == 0:
-        raise InputError(
-            f"{name}: no two codes with a count of at least {min_count} occur together. "
-            "Lower min_count, or use records that hold more codes, such as patients in place of visits."
+        raise origin.error(
+            f"no two codes with a count of at least {min_count} occur together. Lower min_count, or use "
+            "records that hold more codes, such as patients in place of visits."
+            + "".join(f"\n{note}" for note in origin.notes)
         )
     left, values, _ = randomized_svd(information, min(width, len(common)), n_iter=7, random_state=seed)
     vectors = left * np.sqrt(values)
@@ -74,44 +85,69 @@ def embed_cooccurrence(
         (codes[common[~placed]], "that are not associated with the other codes"),
     ):
         if len(lost):
-            message = f"{name}: left out {len(lost):,} of {len(codes):,} codes {reason}, such as {lost[0]!r}."
-            warnings.warn(message, InputWarning, stacklevel=2)
+            origin.note(f"left out {len(lost):,} of {len(codes):,} codes {reason}, such as {lost[0]!r}.")
+    warn(origin.notes)
     return pd.DataFrame(normalize(vectors[placed]).astype(np.float32), index=codes[common[placed]])
 
 
-def _column(table: pd.DataFrame, column: str, name: str) -> pd.Series:
-    values = table[column]
-    blank = np.flatnonzero(values.isna() | values.isin([""]))
-    if len(blank):
-        raise InputError(f"{name}: {column} is blank in data row {blank[0] + 1}. Fill it in or drop the row.")
-    if column == "record":
-        return values
-    if values.dtype.kind == "f":
-        raise InputError(
-            f"{name}: {column} holds decimal numbers, which confuse 250.10 and 250.1. Read it with dtype=str."
-        )
-    return values.astype(str)
+def _filled(table: pd.DataFrame, origin: Origin) -> pd.DataFrame:
+    """Turn codes into text, and set aside the rows with a blank record or code."""
+    for column in table.columns[:2]:
+        values = table[column]
+        if column != "record":
+            if values.dtype.kind == "f":
+                raise origin.error(
+                    f"{column} holds decimal numbers, which confuse 250.10 and 250.1. Read it with dtype=str."
+                )
+            table = table.assign(**{column: values.astype(str)})
+        which, distinct = pd.factorize(values)
+        blank = np.append(distinct.astype(str).str.strip().isin(["", "\\N"]), True)[which]
+        if blank.any():
+            origin.note(
+                f"set aside {count(blank.sum(), 'row')} with no {column}, the first because {column} is "
+                f"blank in data row {table.index[blank][0] + 1}."
+            )
+            table = table[~blank]
+    return table
 
 
-def _count_records(table: pd.DataFrame, name: str) -> tuple[pd.Index, sparse.csr_array, np.ndarray]:
-    rows, records = pd.factorize(_column(table, "record", name))
-    columns, codes = pd.factorize(_column(table, "code", name), sort=True)
+def _note_odd_codes(codes: pd.Index, origin: Origin) -> None:
+    """Codes are exact text, so one that is padded or looks like a missing value gets a vector of its own."""
+    trimmed = codes.str.strip()
+    for odd, kind, fix in (
+        (codes[trimmed != codes], "with spaces at an end", "If the spaces are padding, trim them"),
+        (
+            codes[trimmed.str.lower().isin(MISSING)],
+            "spelled like a missing value",
+            "If none is meant, leave it blank",
+        ),
+        (
+            codes[codes.str.lower().duplicated(keep=False)],
+            "alike but for case",
+            "If they are one, spell them alike",
+        ),
+    ):
+        if len(odd):
+            origin.note(f"kept {count(len(odd), 'code')} {kind} ({examples(odd, 10)}). {fix}.")
+
+
+def _count_records(table: pd.DataFrame) -> tuple[pd.Index, sparse.csr_array, np.ndarray]:
+    rows, records = pd.factorize(table["record"])
+    columns, codes = pd.factorize(table["code"], sort=True)
     present = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(records), len(codes)))
     present.data[:] = 1
     return codes.rename("code"), (present.T @ present).tocsr(), present.sum(axis=0)
 
 
-def _count_pairs(table: pd.DataFrame, name: str) -> tuple[pd.Index, sparse.csr_array, np.ndarray]:
+def _count_pairs(table: pd.DataFrame, origin: Origin) -> tuple[pd.Index, sparse.csr_array, np.ndarray]:
     values = pd.to_numeric(table["count"], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     bad = np.flatnonzero(~np.isfinite(values) | (values < 0))
     if len(bad):
-        raise InputError(
-            f"{name}: count is {str(table['count'].iloc[bad[0]])!r} in data row {bad[0] + 1}. "
+        raise origin.error(
+            f"count is {str(table['count'].iloc[bad[0]])!r} in data row {table.index[bad[0]] + 1}. "
             "Give a number that is not negative, or drop the row."
         )
-    ends, codes = pd.factorize(
-        pd.concat([_column(table, end, name) for end in ("code1", "code2")]), sort=True
-    )
+    ends, codes = pd.factorize(pd.concat([table["code1"], table["code2"]]), sort=True)
     first, second = ends.reshape(2, -1)
     counts = sparse.csr_array((values * (first != second), (first, second)), shape=(len(codes), len(codes)))
     if (counts != counts.T).nnz:

@@ -76,7 +76,8 @@ class Dataset:
     encoder : Encoder or None
         What made the sources ``ngrams`` and ``text`` of such a study, and embeds any other text alike.
     notes : list of str
-        What was set aside or looks suspicious. Each was also issued as an `InputWarning`.
+        What was set aside or looks suspicious. Each was also issued as an `InputWarning`. Reports and saved
+        results keep them without their paths and examples.
 
     Raises
     ------
@@ -244,7 +245,7 @@ class Dataset:
         return f"<Dataset: {'; '.join([headline, *parts])}>"
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self)
+        return summary.as_html(self, str)
 
     def _copy(self) -> "Dataset":
         other = copy.copy(self)
@@ -269,11 +270,11 @@ class Dataset:
             self._set_features(given, notes)
         if "anchors" in given:
             given = given | self._with_known(given, notes)
-            table = clean_table("anchors", given["anchors"], self.codes, notes)
+            table = clean_table("anchors", given["anchors"], self.codes, notes, self._known_clusters())
             self.anchors = table.set_index("code")["cluster"]
         for name in ("prior", "unmatched", *_PAIRS):
             if name in given:
-                setattr(self, name, clean_table(name, given[name], self.codes, notes))
+                setattr(self, name, clean_table(name, given[name], self.codes, notes, self._known_clusters()))
         if given.keys() & {"features", "anchors", "prior", "vocabulary"}:
             if self.vocabulary is not None:
                 self.anchors, self.prior = concepts.keep_known(
@@ -374,6 +375,11 @@ class Dataset:
                 f"no category is given for {count(len(bare), 'code')} ({examples(bare)}). Such codes can "
                 "share a cluster only with each other."
             )
+
+    def _known_clusters(self) -> list[str]:
+        """The names that stay clusters even if they look like "no match", as a 0 may."""
+        zero = None if self.vocabulary is None else self.vocabulary.concepts["name"].get("0")
+        return [*self._cluster_names(), *(["0"] if zero and zero.lower() != "no matching concept" else [])]
 
     def _cluster_names(self) -> pd.Index:
         return pd.Index(self.anchors.unique(), dtype=str).union(

@@ -10,8 +10,10 @@ import pandas as pd
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.names.encoder import Encoder
 from smile_pyro.data.share import Share
+from smile_pyro.data.tables import Verbatim
 from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputWarning
+from smile_pyro.formats.origin import redact
 
 Packed = dict[str, Any]
 _TABLES = ("prior", "candidates", "similar", "related", "unmatched")
@@ -41,7 +43,7 @@ def pack_dataset(data: Dataset) -> Packed:
         "tables": {
             name: {key: column(table[key]) for key in table} for name, table in tables.items() if len(table)
         },
-        "notes": data.notes,
+        "notes": [redact(note) for note in data.notes],
         "share": isinstance(data, Share),
         **_pack_names(data),
     }
@@ -58,10 +60,10 @@ def unpack_dataset(packed: Packed) -> Dataset:
         )
 
     tables: dict[str, Any] = {
-        name: pd.DataFrame({key: column(each) for key, each in table.items()})
+        name: Verbatim(pd.DataFrame({key: column(each) for key, each in table.items()}))
         for name, table in packed["tables"].items()
     }
-    codes = pd.Index(tables["features"]["code"])
+    codes = pd.Index(tables["features"].table["code"])
     sources = {
         each["name"]: pd.DataFrame(each["vectors"], codes[each["rows"]], each["columns"], copy=False)
         for each in packed["sources"]

@@ -150,7 +150,7 @@ def _read_encoder(path: Path) -> Encoder:
 def _origin(folder: Any) -> Origin:
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"Give the path of a study folder, not a value of type {type(folder).__name__}.")
-    return Origin(str(folder))
+    return Origin(f"study ({folder})")
 
 
 def _entries(folder: Path, origin: Origin) -> list[Path]:
@@ -173,7 +173,7 @@ def _find_sources(root: Path, origin: Origin) -> dict[str, Path]:
     found: dict[str, Path] = {}
     for path in paths:
         if path.is_dir():
-            origin.note(f"the folder sources/{path.name} was not read. A source is one file.")
+            origin.note(f"a folder among the sources was not read ({path.name!r}). A source is one file.")
         elif path not in lists:
             _claim(found, split_name(path)[0], path, EMBEDDING_SUFFIXES, origin)
     return dict(sorted(found.items()))
@@ -193,7 +193,10 @@ def _find_tables(root: Path, origin: Origin) -> dict[str, Path]:
             _claim(found, name, path, (*TABLE_SUFFIXES, *others), origin)
         elif (close := difflib.get_close_matches(name, _TABLES, 1, 0.7)) or suffix in TABLE_SUFFIXES:
             names = f"{close[0]}{suffix}" if close else f"one of {', '.join(_TABLES)}"
-            origin.note(f"{path.name!r} was not read. If it is part of the study, name it {names}.")
+            origin.note(
+                f"a file has no known name: {path.name!r} was not read. If it is part of the study, "
+                f"name it {names}."
+            )
     return found
 
 

@@ -1,54 +1,75 @@
 """Describe a dataset in a terminal and in a notebook."""
 
 import os
+from collections.abc import Callable
 from html import escape
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
+from smile_pyro.data.names.encoder import Encoder
+from smile_pyro.data.tables import COLUMNS
+from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import positions
-from smile_pyro.formats.origin import count
-
-if TYPE_CHECKING:
-    from smile_pyro.data.dataset import Dataset
+from smile_pyro.formats.origin import count, redact
 
 __all__ = ["as_html", "as_plain_text", "headline"]
 
 
-def headline(data: "Dataset") -> str:
+class Described(Protocol):
+    """What a summary reads of a dataset."""
+
+    codes: pd.Index
+    sources: dict[str, pd.DataFrame]
+    features: pd.DataFrame
+    anchors: pd.Series
+    prior: pd.DataFrame
+    candidates: pd.DataFrame
+    similar: pd.DataFrame
+    related: pd.DataFrame
+    unmatched: pd.DataFrame
+    vocabulary: Vocabulary | None
+    encoder: Encoder | None
+    notes: list[str]
+
+    def check_linked(self) -> None:
+        """Raise `InputError` if nothing links the sources."""
+
+
+def headline(data: Described) -> str:
     """Give the size of a dataset in a few words."""
-    size = f"{count(len(data), 'code')} in {count(len(data.sources), 'source')}"
+    size = f"{count(len(data.codes), 'code')} in {count(len(data.sources), 'source')}"
     return size if data.vocabulary is None else f"{size}, against {count(len(data.vocabulary), 'concept')}"
 
 
-def as_plain_text(data: "Dataset") -> str:
+def as_plain_text(data: Described) -> str:
     """Describe the sources, their overlaps, the tables and the notes."""
     parts = [headline(data)]
     for title, table in _sources(data).items():
         parts.append(f"{title}\n{table.to_string()}")
     parts.append("\n".join(f"{name:<11} {content}" for name, content in _tables(data).items()))
-    notes = _notes(data)
+    notes = _notes(data, str)
     parts.append("\n- ".join(["Notes", *notes]) if notes else "Nothing was set aside or looks suspicious.")
     # A control character in a user's text could otherwise drive the terminal.
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in "\n\n".join(parts))
 
 
-def as_html(data: "Dataset") -> str:
-    """Give the content of `as_plain_text` as escaped HTML."""
+def as_html(data: Described, show: Callable[[str], str] = redact) -> str:
+    """Give the content of `as_plain_text` as escaped HTML, by default with notes that are fit to pass on."""
     tables = "".join(f"<p>{title}</p>{table.to_html(border=0)}" for title, table in _sources(data).items())
     contents = "".join(f"<li><b>{name}</b>: {escape(text)}</li>" for name, text in _tables(data).items())
-    notes = "".join(f"<li>{escape(note)}</li>" for note in _notes(data))
+    notes = "".join(f"<li>{escape(note)}</li>" for note in _notes(data, show))
     return (
         f"<div><p><b>Dataset</b>: {headline(data)}</p>{tables}<ul>{contents}</ul>"
         f"{f'<p>Notes</p><ul>{notes}</ul>' if notes else ''}</div>"
     )
 
 
-def _sources(data: "Dataset") -> dict[str, pd.DataFrame]:
+def _sources(data: Described) -> dict[str, pd.DataFrame]:
     names = list(data.sources)
-    held = np.zeros((len(names), len(data)), dtype=bool)
+    held = np.zeros((len(names), len(data.codes)), dtype=bool)
     for row, table in zip(held, data.sources.values(), strict=True):
         row[positions(data.codes, table.index)] = True
     sizes = {
@@ -64,8 +85,8 @@ def _sources(data: "Dataset") -> dict[str, pd.DataFrame]:
     return {title: table.map("{:,}".format) for title, table in tables.items()}
 
 
-def _tables(data: "Dataset") -> dict[str, str]:
-    lines = dict.fromkeys(["features", "anchors", "prior", "candidates", "similar", "related"], "none")
+def _tables(data: Described) -> dict[str, str]:
+    lines = dict.fromkeys(COLUMNS, "none")
     described, sizes = (data.features["description"] != "").sum(), data.features["category"].value_counts()
     if described:
         lines["features"] = count(described, "description")
@@ -77,7 +98,7 @@ def _tables(data: "Dataset") -> dict[str, str]:
         members = data.anchors.value_counts()
         lines["anchors"] = (
             f"{count(len(data.anchors), 'code')} in {count(len(members), 'cluster')} of {members.min():,} to "
-            f"{members.max():,}; {count(len(data) - len(data.anchors), 'code')} unanchored"
+            f"{members.max():,}; {count(len(data.codes) - len(data.anchors), 'code')} unanchored"
         )
     if len(data.prior):
         codes, clusters = data.prior[["code", "cluster"]].nunique()
@@ -93,7 +114,7 @@ def _tables(data: "Dataset") -> dict[str, str]:
             if "relation" in pairs:
                 lines[name] += f"; {count(pairs['relation'].nunique(), 'relation')}"
     if len(data.unmatched):
-        lines["unmatched"] = count(len(data.unmatched), "code")
+        lines["unmatched"] = f"{count(len(data.unmatched), 'code')} reviewed and found to have no match"
     if data.vocabulary is not None:
         parts = {
             "concept": data.vocabulary,
@@ -106,9 +127,10 @@ def _tables(data: "Dataset") -> dict[str, str]:
     return lines
 
 
-def _notes(data: "Dataset") -> list[str]:
+def _notes(data: Described, show: Callable[[str], str]) -> list[str]:
+    notes = [show(note) for note in data.notes]
     try:
         data.check_linked()
     except InputError as error:
-        return [*data.notes, str(error)]
-    return data.notes
+        notes.append(str(error))
+    return notes

@@ -1,18 +1,21 @@
 """Check each table that users give, and align it with the codes of the sources."""
 
 import os
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smile_pyro.data.cells import as_counts, as_labels, as_probabilities, as_stripped, no_match_names
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import as_codes, as_text, explain_unknown, positions
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn
 from smile_pyro.formats.readers import load_table
-from smile_pyro.formats.readers.headers import column_names, require_columns
+from smile_pyro.formats.readers.headers import DESCRIPTION_NAME, UNNAMED, column_names, require_columns
 
-__all__ = ["COLUMNS", "clean_table", "pair_positions"]
+__all__ = ["COLUMNS", "Verbatim", "clean_table", "pair_positions"]
 
 COLUMNS = {
     "features": ["code", "description", "category"],
@@ -24,13 +27,26 @@ COLUMNS = {
     "unmatched": ["code"],
 }
 _OPTIONAL = ("description", "category", "label")
-_WORDS = {**dict.fromkeys(["true", "t", "yes", "y"], 1), **dict.fromkeys(["false", "f", "no", "n"], 0)}
-_THOUSANDS = "[1-9][0-9]{0,2}(?:[, '\xa0\u202f][0-9]{3})+(?:[.][0-9]+)?"
+_IF_GIVEN = {"features": ["unit", "count"], "similar": ["relation"], "related": ["relation"]}
 _ROUNDING = 1e-3  # how far above 1 rounded probabilities may sum
 
 
-def clean_table(name: str, given: Any, codes: pd.Index | None, notes: list[str]) -> pd.DataFrame:
-    """Check the `Dataset` argument `name`, keep its rows about `codes` (None: all), and note the others."""
+@dataclass(frozen=True)
+class Verbatim:
+    """A table whose cluster names all stand, even one that looks like "no match", as in a saved dataset."""
+
+    table: Any
+
+
+def clean_table(
+    name: str, given: Any, codes: pd.Index | None, notes: list[str], clusters: Collection[str] = ()
+) -> pd.DataFrame:
+    """Check the `Dataset` argument `name`, keep its rows about `codes` (None: all), and note the others.
+
+    Rows whose cluster means "no match" are set aside, unless it is among the known `clusters`.
+    """
+    verbatim = isinstance(given, Verbatim)
+    given = given.table if verbatim else given
     required = [column for column in COLUMNS[name] if column not in _OPTIONAL]
     if given is None:
         given = pd.DataFrame(columns=required, dtype=str)
@@ -42,10 +58,16 @@ def clean_table(name: str, given: Any, codes: pd.Index | None, notes: list[str])
     table, origin = _load(given, name, required, notes)
     if codes is None:
         codes = as_codes(table["code"], origin).unique()
+    table = _used_columns(name, table, origin, from_file=not isinstance(given, pd.DataFrame))
     if "code1" in required:
         return _pairs(table, origin, codes, labelled="label" in COLUMNS[name])
-    cleaners = {"features": _features, "anchors": _anchors, "prior": _prior, "unmatched": _unmatched}
-    return cleaners[name](table, origin, codes)
+    if "cluster" in required:
+        table["cluster"] = (as_text if name == "anchors" else as_codes)(table["cluster"], origin, "cluster")
+        names = list(table["cluster"].unique())
+        known = [each for each in names if each.strip()] if verbatim else clusters
+        void = no_match_names(names, known, len(codes))
+        return (_anchors if name == "anchors" else _prior)(table, origin, codes, void)
+    return (_features if name == "features" else _unmatched)(table, origin, codes)
 
 
 def pair_positions(codes: pd.Index, pairs: Any, argument: str) -> tuple[np.ndarray, np.ndarray]:
@@ -92,6 +114,51 @@ def _load(given: Any, argument: str, required: list[str], notes: list[str]) -> t
     return table.reset_index(drop=True), origin
 
 
+def _used_columns(name: str, table: pd.DataFrame, origin: Origin, *, from_file: bool) -> pd.DataFrame:
+    """Keep the columns that the table `name` takes, and name the others in a note."""
+    if name == "features" and "description" not in table:
+        for column in [column for column in table if DESCRIPTION_NAME.fullmatch(column)][:1]:
+            origin.note(f"the descriptions were taken from a column of another name ({quote(column)}).")
+            table = table.rename(columns={column: "description"})
+    taken = [*COLUMNS[name], *_IF_GIVEN.get(name, [])]
+    unused = [
+        column
+        for column in table
+        if column not in taken
+        and (from_file or column != "comment")
+        and not (UNNAMED.fullmatch(column) and _is_filler(table[column]))
+    ]
+    if unused:
+        message = f"set aside {count(len(unused), 'column')} that this table does not take"
+        fix = f"It takes {', '.join(taken)}."
+        if name == "candidates" or ("label" in taken and "label" not in table):
+            message = f"every pair is taken as positive; {message}"
+            fix = "If one holds labels, "
+            fix += "rename it to label." if "label" in taken else "keep only the rows that are proposals."
+        origin.note(f"{message} ({examples(unused, 20)}). {fix}")
+    return table.loc[:, [column for column in taken if column in table]].copy(deep=False)
+
+
+def _is_filler(column: pd.Series) -> bool:
+    """Tell whether a column is empty or row numbers."""
+    text = as_stripped(column)
+    return bool((text == "").all() or (text.str.isdigit().all() and text.is_unique))
+
+
+def _with_cluster(table: pd.DataFrame, void: list[str], origin: Origin) -> pd.DataFrame:
+    """Set aside the rows whose cluster is one of `void`."""
+    if (absent := table["cluster"].isin(void)).any():
+        codes = table["code"][absent].array
+        message = f"set aside {count(len(codes), 'row')} with no cluster ({examples(codes)})."
+        if words := [name for name in void if name.strip()]:
+            message += (
+                f" A cluster of {examples(words, 6)} was taken to mean no match. List codes that are known "
+                "to have none in unmatched, and give a real cluster another name."
+            )
+        origin.note(message)
+    return table[~absent]
+
+
 def _known(table: pd.DataFrame, origin: Origin, codes: pd.Index) -> tuple[pd.DataFrame, np.ndarray]:
     """Keep the rows whose codes a source holds, and give those codes' positions (ends x rows)."""
     ends = [table[column] for column in ("code", "code1", "code2") if column in table]
@@ -121,9 +188,17 @@ def _once(table: pd.DataFrame, keys: np.ndarray, values: list[str], origin: Orig
         blank = later.isna().to_numpy() & earlier.isna().to_numpy()
         if len(clash := np.flatnonzero((later.to_numpy() != earlier.to_numpy()) & ~blank)):
             row, other = later.index[clash[0]], earlier.index[clash[0]]
+            fix = "Keep one."
+            if column == "cluster":
+                several = table["code"][later.index[clash]].unique()
+                fix = (
+                    f"In all there are several clusters for {count(len(several), 'code')} "
+                    f"({examples(several, 10)}). Keep one row for each, or move their rows to prior, with a "
+                    "probability for each cluster."
+                )
             raise origin.error(
                 f"contradictory duplicates: {examples(list(table.loc[row, subject]))} has the {column} "
-                f"{quote(later[row])} here and {quote(earlier[other])} in {origin.place(other)}. Keep one.",
+                f"{quote(later[row])} here and {quote(earlier[other])} in {origin.place(other)}. {fix}",
                 row=row,
             )
     kind = "repeated or reversed pair" if "code1" in table else "repeated row"
@@ -137,45 +212,16 @@ def _once(table: pd.DataFrame, keys: np.ndarray, values: list[str], origin: Orig
 def _features(table: pd.DataFrame, origin: Origin, codes: pd.Index) -> pd.DataFrame:
     clean = pd.DataFrame({"code": as_codes(table["code"], origin)})
     for column in ("description", "category", *table.columns.intersection(["unit"])):
-        clean[column] = _text(table.get(column, pd.Series("", index=table.index)))
+        clean[column] = as_stripped(table.get(column, pd.Series("", index=table.index)))
     if "count" in table:
-        clean["count"] = _counts(table["count"], origin)
-    if not {"description", "category", "unit", "count"} & set(table) and table.shape[1] > 1:
-        origin.note(
-            f"it has no column description or category, so only its codes were used. "
-            f"Its columns are {examples(list(table), 6)}."
-        )
+        clean["count"] = as_counts(table["count"], origin)
     clean, (found,) = _known(clean, origin, codes)
     return _once(clean, found, list(clean)[1:], origin).set_index("code")
 
 
-def _text(column: pd.Series) -> pd.Series:
-    values = column if isinstance(column.dtype, pd.StringDtype) else column.astype(object)
-    return values.where(values.notna(), "").astype(str).str.strip()
-
-
-def _counts(column: pd.Series, origin: Origin) -> np.ndarray:
-    """Read how often each code is used, with NaN for a blank. Thousands may be marked, as in 1,200."""
-    text = _text(column)
-    text = text.mask(text.str.fullmatch(_THOUSANDS), text.str.replace(r"[^\d.]", "", regex=True))
-    values = pd.to_numeric(text, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    blank = text.str.lower().isin(["", "na", "n/a", "nan", "null", "none", r"\n"]).to_numpy()
-    if len(bad := np.flatnonzero(~(blank | ((values >= 0) & (values < np.inf))))):
-        raise origin.error(
-            f"the count is {quote(column[bad[0]])}. Give a number of 0 or more, or leave it blank.",
-            row=bad[0],
-        )
-    return values
-
-
-def _anchors(table: pd.DataFrame, origin: Origin, codes: pd.Index) -> pd.DataFrame:
-    clean = pd.DataFrame(
-        {"code": as_codes(table["code"], origin), "cluster": as_text(table["cluster"], origin, "cluster")}
-    )
-    if (blank := clean["cluster"].str.strip() == "").any():
-        unanchored = clean["code"][blank].array
-        origin.note(f"set aside {count(blank.sum(), 'row')} with no cluster ({examples(unanchored)}).")
-    clean, (found,) = _known(clean[~blank], origin, codes)
+def _anchors(table: pd.DataFrame, origin: Origin, codes: pd.Index, void: list[str]) -> pd.DataFrame:
+    clean = table.assign(code=as_codes(table["code"], origin))
+    clean, (found,) = _known(_with_cluster(clean, void, origin), origin, codes)
     return _once(clean, found, ["cluster"], origin).reset_index(drop=True)
 
 
@@ -184,10 +230,11 @@ def _unmatched(table: pd.DataFrame, origin: Origin, codes: pd.Index) -> pd.DataF
     return _once(clean, found, [], origin).reset_index(drop=True)
 
 
-def _prior(table: pd.DataFrame, origin: Origin, codes: pd.Index) -> pd.DataFrame:
-    clean = pd.DataFrame({column: as_codes(table[column], origin, column) for column in ("code", "cluster")})
-    clean["probability"] = _probabilities(table["probability"], origin)
-    clean, (found,) = _known(clean, origin, codes)
+def _prior(table: pd.DataFrame, origin: Origin, codes: pd.Index, void: list[str]) -> pd.DataFrame:
+    clean = table.assign(
+        code=as_codes(table["code"], origin), probability=as_probabilities(table["probability"], origin)
+    )
+    clean, (found,) = _known(_with_cluster(clean, void, origin), origin, codes)
     clean = _once(clean, pd.factorize(clean["cluster"])[0] * len(codes) + found, ["probability"], origin)
     total = clean.groupby("code", sort=False)["probability"].transform("sum")
     if len(over := total.index[total > 1 + _ROUNDING]):
@@ -200,53 +247,12 @@ def _prior(table: pd.DataFrame, origin: Origin, codes: pd.Index) -> pd.DataFrame
     return clean.assign(probability=scaled).reset_index(drop=True)
 
 
-def _probabilities(column: pd.Series, origin: Origin) -> np.ndarray:
-    if column.dtype.kind in "fiub":
-        values = column.to_numpy(dtype=float, na_value=np.nan)
-    else:
-        which, distinct = pd.factorize(column.astype(str), use_na_sentinel=False)
-        values = np.array([_number(str(text)) for text in distinct], dtype=float)[which]
-    if len(bad := np.flatnonzero(~((values >= 0) & (values <= 1)))):
-        raise origin.error(
-            f"the probability is {quote(column[bad[0]])}. Give a number from 0 to 1.", row=bad[0]
-        )
-    return values
-
-
-def _number(text: str) -> float:
-    text = text.strip().replace(",", ".")  # No probability or label has a thousands separator.
-    try:
-        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
-    except ValueError:
-        return np.nan
-
-
-def _labels(column: pd.Series) -> np.ndarray:
-    """Read labels as 1 and 0, with -1 for anything else."""
-    which, distinct = pd.factorize(column if column.dtype.kind in "fiub" else column.astype(str))
-    values = (_WORDS.get(text := str(value).strip().lower(), _number(text)) for value in distinct)
-    return np.array([*(value if value in (0, 1) else -1 for value in values), -1], np.int64)[which]
-
-
 def _pairs(table: pd.DataFrame, origin: Origin, codes: pd.Index, *, labelled: bool) -> pd.DataFrame:
     clean = pd.DataFrame({column: as_codes(table[column], origin, column) for column in ("code1", "code2")})
     if labelled:
-        clean["label"] = labels = (
-            _labels(table["label"]) if "label" in table else np.ones(len(table), np.int64)
-        )
-        if len(bad := np.flatnonzero(labels < 0)):
-            raise origin.error(
-                f"the label is {quote(table['label'][bad[0]])}. Give 1 or 0, TRUE or FALSE, or yes or no.",
-                row=bad[0],
-            )
-        if "relation" in table:
-            clean["relation"] = as_text(table["relation"], origin, "relation").str.strip()
-    if not (labelled and "label" in table):
-        for column in table.columns.difference(clean.columns):
-            if len(table) and _labels(table[column].iloc[:1])[0] >= 0 and _labels(table[column]).min() == 0:
-                fix = "rename it to label" if labelled else "remove the rows that are not proposals"
-                origin.note(f"every pair is taken as positive. If the column {column!r} holds labels, {fix}.")
-
+        clean["label"] = as_labels(table["label"], origin) if "label" in table else 1
+    if "relation" in table:
+        clean["relation"] = as_text(table["relation"], origin, "relation").str.strip()
     clean, found = _known(clean, origin, codes)
     low, high = found.min(axis=0), found.max(axis=0)
     if (same := low == high).any():

@@ -14,11 +14,14 @@ from smile_pyro.formats.origin import Origin, count, quote
 
 __all__ = ["as_codes", "as_text", "explain_unknown", "near_misses", "positions"]
 
+# How programs write a missing value, in lower case. A code may still be spelled so.
+MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "\\n")
 # What a loose comparison forgives besides case, as (pattern, replacement). Zeros may follow a prefix: dx:042.
 _FORGIVEN = {
     "spaces": (r"[\s\p{Z}\x{200B}\x{FEFF}]+", ""),
     "leading zeros": (r"(^|[:_/|-])0+", r"\1"),
     "dots": (r"\.", ""),
+    "quotation marks": ("['\"]", ""),
 }
 
 

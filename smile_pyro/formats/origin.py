@@ -1,5 +1,6 @@
 """Where an input came from, so that errors and notes can name the place."""
 
+import re
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,7 +9,11 @@ import numpy as np
 
 from smile_pyro.errors import InputError, InputWarning
 
-__all__ = ["Origin", "count", "examples", "quote", "warn"]
+__all__ = ["Origin", "count", "examples", "quote", "redact", "warn"]
+
+_SUBJECT = re.compile(r"""(source (?:'.*?'|".*?")|[a-z ]+)(?: \(.*?\))?: (.*)""", re.DOTALL)
+_PRIVATE = re.compile(r"""(?<!\w)['"]|\S*[/\\]""")  # where a quoted value or a path starts
+_CLAUSES = re.compile(r"(.*)(?: \(|[.,:] )", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -18,7 +23,7 @@ class Origin:
     Attributes
     ----------
     name
-        What messages call it.
+        What messages call it. For a file that is read, the argument and then the path: ``anchors (a/b.csv)``.
     notes
         The list that gathers its notes. Several origins may share one.
     lines
@@ -43,8 +48,23 @@ class Origin:
         return InputError(f"{self.name}{place}: {message}")
 
     def note(self, message: str) -> None:
-        """Record that something was set aside or looks suspicious."""
-        self.notes.append(f"{self.name}: {message}")
+        """Record, once, that something was set aside or looks suspicious.
+
+        Say what happened first and quote the user's values after it, as `redact` keeps only the former.
+        """
+        if (note := f"{self.name}: {message}") not in self.notes:
+            self.notes.append(note)
+
+
+def redact(note: str) -> str:
+    """Give a note as it may be saved or written: with no path, and cut before the first value it quotes."""
+    if not (parts := _SUBJECT.fullmatch(note)):
+        return "input: something was set aside or looks suspicious."
+    subject, message = parts.groups()
+    if private := _PRIVATE.search(message):
+        kept = _CLAUSES.match(message[: private.start()])
+        message = f"{kept[1] if kept else 'something was set aside or looks suspicious'}."
+    return f"{subject}: {message}"
 
 
 def warn(notes: Iterable[str], *, stacklevel: int = 3) -> None:

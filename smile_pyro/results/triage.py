@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.tables import clean_table
+from smile_pyro.data.tables import Verbatim, clean_table
 from smile_pyro.errors import InputError
 from smile_pyro.formats.origin import examples, warn
 from smile_pyro.inference.estimate import Estimate
@@ -40,7 +40,9 @@ def judged_mappings(estimate: Estimate, truth: Any = None) -> pd.DataFrame:
         truth = getattr(truth, "clusters", truth)
     notes: list[str] = []
     try:
-        known = clean_table("anchors", truth, estimate.model.data.dataset.codes, notes).set_index("code")
+        known = clean_table("anchors", Verbatim(truth), estimate.model.data.dataset.codes, notes).set_index(
+            "code"
+        )
     except InputError as error:
         raise InputError(str(error).replace("anchors", "truth", 1)) from None
     notes = [note.replace("anchors", "truth", 1) for note in notes]

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -83,3 +85,17 @@ def test_a_code_that_is_always_alone_gets_no_made_up_vector(records):
 def test_bad_input(table, message):
     with pytest.raises(InputError, match=message):
         embed_cooccurrence(pd.DataFrame(table))
+
+
+@pytest.mark.parametrize("row", ["7,", "7,  ", ",001", "7,\\N"])
+def test_a_row_with_a_blank_is_set_aside(records, row, tmp_path):
+    (path := tmp_path / "records.csv").write_text(records.to_csv(index=False) + row)
+    with pytest.warns(InputWarning, match="set aside 1 row"):
+        assert_same_cosines(embed_cooccurrence(path, width=3), embed_cooccurrence(records, width=3))
+
+
+@pytest.mark.parametrize("code", ["001 ", "\xa0001", "NA", "null"])
+def test_an_odd_code_is_kept_and_named(records, code):
+    more = pd.concat([records, records[records["code"] == "001"].assign(code=code)])
+    with pytest.warns(InputWarning, match=re.escape(repr(code))):
+        assert code in embed_cooccurrence(more, width=3).index

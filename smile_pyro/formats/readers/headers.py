@@ -15,6 +15,12 @@ KNOWN_COLUMNS = CODE_COLUMNS | {
     "record",
     "count",
 }
+# What pandas, R and `column_names` call a column that had no name, as one of row numbers has.
+UNNAMED = re.compile(r"|unnamed: \d+|index|level_0|__index_level_\d+__|row[ _.]?(names?)?|\.\.\.1|column \d+")
+DESCRIPTION_NAME = re.compile(
+    r"((concept|source|code|local|item|test|long|short|full|common|display|preferred)[ _.]?)*"
+    r"(name|desc|descr|descriptions?|label|term|title|text|display|str)"
+)
 # An apostrophe before a column's name says that cells which start with one were given it to stay text.
 ESCAPE = "'"
 
