@@ -1,9 +1,13 @@
 """The subcommands and their flags. Nothing slow is imported, so help is instant."""
 
 import argparse
+import os
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
+
+_MODEL = "a sentence-transformers name or folder, or none for no download (default: all-MiniLM-L6-v2)"
+_MOVED = "the folder of the result's text model, if it has moved or cannot be downloaded"
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -18,11 +22,14 @@ def build_parser() -> argparse.ArgumentParser:
         ("demo", _demo, "Fit and score an example study of Human Phenotype Ontology terms."),
         ("check", _study, "Show what a study folder holds and what looks suspicious, without fitting."),
         ("fit", _fit, "Fit a study folder, and write the results, a review sheet and a report."),
+        ("map", _map, "Map local code names to a vocabulary, and write what fit writes."),
+        ("assign", _assign, "Place new codes with a saved result, without fitting again."),
+        ("search", _search, "Find the concepts of a saved result that are nearest to a text."),
         ("export", _export, "Write a saved result as SSSOM, OMOP, embeddings, a review sheet or a report."),
     ):
         command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         add(command)
-        if name != "check":
+        if name not in ("check", "search"):
             command.add_argument("--overwrite", action="store_true", help="replace earlier results")
             command.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
         command.add_argument("--traceback", action="store_true", help="show where an error was raised")
@@ -35,14 +42,78 @@ def _demo(parser: argparse.ArgumentParser) -> None:
 
 
 def _study(parser: argparse.ArgumentParser) -> None:
-    text = "folder with sources/ and any of features, anchors, prior, candidates, similar and related"
+    text = "folder with sources/ or features, and any of vocabulary, anchors, prior and the pairs"
     parser.add_argument("study", type=_path, metavar="STUDY", help=text)
+    _review(parser)
+    _encoder(parser, _MODEL)
+
+
+def _encoder(parser: argparse.ArgumentParser, text: str) -> None:
+    add = parser.add_argument_group("names").add_argument
+    add("--text-model", metavar="MODEL", help=text)
+    add("--device", help="where the text model runs, such as cpu or cuda (default: the best there is)")
+
+
+def _review(parser: argparse.ArgumentParser) -> None:
     text = "add the decisions of a filled-in review sheet; repeat for each round of review"
     parser.add_argument("--review", type=_path, metavar="SHEET", action="append", default=[], help=text)
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     _study(parser)
+    _fitting(parser)
+
+
+def _map(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("codes", type=_path, metavar="CODES", help="table of code, description")
+    text = "table of concept, name; the folder of an Athena download; or an OBO file"
+    parser.add_argument("vocabulary", type=_path, metavar="VOCABULARY", help=text)
+    _fitting(parser)
+    _review(parser)
+    _encoder(parser, _MODEL)
+    add = parser.add_argument_group("concepts to keep (each may be repeated)").add_argument
+    for flag, name, example in (
+        ("--vocabulary", "vocabularies", "LOINC"),
+        ("--domain", "domains", "Measurement"),
+        ("--class", "classes", "'Lab Test'"),
+    ):
+        add(flag, f"--{name}", dest=name, metavar="NAME", action="append", help=f"such as {example}")
+    add = parser.add_argument_group("what is known already (all optional)").add_argument
+    text = "mappings: code, cluster; OMOP SOURCE_TO_CONCEPT_MAP; Usagi; or SSSOM"
+    add("--anchors", "--known", type=_path, metavar="FILE", help=text)
+    for name, text in {
+        "unmatched": "code: reviewed, and with no concept",
+        "prior": "code, cluster, probability",
+        "candidates": "code1, code2: may have one concept",
+        "similar": "code1, code2, label",
+        "related": "code1, code2, label",
+        "parents": "concept, parent",
+    }.items():
+        add(f"--{name}", type=_path, metavar="FILE", help=text)
+    text = "a hospital's own embeddings, named after the file by default; may be repeated"
+    add("--source", type=_source, metavar="[NAME=]FILE", action="append", default=[], help=text)
+
+
+def _assign(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("result", type=_path, metavar="RESULT", help="a result.smile, or the folder with it")
+    text = "table of code, description; embeddings, named after their source; or a study folder"
+    add("new", type=_path, metavar="NEW", help=text)
+    add("--out", type=_path, metavar="DIR", required=True, help="folder for the results")
+    add("--parquet", action="store_true", help="write the embeddings as Parquet in place of CSV")
+    _review(parser)
+    _encoder(parser, _MOVED)
+
+
+def _search(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("result", type=_path, metavar="RESULT", help="a result.smile, or the folder with it")
+    add("text", nargs="+", metavar="TEXT", help="the words to look for")
+    add("--top", type=_whole(1), metavar="N", default=10, help="how many to show (default: 10)")
+    _encoder(parser, _MOVED)
+
+
+def _fitting(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=_path, metavar="DIR", required=True, help="folder for the results")
     add("--guide", choices=["map", "meanfield"], default="map", help="point estimate (default) or posterior")
@@ -90,6 +161,13 @@ def _path(text: str) -> Path:
         return Path(text).expanduser()
     except RuntimeError:  # ~name, where no user has that name
         return Path(text)
+
+
+def _source(text: str) -> tuple[str, Path]:
+    name, equals, path = text.partition("=")
+    if equals and not os.path.exists(text):
+        return name, _path(path)
+    return Path(text).name.partition(".")[0], _path(text)
 
 
 def _whole(least: int) -> Callable[[str], int]:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from smile_pyro.cli.check import read_reviewed
 from smile_pyro.cli.folder import check_folder, describe_folder, write_fit, write_scored
+from smile_pyro.cli.inputs import read_reviewed
 from smile_pyro.cli.terminal import show, tell
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.summary import headline
@@ -29,10 +29,19 @@ _HOLDOUT_NOTE = "The scores are of a second fit, denied a fifth of the clusters 
 
 def run(options: Namespace) -> None:
     """Fit a study and write the results. Whatever can be refused is refused before torch is loaded."""
+    check_outputs(options)
+    fit_and_write(read_reviewed(options), options, options.study.resolve().name, options.study)
+
+
+def check_outputs(options: Namespace) -> None:
+    """Raise `InputError` unless the results and the checkpoint could be written."""
     check_folder(options.out, options.overwrite)
     if options.checkpoint:
         check_writable(options.checkpoint, overwrite=True)
-    data = read_reviewed(options)
+
+
+def fit_and_write(data: Dataset, options: Namespace, name: str, study: Path | None = None) -> None:
+    """Fit as the flags say, score on a holdout or on the answers in `study`, and write it all."""
     data.check_linked()
     split = withhold(data, seed=options.seed) if options.holdout else None
     say = progress(options)
@@ -51,14 +60,14 @@ def run(options: Namespace) -> None:
             notes = [
                 _HOLDOUT_NOTE if len(data.anchors) else "The scores are of a second fit, on 80% of the pairs."
             ]
-        elif (options.study / "answers").is_dir():
-            scores = beside_svd(result, still_withheld(read_answers(options.study), data))
+        elif study and (study / "answers").is_dir() and data.vocabulary is None:
+            scores = beside_svd(result, still_withheld(read_answers(study), data))
             notes = ["The scores are against the study's answers folder, which was read after the fit."]
     except InputError as error:  # The fit is sound, and still gets its report.
         warnings.warn(f"The withheld answers could not be scored. {error}", InputWarning, stacklevel=1)
     if scores is not None and "SVD" in scores.index:
         notes.append(SVD_NOTE)
-    write_scored(result, options.out, scores, f"SMILE report: {options.study.resolve().name}", notes)
+    write_scored(result, options.out, scores, f"SMILE report: {name}", notes)
     conclude(result, scores, notes, options.out, options.quiet)
 
 

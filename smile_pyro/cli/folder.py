@@ -1,4 +1,4 @@
-"""The folder of results that ``fit`` and ``demo`` write."""
+"""The folder of results that ``fit``, ``map``, ``assign`` and ``demo`` write."""
 
 import os
 import warnings
@@ -29,6 +29,11 @@ _OTHERS = (
     REPORT,
     *_SHEETS,
 )
+
+
+def saved_result(path: Path) -> Path:
+    """The file of a result that is given as that file or as its folder."""
+    return path / RESULT if path.is_dir() else path
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:

@@ -24,6 +24,8 @@ def beside_svd(result: Result, answers: Answers) -> pd.DataFrame:
     if not rows["SMILE"]:
         raise InputError("They hold no cluster, and no table of pairs with both labels.")
     try:
+        if data.vocabulary is not None:
+            raise InputError("It does not map to a vocabulary.")
         if len(data) > _MOST_CODES_FOR_SVD:
             raise InputError(f"The study has over {_MOST_CODES_FOR_SVD:,} codes.")
         rows["SVD"] = score_embeddings(svd(data, result.settings["rank"]), data, answers)
@@ -63,9 +65,18 @@ def describe_fit(result: Result) -> str:
     mapping, clusters = result.mapping(runners_up=0), result.clusters
     found = clusters[~clusters.isin(result.anchored_clusters)]
     outcome = "Converged" if result.converged else "Did not converge"
+    opening = f"{outcome} in {count(len(result.history), 'round')} at rank {result.settings['rank']}. "
+    opening = "" if result.settings.get("assigned") else opening
+    if result.data.vocabulary is not None:
+        sure = mapping["probability"] >= 0.9
+        likely, none = (mapping["probability"] >= 0.5) & ~sure, mapping["probability_new"] > 0.5
+        return (
+            f"{opening}Of {count(len(mapping), 'code')} with no known mapping, {sure.sum():,} have a concept "
+            f"at a probability of 0.9 or more, {likely.sum():,} have one at 0.5 to 0.9, {none.sum():,} "
+            f"probably have no match, and {(~sure & ~likely & ~none).sum():,} are in doubt."
+        )
     return (
-        f"{outcome} in {count(len(result.history), 'round')} at rank {result.settings['rank']}. "
-        f"Of {count(len(mapping), 'unanchored code')}, {len(mapping) - len(found):,} "
+        f"{opening}Of {count(len(mapping), 'unanchored code')}, {len(mapping) - len(found):,} "
         f"joined an anchored cluster ({(mapping['probability'] >= 0.9).sum():,} "
         f"at a probability of 0.9 or more) and {len(found):,} formed {count(found.nunique(), 'new cluster')}."
     )

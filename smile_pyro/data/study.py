@@ -90,6 +90,38 @@ def read_study(
     return build_from_names(encoder=encoder, sources=sources, notes=origin.notes, **tables)
 
 
+def read_new_codes(path: Path, fitted: Dataset) -> Dataset:
+    """Read codes to assign to the study `fitted`: a study folder, a table of names, or one source's file.
+
+    A file is a source if it is named after one. In a study that has no names and one source, any file is.
+    """
+    origin = _origin(path)
+    sources: dict[str, Any] = {}
+    tables: dict[str, Any] = {}
+    own = [name for name in fitted.sources if not (fitted.encoder and name in fitted.encoder.sources)]
+    if path.is_dir():
+        sources, tables = _find_sources(path, origin), _find_tables(path, origin)
+        for name in tables.keys() - COLUMNS.keys():
+            origin.note(f"{tables.pop(name).name!r} was not read, as the fitted study's is used.")
+    elif (stem := split_name(path)[0]) in own:
+        sources = {stem: path}
+    elif fitted.encoder:
+        tables = {"features": path}
+    elif len(own) == 1:
+        sources = {own[0]: path}
+    warn(origin.notes)
+    if fitted.encoder and "features" in tables:
+        return fitted.with_codes(sources=sources, **tables)
+    if not sources:
+        raise origin.error(
+            "it has no features.csv and no sources/. Put the new codes' names in features.csv."
+            if fitted.encoder
+            else f"the fit needs embeddings from one of its sources ({examples(own, 8)}). Name the file "
+            f"after its source, or give a folder that holds sources/{own[0]}.csv and the like."
+        )
+    return Dataset(sources, vocabulary=fitted.vocabulary, encoder=fitted.encoder, **tables)
+
+
 def write_study(data: Dataset, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a folder that `read_study` reads back: sources as ``.npz`` and the other tables as CSV.
 

@@ -87,14 +87,14 @@ def read_vocabulary(
         For a malformed file, and a filter that names what no concept has.
     """
     notes: list[str] = []
-    vocabulary = _read(path, Selection(vocabularies, domains, classes), notes)
+    vocabulary = load_vocabulary(path, Selection(vocabularies, domains, classes), notes)
     warn(notes)
     return vocabulary
 
 
 def as_vocabulary(given: Any, parents: Any, notes: list[str]) -> Vocabulary:
     """Take a vocabulary, or build one from a table or a path. `parents` adds to the parents that it has."""
-    vocabulary = given if isinstance(given, Vocabulary) else _read(given, Selection(), notes)
+    vocabulary = given if isinstance(given, Vocabulary) else load_vocabulary(given, Selection(), notes)
     if parents is None:
         return vocabulary
     table, origin = _table(parents, "parents", ["concept", "parent"], notes)
@@ -112,7 +112,8 @@ def as_vocabulary(given: Any, parents: Any, notes: list[str]) -> Vocabulary:
     )
 
 
-def _read(given: Any, selection: Selection, notes: list[str]) -> Vocabulary:
+def load_vocabulary(given: Any, selection: Selection, notes: list[str]) -> Vocabulary:
+    """Do the work of `read_vocabulary`, leaving `notes` in place of warnings."""
     if isinstance(given, str | os.PathLike):
         path, origin = Path(given).expanduser(), Origin(f"vocabulary ({given})", notes)
         if tables := athena.find_tables(path, origin):
