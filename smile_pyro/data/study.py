@@ -102,7 +102,7 @@ def read_new_codes(path: Path, fitted: Dataset) -> Dataset:
     if path.is_dir():
         sources, tables = _find_sources(path, origin), _find_tables(path, origin)
         for name in tables.keys() - COLUMNS.keys():
-            origin.note(f"{tables.pop(name).name!r} was not read, as the fitted study's is used.")
+            origin.note(f"a file was not read, as the fitted study's is used ({tables.pop(name).name!r}).")
     elif (stem := split_name(path)[0]) in own:
         sources = {stem: path}
     elif fitted.encoder:
