@@ -105,6 +105,6 @@ class Exposed(Messenger):
         elif training:
             constraint = msg["kwargs"].get("constraint", pyro.distributions.constraints.real)
             msg["value"] = store.setdefault(name, msg["value"].detach().clone, constraint)
-            self.stored[name] = msg["value"].unconstrained()
-        elif name in store and store[name].unconstrained() is self.stored.get(name):
+            self.stored[name] = dict(store.named_parameters())[name]
+        elif name in self.stored and dict(store.named_parameters()).get(name) is self.stored[name]:
             msg["value"] = store[name]

@@ -11,6 +11,9 @@ from pyro.optim import Adam
 
 import smile_pyro as smile
 from smile_pyro import SmileModel
+from smile_pyro.distributions import VonMisesFisher
+from smile_pyro.inference.stock.coordinates import as_joint
+from smile_pyro.inference.stock.custom_guide import CustomGuide
 from smile_pyro.models.handlers import Exposed
 
 pytestmark = [
@@ -44,10 +47,11 @@ def data():
 
 
 @pytest.fixture(
-    scope="module",
-    params=["default map", "default meanfield", "paper map", "paper meanfield", "other map"],
+    scope="module", params=["default map", "posterior_fit", "paper_fit", "paper meanfield", "other map"]
 )
 def result(request, data):
+    if request.param.endswith("_fit"):
+        return request.getfixturevalue(request.param)
     name, guide = request.param.split()
     return smile.fit(data, MODELS[name], guide=guide, max_rounds=1, progress=False)
 
@@ -59,10 +63,10 @@ def latent_values(trace):
     }
 
 
-def assert_particles_agree(model, guide):
+def assert_particles_agree(model, guide, nesting=1):
     """The vectorised ELBO is the mean of the ELBOs of the same four draws."""
     torch.manual_seed(1)
-    drawn = latent_values(poutine.trace(pyro.plate("particles", 4, dim=-2)(guide)).get_trace())
+    drawn = latent_values(poutine.trace(pyro.plate("particles", 4, dim=-1 - nesting)(guide)).get_trace())
     shapes = {name: value.shape for name, value in latent_values(poutine.trace(guide).get_trace()).items()}
     losses = []
     for particle in range(4):
@@ -72,12 +76,13 @@ def assert_particles_agree(model, guide):
             one.log_prob_sum() - poutine.trace(poutine.condition(model, values)).get_trace().log_prob_sum()
         )
     torch.manual_seed(1)
-    loss = Trace_ELBO(num_particles=4, vectorize_particles=True, max_plate_nesting=1).loss(model, guide)
+    loss = Trace_ELBO(num_particles=4, vectorize_particles=True, max_plate_nesting=nesting).loss(model, guide)
     assert loss == pytest.approx(torch.stack(losses).mean().item(), rel=1e-4)
 
 
 def test_vectorized_particles(result):
     assert_particles_agree(result.model, result.guide)
+    assert_particles_agree(result.model, result.guide, nesting=2)
     assert not pyro.get_param_store().keys()
 
 
@@ -212,6 +217,18 @@ def test_a_subsampled_plate_is_taken_whole_and_svi_trains_a_components_param(dat
     assert Trace_ELBO().loss(result.model, result.guide) == before
     with pytest.raises(smile.InputError, match="subsample_size"):
         smile.fit(data, popular(subsample=lambda size: torch.randperm(size)[:5]), max_rounds=1)
+
+
+def test_a_written_guides_subsampled_plate_is_taken_whole(paper_fit):
+    def written(data, start):
+        direction = pyro.param("direction", start["embeddings"], constraint=dist.constraints.sphere)
+        with pyro.plate("codes", data.num_codes, subsample_size=5) as batch:
+            pyro.sample("embeddings", VonMisesFisher(direction[batch], 100.0))
+
+    guide = CustomGuide(as_joint(paper_fit._estimate), written)
+    assert guide()["embeddings"].shape == paper_fit.embeddings.shape
+    with pytest.raises(smile.InputError, match="one particle"), pyro.plate("particles", 2, dim=-2):
+        guide()
 
 
 def test_a_fit_keeps_the_invariants_of_sparse_tensors():
