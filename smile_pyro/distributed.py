@@ -29,7 +29,7 @@ from smile_pyro.results.result import Result
 __all__ = ["connect", "fit", "share", "split"]
 
 _PAIRS = ("similar", "related")
-_REPLICATED = ("features", "anchors", "prior", "candidates", "unmatched")
+_REPLICATED = ("features", "anchors", "prior", "candidates", "unmatched", "decisions", "audits")
 
 
 @contextmanager

@@ -27,6 +27,7 @@ __all__ = ["Dataset"]
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Names: TypeAlias = Table | pd.Series | Mapping[str, str]
 _PAIRS = ("candidates", "similar", "related")
+_REVIEWS = ("unmatched", "decisions", "audits")
 
 
 class Dataset:
@@ -55,6 +56,8 @@ class Dataset:
         and the fit draws negatives. Pairs have no direction.
     unmatched
         ``code``: a person reviewed it, and found no anchored cluster or concept for it. A list works too.
+    decisions, audits
+        The record of reviews, which ``apply_review`` keeps for the exports and the guarantee. No fit uses it.
     vocabulary, encoder
         Those of a study that was built from names. To build one, use `from_names`.
 
@@ -69,7 +72,7 @@ class Dataset:
         none), if they were given.
     anchors : Series
         Code to cluster.
-    prior, candidates, similar, related, unmatched : DataFrame
+    prior, candidates, similar, related, unmatched, decisions, audits : DataFrame
         The rows that were kept; empty for a table that was not given. `prior` has no anchored code.
     vocabulary : Vocabulary or None
         The standard concepts, in a study that is built from names.
@@ -94,6 +97,8 @@ class Dataset:
     similar: pd.DataFrame
     related: pd.DataFrame
     unmatched: pd.DataFrame
+    decisions: pd.DataFrame
+    audits: pd.DataFrame
     vocabulary: Vocabulary | None = None
     encoder: Encoder | None = None
     notes: list[str]
@@ -109,6 +114,8 @@ class Dataset:
         similar: Table | None = None,
         related: Table | None = None,
         unmatched: Table | Iterable[str] | None = None,
+        decisions: Table | None = None,
+        audits: Table | None = None,
         vocabulary: Vocabulary | None = None,
         encoder: Encoder | None = None,
     ) -> None:
@@ -118,7 +125,7 @@ class Dataset:
         self.sources, self.notes = {}, []
         self.features = pd.DataFrame(columns=["description", "category"], dtype=str)
         self.anchors, self.prior = pd.Series(dtype=str), pd.DataFrame(columns=COLUMNS["prior"], dtype=str)
-        tables = (features, anchors, prior, candidates, similar, related, unmatched)
+        tables = (features, anchors, prior, candidates, similar, related, unmatched, decisions, audits)
         self._update({"sources": sources, **dict(zip(COLUMNS, tables, strict=True))})
 
     @classmethod
@@ -213,7 +220,7 @@ class Dataset:
             elif not kept.all():
                 other.sources[name] = table[kept]
         other.anchors = self.anchors[positions(wanted, self.anchors.index) >= 0]
-        for name in ("prior", "unmatched", *_PAIRS):
+        for name in ("prior", *_REVIEWS, *_PAIRS):
             table = getattr(self, name)
             ends = [positions(wanted, table[end]) >= 0 for end in ("code", "code1", "code2") if end in table]
             setattr(other, name, table[np.all(ends, axis=0)].reset_index(drop=True))
@@ -237,9 +244,7 @@ class Dataset:
         return len(self.codes)
 
     def __repr__(self) -> str:
-        sizes = {
-            name: len(getattr(self, name)) for name in ("anchors", "prior", "unmatched", *_PAIRS, "notes")
-        }
+        sizes = {name: len(getattr(self, name)) for name in ("anchors", "prior", *_REVIEWS, *_PAIRS, "notes")}
         parts = [f"{name}={size:,}" for name, size in sizes.items() if size]
         headline = f"{summary.headline(self)} ({examples(list(self.sources), 8)})"
         return f"<Dataset: {'; '.join([headline, *parts])}>"
@@ -263,7 +268,7 @@ class Dataset:
             held = self._set_sources(given["sources"], notes)
             if len(self.features) and (positions(held, self.codes) < 0).any():
                 given = {
-                    name: getattr(self, name) for name in ("anchors", "prior", "unmatched", *_PAIRS)
+                    name: getattr(self, name) for name in ("anchors", "prior", *_REVIEWS, *_PAIRS)
                 } | given
             self.codes = held
         if "sources" in given or "features" in given:
@@ -272,7 +277,7 @@ class Dataset:
             given = given | self._with_known(given, notes)
             table = clean_table("anchors", given["anchors"], self.codes, notes, self._known_clusters())
             self.anchors = table.set_index("code")["cluster"]
-        for name in ("prior", "unmatched", *_PAIRS):
+        for name in ("prior", *_REVIEWS, *_PAIRS):
             if name in given:
                 setattr(self, name, clean_table(name, given[name], self.codes, notes, self._known_clusters()))
         if given.keys() & {"features", "anchors", "prior", "vocabulary"}:

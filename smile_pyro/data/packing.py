@@ -16,7 +16,7 @@ from smile_pyro.errors import InputWarning
 from smile_pyro.formats.origin import redact
 
 Packed = dict[str, Any]
-_TABLES = ("prior", "candidates", "similar", "related", "unmatched")
+_TABLES = ("prior", "candidates", "similar", "related", "unmatched", "decisions", "audits")
 
 
 def pack_dataset(data: Dataset) -> Packed:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smile_pyro.data.cells import as_counts, as_labels, as_probabilities, as_stripped, no_match_names
+from smile_pyro.data.reviews import RECORD_COLUMNS, clean_record
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import as_codes, as_text, explain_unknown, positions
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn
@@ -25,6 +26,7 @@ COLUMNS = {
     "similar": ["code1", "code2", "label"],
     "related": ["code1", "code2", "label"],
     "unmatched": ["code"],
+    **RECORD_COLUMNS,
 }
 _OPTIONAL = ("description", "category", "label")
 _IF_GIVEN = {"features": ["unit", "count"], "similar": ["relation"], "related": ["relation"]}
@@ -61,6 +63,8 @@ def clean_table(
     table = _used_columns(name, table, origin, from_file=not isinstance(given, pd.DataFrame))
     if "code1" in required:
         return _pairs(table, origin, codes, labelled="label" in COLUMNS[name])
+    if name in RECORD_COLUMNS:
+        return _known(clean_record(name, table, origin), origin, codes)[0].reset_index(drop=True)
     if "cluster" in required:
         table["cluster"] = (as_text if name == "anchors" else as_codes)(table["cluster"], origin, "cluster")
         names = list(table["cluster"].unique())
