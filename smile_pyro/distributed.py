@@ -99,9 +99,8 @@ def split(data: Dataset) -> Dataset:
     tables = {name: getattr(data, name) for name in _REPLICATED}
     tables |= {name: getattr(data, name).iloc[turn] for name in _PAIRS}
     vocabularies = {name: table.index for name, table in data.sources.items()}
-    part = Share(
-        sources, vocabularies, **{name: Verbatim(table) for name, table in tables.items() if len(table)}
-    )
+    tables = {name: Verbatim(table) for name, table in tables.items() if len(table)}
+    part = Share(sources, vocabularies, vocabulary=data.vocabulary, encoder=data.encoder, **tables)
     part.notes = list(data.notes)
     return part
 

@@ -40,6 +40,14 @@ class Verbatim:
     table: Any
 
 
+@dataclass(frozen=True)
+class Loaded:
+    """Rows that another reader took from `origin`, indexed by their positions there."""
+
+    table: pd.DataFrame
+    origin: Origin
+
+
 def clean_table(
     name: str, given: Any, codes: pd.Index | None, notes: list[str], clusters: Collection[str] = ()
 ) -> pd.DataFrame:
@@ -96,6 +104,8 @@ def pair_positions(codes: pd.Index, pairs: Any, argument: str) -> tuple[np.ndarr
 
 
 def _load(given: Any, argument: str, required: list[str], notes: list[str]) -> tuple[pd.DataFrame, Origin]:
+    if isinstance(given, Loaded):
+        return given.table, given.origin
     if isinstance(given, str | os.PathLike):
         table, origin = load_table(given, required, Origin(f"{argument} ({given})", notes))
         if table.empty:

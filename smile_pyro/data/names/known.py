@@ -6,6 +6,7 @@ from urllib.parse import unquote
 
 import pandas as pd
 
+from smile_pyro.data.tables import Loaded
 from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.formats.codes import positions
 from smile_pyro.formats.origin import Origin, examples, quote
@@ -25,7 +26,7 @@ def read_known(
     origin = Origin(f"anchors ({given})" if isinstance(given, str | os.PathLike) else "anchors", notes)
     if (found := read_mappings(given, origin)) is None:
         return given, {}
-    rows, curies = found
+    rows, origin, curies = found
     if curies:
         forward, backward = (_codes(rows[end], codes).isin(codes).sum() for end in ("code", "cluster"))
         if backward > forward:  # The local codes are the objects. Exact and close matches have no direction.
@@ -35,11 +36,11 @@ def read_known(
         rows = rows.assign(code=_codes(rows["code"], codes), cluster=_clusters(rows["cluster"], vocabulary))
     _check_one_system(rows[rows["code"].isin(codes)], origin)
     mapped = rows["cluster"] != ""
-    anchors = rows.loc[rows["holds"] & mapped, ["code", "cluster"]].drop_duplicates(ignore_index=True)
+    anchors = rows.loc[rows["holds"] & mapped, ["code", "cluster"]].drop_duplicates()
     unmatched = rows.loc[rows["holds"] & ~mapped & ~rows["code"].isin(anchors["code"]), ["code"]]
     rejected = rows.loc[~rows["holds"] & mapped, ["code", "cluster"]].assign(probability=0.0)
     additions = {"unmatched": unmatched.drop_duplicates(), "prior": rejected.drop_duplicates()}
-    return anchors, {name: table for name, table in additions.items() if len(table)}
+    return Loaded(anchors, origin), {name: table for name, table in additions.items() if len(table)}
 
 
 def _check_one_system(rows: pd.DataFrame, origin: Origin) -> None:

@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache, partial
 from pathlib import Path
 
@@ -40,7 +41,8 @@ def encode(texts: Sequence[str], model: str, device: str | None, progress: bool)
     cache, distinct = VectorCache(identity), list(dict.fromkeys([_PROBE, *texts]))
     found = cache.get(distinct)
     if len(found) < len(distinct):
-        run = _load(model, device, identity)
+        with nullcontext() if progress else _no_loading_bars():
+            run = _load(model, device, identity)
         probe = _unit(run([_PROBE]))
         if _PROBE in found and not same_vector(found[_PROBE], probe[0]):  # The hub's model has changed.
             cache.clear()
@@ -61,6 +63,19 @@ def encode(texts: Sequence[str], model: str, device: str | None, progress: bool)
 def same_vector(first: np.ndarray, second: np.ndarray) -> bool:
     """Tell whether two unit vectors differ by no more than devices and batches make them."""
     return first.shape == second.shape and float(first @ second) > 0.9999
+
+
+@contextmanager
+def _no_loading_bars() -> Iterator[None]:
+    """Hide the bars of downloading and loading a model, and then put the library's setting back."""
+    settings = import_extra("transformers.utils.logging", "text")
+    shown = settings.is_progress_bar_enabled()
+    settings.disable_progress_bar()
+    try:
+        yield
+    finally:
+        if shown:
+            settings.enable_progress_bar()
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Known mappings as OMOP's SOURCE_TO_CONCEPT_MAP, a file of Usagi, or SSSOM."""
+"""Known mappings as OMOP's SOURCE_TO_CONCEPT_MAP, a file of Usagi, SSSOM, or ``code, concept``."""
 
 import io
 import itertools
@@ -19,19 +19,23 @@ from smile_pyro.formats.standards.athena import NULLS
 # The columns of the code and of its target, by which each format is known.
 _OMOP = ("source_code", "target_concept_id")
 _SSSOM = ("subject_id", "object_id")
-_FORMATS = (_OMOP, _SSSOM, ("sourcecode", "conceptid"), ("sourcecode", "targetconceptid"))
+_USAGI = (("sourcecode", "conceptid"), ("sourcecode", "targetconceptid"))
+_PLAIN = (("code", "concept"), ("code", "concept_id"))
+_FORMATS = (_OMOP, _SSSOM, *_USAGI, *_PLAIN)
 _SAME = ("skos:exactMatch", "skos:closeMatch", "owl:equivalentClass", "owl:sameAs")
 _BY_PEOPLE = ("semapv:ManualMappingCuration", "semapv:MappingReview", "semapv:UnspecifiedMatching", "")
 
 
-def read_mappings(given: Any, origin: Origin) -> tuple[pd.DataFrame, bool] | None:
-    """Read the decisions of a file or DataFrame; None if it is in none of the three formats.
+def read_mappings(given: Any, origin: Origin) -> tuple[pd.DataFrame, Origin, bool] | None:
+    """Read the decisions of a file or DataFrame; None if it is in none of these formats.
 
     Returns
     -------
     decisions : DataFrame
         ``code, cluster, holds, system``. The cluster is "" for "no match", `holds` is false for a mapping
         that is stated to be wrong, and `system` is the code's own vocabulary if that is given.
+    origin : Origin
+        It finds the place of a row from its index.
     curies : bool
         Whether codes and clusters are prefixed identifiers, as in SSSOM.
     """
@@ -62,23 +66,27 @@ def read_mappings(given: Any, origin: Origin) -> tuple[pd.DataFrame, bool] | Non
         unsure = pd.to_numeric(column("confidence"), errors="coerce") < 1
         unsure |= (rows[["code", "cluster"]] == "sssom:NoTermFound").any(axis=1)
         unusable["that a program proposed"] = unsure & ~column("mapping_justification").isin(_BY_PEOPLE)
-    else:
+    elif ends in _USAGI:
         if "mappingstatus" in table or ends[1] == "conceptid":  # An export of approved rows has no status.
             require_columns(list(table), ["mappingstatus"], origin)
             unusable = {"that are not approved": column("mappingstatus").str.upper() != "APPROVED"} | unusable
         unusable["that map a value, a unit or the like"] = ~column("mappingtype").isin(
             ["", "MAPS_TO", "EVENT"]
         )
+    elif len(unused := table.columns.difference(ends, sort=False)):
+        origin.note(
+            f"set aside {count(len(unused), 'column')} that this table does not take ({examples(unused)})."
+        )
     for reason, marked in unusable.items():
         if (marked := marked[rows.index]).any():
             codes = rows["code"][marked].unique()
             origin.note(f"set aside {count(marked.sum(), 'row')} {reason} ({examples(codes)}).")
             rows = rows[~marked]
-    nothing = "sssom:NoTermFound" if ends == _SSSOM else "0"
+    nothing = "sssom:NoTermFound" if ends == _SSSOM else "" if ends in _PLAIN else "0"
     rows["cluster"] = rows["cluster"].mask(rows["cluster"] == nothing, "")
     if ends == _SSSOM:
         rows["code"] = rows["code"].mask(rows["code"] == nothing, "")
-    return rows.drop_duplicates(ignore_index=True), ends == _SSSOM
+    return rows.drop_duplicates(), origin, ends == _SSSOM
 
 
 def _is_text(path: str | os.PathLike[str]) -> bool:
@@ -86,7 +94,7 @@ def _is_text(path: str | os.PathLike[str]) -> bool:
 
 
 def _header(given: Any, origin: Origin) -> set[str]:
-    """The words of the header, in lower case."""
+    """The names in the first line that is no comment, in lower case."""
     if isinstance(given, pd.DataFrame):
         return {str(name).strip().lower() for name in given.columns}
     if not isinstance(given, str | os.PathLike):
@@ -101,7 +109,7 @@ def _header(given: Any, origin: Origin) -> set[str]:
     with reading(given, quiet) as file, unpack(file, quiet) as stream:
         lines = (line for _, line in decode_lines(stream, quiet, None))
         first = next((line for line in lines if line.strip() and not line.startswith("#")), "")
-    return set(re.findall(r"\w+", first.lower()))
+    return {name.strip().strip("\"'") for name in re.split("[,;|\t]", first.lower())}
 
 
 def _read_sssom(path: str | os.PathLike[str], origin: Origin) -> tuple[pd.DataFrame, Origin]:

@@ -35,7 +35,8 @@ def read_obo(path: Path, origin: Origin) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def _names(frame: "fastobo.term.TermFrame") -> list[tuple[str, ...]]:
-    names, namespace, invalid = [], "", ""
+    names: list[str] = []
+    namespace = invalid = ""
     for clause in frame:
         if isinstance(clause, fastobo.term.NameClause):
             names.insert(0, clause.name)

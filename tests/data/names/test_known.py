@@ -48,6 +48,16 @@ def test_one_code_under_two_source_vocabularies_is_refused(read):
         read(OMOP + "c,L,11,\nc,M,12,\n")
 
 
+def test_several_targets_are_refused_at_their_lines(read):
+    with pytest.raises(InputError, match=r"known\.txt\), line 5: .*in line 3.*several clusters for 1 code"):
+        read(OMOP + "d,L,11,D\nc,L,11,\ne,L,0,\nc,L,12,\n")
+
+
+def test_a_cluster_may_be_called_a_concept(read):
+    data = read("Code;Concept;Who\nc;12;me\nd;;me\n")
+    assert data.anchors.to_dict() == {"c": "12"} and data.unmatched.empty and "'who'" in " ".join(data.notes)
+
+
 def test_only_usagis_approved_rows_are_decisions(read):
     data = read(
         "sourceCode,sourceName,mappingStatus,conceptId,mappingType\n01,one,APPROVED,11,MAPS_TO\n"

@@ -38,7 +38,7 @@ def library(monkeypatch, tmp_path):
 def encode(texts, model="model"):
     """As a new process would."""
     sentences._load.cache_clear()
-    return sentences.encode(texts, model, None, False)
+    return sentences.encode(texts, model, None, True)
 
 
 def test_a_study_encodes_local_names_alone_and_each_once(library):
