@@ -62,7 +62,9 @@ def read_study(
     origin = _origin(folder)
     root = Path(folder).expanduser()
     if not os.path.isdir(root):
-        raise origin.error("there is no such folder. Give the folder that holds sources/ or features.csv.")
+        raise InputError(
+            f"{folder}: there is no such folder. Give the folder that holds sources/ or features.csv."
+        )
     sources: dict[str, Any] = _find_sources(root, origin)
     tables: dict[str, Any] = _find_tables(root, origin)
     if not sources and "features" not in tables:
