@@ -13,6 +13,7 @@ _YES = ("true", "t", "yes", "y", "match", "same", "positive")
 _NO = ("false", "f", "no", "n", "no match", "mismatch", "different", "distinct", "negative")
 _WORDS = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
 _THOUSANDS = "[1-9][0-9]{0,2}(?:[, '\xa0\u202f][0-9]{3})+(?:[.][0-9]+)?"
+_POINTED_THOUSANDS = "[1-9][0-9]{0,2}(?:[.][0-9]{3})+"
 # NA and null are left out: they can be names, and get a note of their own.
 _NO_MATCH = re.compile(
     r"\\N|NULL|#N/A|<NA>|(?i:(.*[:/#])?no[ _]?term[ _]?found|no[ _-]?match(ing concept)?|"
@@ -31,6 +32,10 @@ def as_stripped(column: pd.Series) -> pd.Series:
 def as_counts(column: pd.Series, origin: Origin) -> np.ndarray:
     """Read how often each code is used, with NaN for a blank. Thousands may be marked, as in 1,200."""
     text = as_stripped(column)
+    pointed = text[text.str.contains(".", regex=False)]
+    if column.dtype.kind != "f" and len(pointed) and pointed.str.fullmatch(_POINTED_THOUSANDS).all():
+        origin.note(f"points in counts were taken to mark thousands ({quote(pointed.iloc[0])}).")
+        text = text.str.replace(".", "", regex=False)
     text = text.mask(text.str.fullmatch(_THOUSANDS), text.str.replace(r"[^\d.]", "", regex=True))
     values = pd.to_numeric(text, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     blank = text.str.lower().isin(["", *MISSING]).to_numpy()

@@ -1,6 +1,7 @@
 """Codes as exact text: converting them, finding them, and explaining why two do not match."""
 
 import itertools
+import re
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
@@ -14,6 +15,11 @@ from smile_pyro.formats.origin import Origin, count, quote
 
 __all__ = ["as_codes", "as_text", "explain_unknown", "near_misses", "positions"]
 
+# The name, in lower case, of a column of identifiers.
+CODE_NAME = re.compile(
+    r"(.*[ _.])?(codes?|id)|(concept|item)id|icd[ _-]?(9|10|11)?(cm)?|(rx)?cui|"
+    r"loinc(_num)?|cpt|ndc|phecode|snomed"
+)
 # How programs write a missing value, in lower case. A code may still be spelled so.
 MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "\\n")
 # What a loose comparison forgives besides case, as (pattern, replacement). Zeros may follow a prefix: dx:042.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smile_pyro.formats.codes import as_codes
+from smile_pyro.formats.codes import CODE_NAME, as_codes
 from smile_pyro.formats.origin import Origin, count, examples, quote
 
 __all__ = ["clean_vectors", "split_frame", "vector_columns"]
@@ -18,6 +18,10 @@ def split_frame(table: pd.DataFrame, origin: Origin) -> tuple[Any, np.ndarray]:
     """Take the codes (a column named ``code``, or else the index) and the vectors of a DataFrame."""
     if named := _code_columns(table):
         codes = table.iloc[:, named[0]]
+        if str(codes.name).strip().lower() != "code":
+            origin.note(
+                f"its index was taken as row numbers, and a column as the codes ({quote(codes.name)})."
+            )
         table = table.iloc[:, np.delete(np.arange(table.shape[1]), named[0])]
     elif table.index.nlevels > 1:
         raise origin.error("its index has several levels. Index it by code alone.")
@@ -47,7 +51,10 @@ def vector_columns(table: pd.DataFrame) -> pd.Index:
 
 
 def _code_columns(table: pd.DataFrame) -> list[int]:
-    return [number for number, name in enumerate(table.columns) if str(name).strip().lower() == "code"]
+    """Find the columns named ``code`` or else, if the index may be row numbers, named like ``concept_id``."""
+    names = [str(name).strip().lower() for name in table.columns]
+    numbered = "code" not in names and table.index.names == [None] and table.index.dtype.kind in "iu"
+    return [at for at, name in enumerate(names) if name == "code" or (numbered and CODE_NAME.fullmatch(name))]
 
 
 def clean_vectors(codes: Any, vectors: np.ndarray, origin: Origin) -> pd.DataFrame:

@@ -33,6 +33,12 @@ def test_unit_and_count_appear_only_when_given_and_survive(tmp_path):
         pd.testing.assert_frame_equal(other.features, data.features)
 
 
+def test_points_that_mark_thousands():
+    with pytest.warns(InputWarning, match="thousands"):
+        data = dataset(features=pd.DataFrame({"code": ["K1", "K2"], "count": ["1.200", "35"]}))
+    assert list(data.features["count"][:2]) == [1200, 35]
+
+
 @pytest.mark.parametrize("count", [-1, np.inf, "often", "1,2,3"])
 def test_a_bad_count_is_refused(count):
     with pytest.raises(InputError, match="features, row 2: the count is"):
@@ -121,3 +127,10 @@ def test_what_is_saved_or_written_has_no_folder_and_no_code_that_was_set_aside(t
     for text in (" ".join(saved), as_html(data)):
         assert not any(part in text for part in ("SECRET", "k1", "neil", "ward", tmp_path.name))
     assert pack_dataset(unpack_dataset(pack_dataset(data)))["notes"] == saved
+
+
+def test_a_column_of_identifiers_in_a_source_is_no_coordinate():
+    table = SOURCE.reset_index(drop=True).assign(concept_id=range(7001, 7007))[1:]
+    with pytest.warns(InputWarning, match="concept_id"):
+        source = Dataset({"site": table}).sources["site"]
+    assert list(source.index) == ["7002", "7003", "7004", "7005", "7006"] and source.shape == (5, 6)

@@ -356,3 +356,78 @@ def test_rds(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "rdata", None)
     with pytest.raises(InputError, match="'r' extra"):
         read_embeddings(tmp_path / "a.rds")
+
+
+@pytest.mark.parametrize("index", [range(7), [2, 3, 5, 8, 13, 21, 34]])
+@pytest.mark.parametrize(
+    ("name", "codes"),
+    [("concept_id", range(1, 8)), ("item", range(50801, 50808)), ("icd9", CODES), ("lab", list("ABCDEFG"))],
+)
+def test_row_numbers_are_not_codes(index, name, codes, tmp_path):
+    table = pd.DataFrame(VECTORS, index, list("xyz"))
+    table.insert(0, name, codes)
+    for content in (table.to_csv(), table.to_csv(sep=";", quoting=2), table.reset_index().to_csv(sep="\t")):
+        with pytest.warns(InputWarning, match=f"codes were taken from column.*{name}"):
+            found = read_embeddings(save(tmp_path, content))
+        assert list(found.index) == list(map(str, codes))
+        np.testing.assert_array_equal(found, VECTORS)
+
+
+def test_integer_codes_in_an_index_stay_codes_and_bare_row_numbers_are_reported(tmp_path):
+    table = pd.DataFrame(VECTORS, range(901, 908), list("xyz")).assign(name=list("ABCDEFG"), count=3)
+    with pytest.warns(InputWarning, match="'name', 'count'"):
+        assert list(read_embeddings(save(tmp_path, table.to_csv())).index) == list(map(str, table.index))
+    with pytest.warns(InputWarning, match="row numbers were taken as codes"):
+        read_embeddings(save(tmp_path, pd.DataFrame(VECTORS).to_csv()))
+
+
+CELLS = {
+    "list": lambda vector: str(vector.tolist()),
+    "NumPy": str,
+    "NumPy's repr": lambda vector: repr(vector.astype("f4")),
+    "NumPy's scalars": lambda vector: str(list(vector)),
+    "pgvector": lambda vector: str(vector.tolist()).replace(" ", ""),
+    "PostgreSQL": lambda vector: "{" + ",".join(map(str, vector)) + "}",
+    "bare": lambda vector: " ".join(map(str, vector)),
+}
+
+
+@pytest.mark.parametrize("cell", CELLS)
+def test_a_vector_in_one_cell(cell, tmp_path):
+    table = pd.DataFrame({"code": CODES, "embedding": list(map(CELLS[cell], VECTORS))})
+    for options in ({}, {"sep": "\t"}, {"sep": ";", "header": False}, {"columns": ["embedding", "code"]}):
+        assert_right(read_embeddings(save(tmp_path, table.to_csv(index=False, **options))))
+    table.to_parquet(tmp_path / "a.parquet")
+    assert_right(read_embeddings(tmp_path / "a.parquet"))
+
+
+def test_vectors_in_one_cell_that_are_unquoted_wrapped_missing_or_cut(tmp_path):
+    lines = [f"{code},{vector.tolist()}\n" for code, vector in zip(CODES, VECTORS, strict=True)]
+    assert_right(read_embeddings(save(tmp_path, "".join(lines))))
+    wide = np.arange(2700).reshape(3, 900) / 8
+    content = pd.Series(map(str, wide), list("ABC")).to_csv()
+    with pytest.warns(InputWarning, match="1 row.*'D'"):
+        np.testing.assert_array_equal(read_embeddings(save(tmp_path, content + "D,\n")), wide)
+    with pytest.raises(InputError, match=r"value 4 of the code 'A' is '\.\.\.'"):
+        read_embeddings(save(tmp_path, pd.Series([str(wide.ravel())], ["A"]).to_csv()))
+
+
+def test_codes_in_single_quotes(tmp_path):
+    assert_right(read_embeddings(save(tmp_path, "'code','x','y','z'\n" + body(code="'{:7}'"))))
+
+
+def test_an_r_workspace(tmp_path):
+    rdata = pytest.importorskip("rdata")
+    frame = TABLE.rename(columns="V{}".format).set_axis(pd.Index(CODES, dtype=object))
+    for name in ("a.rda", "a.RData"):
+        rdata.write_rda(tmp_path / name, {"vectors": frame})
+        assert_right(read_embeddings(tmp_path / name))
+    start, matrix = r_matrix(CODES)[:14], r_matrix(CODES)[14:]
+    tag = struct.pack(">4i", 0x402, 1, 0x8009, 1) + b"m"
+    assert_right(read_embeddings(save(tmp_path, b"RDX2\n" + start + tag + matrix + b"\0\0\0\xfe", "a.rda")))
+    rdata.write_rda(tmp_path / "a.rda", {"vectors": frame, "seed": np.ones(1)})
+    with pytest.warns(InputWarning, match="1 other object.*'seed'"):
+        assert_right(read_embeddings(tmp_path / "a.rda"))
+    rdata.write_rda(tmp_path / "a.rda", {"first": frame, "second": frame})
+    with pytest.raises(InputError, match=r"2 tables.*'first', 'second'"):
+        read_embeddings(tmp_path / "a.rda")

@@ -113,3 +113,47 @@ def test_a_bad_table_names_its_cause(content, cause, tmp_path):
     (path := tmp_path / "table.csv").write_text(content)
     with pytest.raises(InputError, match=rf"table\.csv.*{cause}"):
         read_table(path, ["code", "cluster"])
+
+
+NAMES = ['"Big" syringe', '"Left knee brace', "Sling", '"Walker"', 'Bandage 4"', "Crutch"]
+
+
+@pytest.mark.parametrize("delimiter", "\t|")
+@pytest.mark.parametrize("names", [NAMES, NAMES[1:3] + NAMES[4:], NAMES[3:], NAMES[1:3]])
+@pytest.mark.parametrize("last", [[], ["Local"]])
+def test_quotation_marks_in_a_database_dump_are_text(delimiter, names, last, tmp_path):
+    rows = [["code", "description"], *([f"S{number}", name] for number, name in enumerate(names))]
+    content = "".join(delimiter.join(row + last) + "\r\n" for row in rows)
+    (path := tmp_path / "table.csv").write_bytes(content.encode("utf-16"))
+    assert list(read_table(path, ["code"])["description"]) == names
+
+
+@pytest.mark.parametrize("delimiter", ",;")
+def test_a_stray_quotation_mark_does_not_swallow_rows(delimiter, tmp_path):
+    content = 'code,description\nS1,"Left knee brace\nS2,Sling\nS3,Bandage 4"\n'
+    (path := tmp_path / "table.csv").write_text(content.replace(",", delimiter))
+    with pytest.warns(InputWarning, match="read as text.*line 2"):
+        assert list(read_table(path)["description"]) == ['"Left knee brace', "Sling", 'Bandage 4"']
+    path.write_text('code,description\nS1,"Brace\nleft, hinged"\n'.replace(",", delimiter))
+    assert list(read_table(path)["description"]) == [f"Brace\nleft{delimiter} hinged"]
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", ", "])
+@pytest.mark.parametrize("header", [["code", "cluster", "name"], ["'CODE'", "'CLUSTER '", "'NAME'"]])
+def test_single_quotes_and_their_padding_are_removed(delimiter, header, tmp_path):
+    rows = [header, ["'0420 '", "'5   '", "'Crohn's, ileum'"], ["'V08  '", "' 12'", "\"Other, 'mild'\""]]
+    (path := tmp_path / "table.csv").write_text("\n".join(map(delimiter.join, rows)))
+    table = read_table(path, ["code", "cluster"]).to_numpy().tolist()
+    assert table[0] == ["0420", "5", "Crohn's, ileum"] and table[1][:2] == ["V08", "12"]
+
+
+@pytest.mark.parametrize("columns", [(), ["code"]])
+@pytest.mark.parametrize("gap", " ;|")
+def test_words_of_a_row_are_not_taken_for_the_header(gap, columns, tmp_path):
+    words = gap.join(["bar", "code", "label", "count", "sheet"])
+    table = pd.DataFrame({"code": ["S1", "S2", "S3"], "description": ["Knee brace", words, "Arm sling"]})
+    table.to_csv(path := tmp_path / "table.csv", index=False, quoting=int(gap == " "))
+    assert read_table(path, columns).to_dict("list") == table.to_dict("list")
+    codes = ["knee brace", f"code{gap}label", "arm sling"]
+    path.write_text("\n".join(["code", *codes]))
+    assert read_table(path, columns).to_dict("list") == {"code": codes}

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +9,20 @@ import numpy as np
 import pandas as pd
 
 from smile_pyro.formats.origin import Origin, examples, quote, warn
-from smile_pyro.formats.readers import arrays, excel, limits, parquet, rds, word2vec
+from smile_pyro.formats.readers import arrays, excel, typed, word2vec
 from smile_pyro.formats.readers.delimited import read_delimited
 from smile_pyro.formats.readers.headers import column_name
-from smile_pyro.formats.readers.streams import decode_lines, reading, split_name, unpack
+from smile_pyro.formats.readers.splitting import Text
+from smile_pyro.formats.readers.streams import read_lines, reading, split_name, unpack
 from smile_pyro.formats.readers.text import read_text
 from smile_pyro.formats.vectors import clean_vectors
 
 __all__ = ["read_embeddings", "read_table"]
 
 _EXCEL, _PARQUET = (".xlsx", ".xlsm"), (".parquet", ".pq")
+_R = (".rds", ".rda", ".rdata")
 TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", *_EXCEL, *_PARQUET)
-EMBEDDING_SUFFIXES = (*TABLE_SUFFIXES, ".vec", ".w2v", ".glove", ".emb", ".bin", ".npz", ".npy", ".rds")
+EMBEDDING_SUFFIXES = (*TABLE_SUFFIXES, ".vec", ".w2v", ".glove", ".emb", ".bin", ".npz", ".npy", *_R)
 
 
 def read_embeddings(
@@ -37,7 +38,7 @@ def read_embeddings(
     ----------
     path
         CSV, TSV, word2vec (text or binary) or GloVe, compressed or not; or a file named ``.npz``, ``.npy``,
-        ``.parquet``, ``.xlsx`` or ``.rds`` (with the ``r`` extra).
+        ``.parquet``, ``.xlsx``, or ``.rds``, ``.rda`` or ``.RData`` (with the ``r`` extra).
     codes
         For ``.npy`` only: the codes in the order of the rows, or a file that lists them. By default
         ``NAME.codes.txt`` beside ``NAME.npy``.
@@ -106,23 +107,22 @@ def load_embeddings(
         suffix = file.suffix.lower()
         if suffix == ".npy":
             vectors = arrays.read_npy(file, origin, mmap=mmap)
-            return clean_vectors(
-                _row_codes(file, codes, vectors.shape[:1], origin, encoding), vectors, origin
-            )
+            codes = _row_codes(file, codes, vectors.shape[:1], origin, encoding)
+            return clean_vectors(codes, vectors, origin)
         if codes is not None or mmap:
             raise origin.error("codes and mmap apply to .npy files only. Leave them out.")
         if suffix == ".npz":
             return arrays.read_npz(file, origin)
         if suffix in _PARQUET:
-            return parquet.read_parquet_embeddings(file, origin)
+            return typed.read_parquet_embeddings(file, origin)
         if suffix in _EXCEL:
             return excel.read_excel_embeddings(file, origin)
         with unpack(file, origin) as stream:
-            if split_name(file)[1] == ".rds":
-                return rds.read_rds(stream, origin)
+            if split_name(file)[1] in _R:
+                return typed.read_r(stream, origin)
             if word2vec.is_binary(stream.peek(), split_name(file)[1]):
                 return word2vec.read_binary(stream, origin)
-            return read_text(decode_lines(stream, origin, encoding), origin)
+        return read_text(Text(file, origin, encoding))
 
 
 def load_table(
@@ -131,11 +131,10 @@ def load_table(
     """Do the work of `read_table`. The origin returned holds the notes, and knows the line of each row."""
     with reading(path, origin) as file:
         if file.suffix.lower() in _PARQUET:
-            return parquet.read_parquet_table(file, required, origin), origin
+            return typed.read_parquet_table(file, required, origin), origin
         if file.suffix.lower() in _EXCEL:
             return excel.read_excel_table(file, required, origin)
-        with unpack(file, origin) as stream:
-            return read_delimited(decode_lines(stream, origin, encoding), required, origin)
+        return read_delimited(Text(file, origin, encoding), required)
 
 
 def code_lists(path: Path) -> list[Path]:
@@ -146,14 +145,11 @@ def code_lists(path: Path) -> list[Path]:
 
 def _row_codes(path: Path, codes: Any, rows: tuple[int, ...], origin: Origin, encoding: str | None) -> Any:
     if codes is None:
-        if len(found := code_lists(path)) > 1:
+        if len(found := code_lists(path)) != 1:
+            clash = f"{examples([file.name for file in found])} might each list its codes. Keep one list"
             raise origin.error(
-                f"{examples([file.name for file in found])} might each list its codes. Keep one."
-            )
-        if not found:
-            raise origin.error(
-                f"an .npy file holds no codes. List them, one per line, in {path.stem}.codes.txt beside it, "
-                "or call read_embeddings(path, codes)."
+                f"{clash if found else 'an .npy file holds no codes. List them, one per line'}, "
+                f"in {path.stem}.codes.txt beside it. Or call read_embeddings(path, codes)."
             )
         codes = found[0]
     if isinstance(codes, np.ndarray):
@@ -162,16 +158,11 @@ def _row_codes(path: Path, codes: Any, rows: tuple[int, ...], origin: Origin, en
         return codes
     if not isinstance(codes, str | os.PathLike):
         raise origin.error(f"codes is {quote(codes)}. Give a list in the order of the rows, or a file.")
-    origin = replace(origin, name=str(codes))
+    origin = Origin(f"codes ({codes})", origin.notes)
     with reading(codes, origin) as file:
         if file.suffix.lower() == ".npy":
             return arrays.array_codes(arrays.read_npy(file, origin, mmap=False), origin)
         if split_name(file)[1] in TABLE_SUFFIXES and split_name(file)[1] != ".txt":
             return load_table(file, ["code"], origin, encoding=encoding)[0]["code"]
-        listed = []
-        with unpack(file, origin) as stream:
-            for _, line in decode_lines(stream, origin, encoding):
-                if line.strip():
-                    listed.append(line.rstrip("\r\n"))
-                    limits.check_shape(len(listed) - 1, 0, origin)
+        listed = [line.rstrip("\r\n") for _, line in read_lines(file, origin, encoding) if line.strip()]
     return listed[1:] if rows == (len(listed) - 1,) and column_name(listed[0]) == "code" else listed

@@ -1,32 +1,30 @@
 """NumPy's .npy and .npz files, read without pickle."""
 
 import math
-import zipfile
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
+from numpy.lib import format as npy
 
 from smile_pyro.formats.origin import Origin, examples
 from smile_pyro.formats.readers import limits
-from smile_pyro.formats.readers.streams import check_archive
+from smile_pyro.formats.readers.streams import open_zip
 from smile_pyro.formats.vectors import clean_vectors
 
 
 def read_npy(path: Path, origin: Origin, *, mmap: bool) -> np.ndarray:
     """Read one array, or map it read-only."""
     with path.open("rb") as file:
-        _check_header(file, path.stat().st_size, origin)
-    if not mmap:
-        limits.check_unpacked(path.stat().st_size, path.stat().st_size, origin)
+        _check_header(file, size := path.stat().st_size, origin)
+    limits.check_unpacked(0 if mmap else size, size, origin)
     return np.load(path, mmap_mode="r" if mmap else None, allow_pickle=False)
 
 
 def read_npz(path: Path, origin: Origin) -> pd.DataFrame:
     """Read the arrays ``codes`` and ``vectors`` or, under other names, the only list and the only matrix."""
-    with zipfile.ZipFile(path) as archive:
-        check_archive(archive, path, origin)
+    with open_zip(path, origin) as archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
 
         def dimensions(name: str) -> int:
@@ -41,7 +39,7 @@ def read_npz(path: Path, origin: Origin) -> pd.DataFrame:
                     "numpy.savez(path, codes=codes, vectors=vectors)."
                 )
             with archive.open(members[names[0]]) as file:
-                return np.lib.format.read_array(file, allow_pickle=False)
+                return npy.read_array(file, allow_pickle=False)
 
         return clean_vectors(array_codes(load("codes", 1), origin), load("vectors", 2), origin)
 
@@ -55,10 +53,8 @@ def array_codes(codes: np.ndarray, origin: Origin) -> Any:
 
 def _check_header(file: IO[bytes], size: int, origin: Origin) -> int:
     """Check an array's header against the limits and its `size` in bytes, and return its dimensions."""
-    old = np.lib.format.read_magic(file) == (1, 0)
-    shape, _, kind = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
-        file
-    )
+    old = npy.read_magic(file) == (1, 0)
+    shape, _, kind = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
     if kind.hasobject:
         raise origin.error(
             "it holds pickled Python objects, which are never loaded because they can run code. Save the "

@@ -3,21 +3,21 @@
 import itertools
 import re
 import warnings
-import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from smile_pyro.formats.origin import Origin, examples, quote
-from smile_pyro.formats.readers.delimited import SAMPLE_ROWS, Row, find_header, gather
+from smile_pyro.formats.readers.delimited import gather, header_rank
 from smile_pyro.formats.readers.headers import CODE_COLUMNS, column_name
 from smile_pyro.formats.readers.layout import find_layout
 from smile_pyro.formats.readers.numbers import parse_vectors
-from smile_pyro.formats.readers.streams import check_archive
-from smile_pyro.formats.readers.text import pick_cells
+from smile_pyro.formats.readers.splitting import SAMPLE_ROWS, Row
+from smile_pyro.formats.readers.streams import open_zip
 
 _SHEET_ROWS = 2**20
 
@@ -33,16 +33,15 @@ class _Integer(str):
 def read_excel_table(path: Path, required: Sequence[str], origin: Origin) -> tuple[pd.DataFrame, Origin]:
     """Read the sheet that has the required columns or, if none are required, the first."""
     with _sheets(path, origin) as sheets:
-        found = {name: find_header(sample, required) for name, (sample, _) in sheets.items()}
-        fitting = [name for name, (score, _) in found.items() if required and score[0] == len(required)]
+        rank = partial(header_rank, required=required)
+        headers = {name: max(sample, key=rank) for name, (sample, _) in sheets.items()}
+        fitting = [name for name, header in headers.items() if required and rank(header)[0] == len(required)]
         if len(fitting) > 1:
             raise origin.error(f"the sheets {examples(fitting)} all have the columns needed. Keep one.")
-        name = (fitting or list(sheets))[0]
-        sample, rest = sheets[name]
-        header, *sample = sample[found[name][1] :]
-        columns = [number for number, cell in enumerate(header[1]) if column_name(cell) in CODE_COLUMNS]
-        rows = _checked(itertools.chain(sample, rest), columns, origin)
-        return gather(itertools.chain([header], rows), required, origin)
+        start, header = headers[name := (fitting or list(sheets))[0]]
+        columns = [number for number, cell in enumerate(header) if column_name(cell) in CODE_COLUMNS]
+        rows = (row for row in itertools.chain(*sheets[name]) if row[0] >= start)
+        return gather(_checked(rows, columns, origin), required, origin)
 
 
 def read_excel_embeddings(path: Path, origin: Origin) -> pd.DataFrame:
@@ -52,14 +51,9 @@ def read_excel_embeddings(path: Path, origin: Origin) -> pd.DataFrame:
             raise origin.error(f"it has the sheets {examples(list(sheets))}. Keep the one with the vectors.")
         ((sample, rest),) = sheets.values()
         layout = find_layout(sample, origin)
-        rows = (
-            (number, cells + [""] * (layout.cells - len(cells)))
-            for number, cells in itertools.chain(sample, rest)
-            if number >= layout.start
-        )
-        return parse_vectors(
-            pick_cells(_checked(rows, [layout.code], origin), layout, origin), len(layout.values), origin
-        )
+        rows = ((line, cells + [""] * layout.cells) for line, cells in itertools.chain(sample, rest))
+        checked = _checked((row for row in rows if row[0] >= layout.start), [layout.code], origin)
+        return parse_vectors(layout.pick(checked, origin), len(layout.values), origin)
 
 
 @contextmanager
@@ -67,8 +61,7 @@ def _sheets(path: Path, origin: Origin) -> Iterator[dict[str, tuple[list[Row], I
     """Open the visible sheets that are not empty, each as its first rows and the rest."""
     import openpyxl  # Slow to import, and most runs read no workbook.
 
-    with zipfile.ZipFile(path) as archive:
-        check_archive(archive, path, origin)
+    open_zip(path, origin).close()
     with warnings.catch_warnings(), path.open("rb") as file:
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other parts that hold no data
         with closing(openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)) as book:
@@ -98,10 +91,8 @@ def _text(cell: Any) -> str:
         return ""
     if cell.data_type == "s":
         return value
-    if isinstance(value, bool):
+    if type(value) not in (int, float) or abs(value) >= 1e15:  # Excel keeps 15 digits.
         return _Converted(str(value).upper())
-    if not isinstance(value, int | float) or abs(value) >= 1e15:  # Excel keeps 15 digits.
-        return _Converted(value)
     if value != int(value) or re.fullmatch(r"0+\.0+(E\+0+)?", cell.number_format):
         return _Converted(value)
     if re.fullmatch("00+", cell.number_format):  # The sheet shows the leading zeros.
@@ -123,7 +114,7 @@ def _checked(rows: Iterable[Row], columns: list[int], origin: Origin) -> Iterato
             if isinstance(cell, _Integer) and not noted:
                 noted = True
                 origin.note(
-                    f"codes such as {cell} in line {number} are stored as numbers, which drops leading "
-                    "zeros. If they had any, format the column as Text and enter the codes again."
+                    f"codes are stored as numbers, which drops leading zeros ({quote(cell)} in line "
+                    f"{number}). If they had any, format the column as Text and enter the codes again."
                 )
         yield number, cells

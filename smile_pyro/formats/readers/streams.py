@@ -1,30 +1,26 @@
 """Open a file: unpack it within the limits, and decode it into lines."""
 
 import bz2
-import codecs
 import gzip
 import io
+import json
 import lzma
 import os
 import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from pathlib import Path
+from typing import IO, Any, TypeAlias
 
 from smile_pyro.errors import InputError
 from smile_pyro.formats.origin import Origin, examples, quote
 from smile_pyro.formats.readers import limits
 
+Line: TypeAlias = tuple[int, str]  # its number, and its text with its line end
+
 _PACKERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ\x00": lzma.open}
 _PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _NOT_TEXT = {
     rb"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook. Save it as plain .xlsx or CSV",
     rb"\x80[\x02-\x05]": "a pickle, which is never loaded because it can run code. Save it as CSV or Parquet",
@@ -32,8 +28,8 @@ _NOT_TEXT = {
     rb"version https://git-lfs": "a Git LFS pointer. Run git lfs pull",
 }
 _UNDECODED = re.compile("[\udc80-\udcff]+")
+_VISIBLE_FILE = r"(^|/)[^./][^/]*$"
 _HEAD_BYTES = 2**16
-_TRIAL_BYTES = 2**19
 
 
 def split_name(path: Path) -> tuple[str, str]:
@@ -69,9 +65,12 @@ def reading(path: str | os.PathLike[str], origin: Origin) -> Iterator[Path]:
         ) from error
 
 
-def check_archive(archive: zipfile.ZipFile, path: Path, origin: Origin) -> None:
-    """Refuse a zip archive that unpacks to too much. No member is ever read past its declared size."""
-    limits.check_unpacked(sum(member.file_size for member in archive.infolist()), path.stat().st_size, origin)
+def open_zip(path: Path, origin: Origin) -> zipfile.ZipFile:
+    """Open a zip archive, unless it unpacks to too much. No member is ever read past its declared size."""
+    with zipfile.ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.filelist)
+    limits.check_unpacked(size, path.stat().st_size, origin)
+    return zipfile.ZipFile(path)
 
 
 class _Counted(io.RawIOBase):
@@ -95,59 +94,40 @@ class _Counted(io.RawIOBase):
 def unpack(path: Path, origin: Origin) -> Iterator["io.BufferedReader[Any]"]:
     """Open a file for reading bytes, through the compression that its first bytes show."""
     with ExitStack() as stack:
-        file = stack.enter_context(io.BufferedReader(io.FileIO(path), _HEAD_BYTES))
+        file: Any = stack.enter_context(io.BufferedReader(io.FileIO(path), _HEAD_BYTES))
         head = file.peek()
-        opener = next((opener for magic, opener in _PACKERS.items() if re.match(magic, head)), None)
-        if opener:
-            # Unpacking is far faster than parsing, so a trial finds most files that swell too much at once.
-            with opener(file) as trial:
-                counted = _Counted(trial, file, origin)
-                while file.tell() < _TRIAL_BYTES and counted.read(_HEAD_BYTES):
-                    pass
-            file.seek(0)
-            stream = opener(file)
+        if opener := next((opener for magic, opener in _PACKERS.items() if re.match(magic, head)), None):
+            file = io.BufferedReader(_Counted(stack.enter_context(opener(file)), file, origin), _HEAD_BYTES)
         elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            archive = stack.enter_context(zipfile.ZipFile(file))
-            check_archive(archive, path, origin)
-            stream = archive.open(_only_member(archive, origin))
-        else:
-            yield file
-            return
-        yield io.BufferedReader(_Counted(stack.enter_context(stream), file, origin), _HEAD_BYTES)
+            archive = stack.enter_context(open_zip(path, origin))
+            names = [name for name in archive.namelist() if re.search(_VISIBLE_FILE, name)]
+            if len(names) != 1:
+                raise origin.error(
+                    f"the archive holds {len(names)} files ({examples(names)}). Pack one file alone or, if "
+                    "this is a workbook or a NumPy archive, name it .xlsx or .npz."
+                )
+            file = io.BufferedReader(stack.enter_context(archive.open(names[0])), _HEAD_BYTES)
+        yield file
 
 
-def _only_member(archive: zipfile.ZipFile, origin: Origin) -> str:
-    names = [
-        name
-        for name in archive.namelist()
-        if not name.endswith("/") and not PurePosixPath(name).name.startswith(".")
-    ]
-    if len(names) != 1:
-        raise origin.error(
-            f"the archive holds {len(names)} files ({examples(names)}). Pack one file alone or, if this is a "
-            "workbook or a NumPy archive, name it .xlsx or .npz."
-        )
-    return names[0]
+def read_lines(path: Path, origin: Origin, encoding: str | None) -> Iterator[Line]:
+    """Yield the lines of a file, packed or not, as `decode_lines` does."""
+    with unpack(path, origin) as stream:
+        yield from decode_lines(stream, origin, encoding)
 
 
-def decode_lines(
-    stream: io.BufferedReader, origin: Origin, encoding: str | None
-) -> Iterator[tuple[int, str]]:
-    """Yield each line with its number and its line end.
-
-    With no `encoding`, text is UTF-16 or UTF-32 if its first bytes say so, else UTF-8, else Windows-1252.
-    """
+def decode_lines(stream: io.BufferedReader, origin: Origin, encoding: str | None) -> Iterator[Line]:
+    """Yield each line: by default as UTF-16 or UTF-32 if it starts so, else UTF-8, else Windows-1252."""
     head = stream.peek()
     for magic, what in _NOT_TEXT.items():
         if re.match(magic, head):
             raise origin.error(f"it is {what}.")
-    encoding = encoding or _wide_encoding(head)
+    if not encoding and not (marked := json.detect_encoding(head)).startswith("utf-8"):
+        encoding = marked
     # Looking for every kind of line end is several times slower, so it is done only where it may be needed.
     newline = "" if encoding or re.search(rb"\r[^\n]", head) else "\n"
     try:
-        text = io.TextIOWrapper(
-            stream, encoding or "utf-8", "strict" if encoding else "surrogateescape", newline
-        )
+        text = io.TextIOWrapper(stream, encoding or "utf-8", None if encoding else "surrogateescape", newline)
     except LookupError as error:
         raise InputError(f"encoding={encoding!r} is unknown. Give a name such as 'cp1250'.") from error
     first: dict[bool, int] = {}  # the first line beyond ASCII that is UTF-8 (True), and that is not
@@ -155,24 +135,12 @@ def decode_lines(
     try:
         while line := text.readline(limits.MAX_LINE + 1):
             number += 1
-            if len(line) > limits.MAX_LINE:
-                raise origin.error(
-                    f"the line is longer than the limit of {limits.MAX_LINE:,} characters. "
-                    "Give one row per line.",
-                    line=number,
-                )
-            if "\0" in line:
-                raise origin.error(
-                    "it holds a zero byte, so it is damaged or not text. Save it again.", line=number
-                )
+            blank = blank + 1 if line.isspace() else 0
+            if len(line) > limits.MAX_LINE or blank > limits.MAX_BLANK_RUN or "\0" in line:
+                raise origin.error(_fault(line), line=number)
             if not line.isascii():
                 line = line.lstrip("\ufeff") if number == 1 else line
                 line = line if encoding else _recode(line, number, first, origin)
-            blank = blank + 1 if line.isspace() else 0
-            if blank > limits.MAX_BLANK_RUN:
-                raise origin.error(
-                    f"blank lines run past the limit of {blank - 1:,}. Remove them.", line=number
-                )
             if line != "\x1a":  # the end mark of DOS programs
                 yield number, line
     except UnicodeError as error:
@@ -182,15 +150,12 @@ def decode_lines(
             text.detach()
 
 
-def _wide_encoding(head: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[0:200:2], head[1:200:2]
-    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if 2 * high.count(0) > len(high) and 10 * low.count(0) < len(low):
-            return encoding
-    return None
+def _fault(line: str) -> str:
+    if "\0" in line:
+        return "it holds a zero byte, so it is damaged or not text. Save it again."
+    if len(line) > limits.MAX_LINE:
+        return f"the line is longer than the limit of {limits.MAX_LINE:,} characters. Give one row per line."
+    return f"blank lines run past the limit of {limits.MAX_BLANK_RUN:,}. Remove them."
 
 
 def _recode(line: str, number: int, first: dict[bool, int], origin: Origin) -> str:
@@ -198,9 +163,7 @@ def _recode(line: str, number: int, first: dict[bool, int], origin: Origin) -> s
     undecoded = _UNDECODED.search(line) is not None
     first.setdefault(not undecoded, number)
     if len(first) == 2:
-        raise origin.error(
-            f"line {first[True]} is UTF-8 but line {first[False]} is not. Save the whole file as UTF-8."
-        )
+        raise origin.error(f"line {first[True]} is UTF-8 but line {first[False]} is not. Save it as UTF-8.")
     if not undecoded:
         return line
     mixed = not _UNDECODED.sub("", line).isascii()

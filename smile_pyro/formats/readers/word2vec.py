@@ -2,6 +2,8 @@
 
 import io
 import re
+from functools import partial
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -12,12 +14,13 @@ from smile_pyro.formats.readers.numbers import is_number
 from smile_pyro.formats.readers.text import WORD2VEC_HEADER
 from smile_pyro.formats.vectors import clean_vectors
 
-_HEADER = re.compile(WORD2VEC_HEADER.encode())
+_FIX = "This format cannot store such a code: save the embeddings as CSV or Parquet."
+_CAUSE = f"The header is wrong, or a code holds a space. {_FIX}"
 
 
 def is_binary(head: bytes, suffix: str) -> bool:
     """Tell from its first bytes whether a file is binary word2vec. The text form has the same header."""
-    if not (header := _HEADER.match(head)):
+    if not (header := re.match(WORD2VEC_HEADER.encode(), head)):
         return False
     body = head[header.end() :]
     words = body.split(b"\n", 1)[0].decode("latin-1").split(" ")
@@ -44,37 +47,21 @@ def read_binary(stream: io.BufferedReader, origin: Origin) -> pd.DataFrame:
     size, width = map(int, stream.readline().split())
     limits.check_shape(size, width, origin)
     codes, values = [], bytearray()
-    buffer, at = b"", 0
-    longest = limits.MAX_CELL + 4 * width + 2
     for row in range(size):
-        if len(buffer) - at < longest:
-            buffer, at = buffer[at:] + stream.read(2**20 + longest), 0
-        gap = buffer.find(b" ", at, at + limits.MAX_CELL)
-        end = gap + 1 + 4 * width
-        if gap < 0 or end > len(buffer):
+        code = b"".join(islice(iter(partial(stream.read, 1), b" "), limits.MAX_CELL)).removeprefix(b"\n")
+        if len(vector := stream.read(4 * width)) < 4 * width:
             raise origin.error(
                 f"the header promises {count(size, 'code')} of width {width:,}, but only {row:,} can be "
                 "read. Copy the file again."
             )
-        code = buffer[at:gap].removeprefix(b"\n")
         codes.append(code.decode("utf-8", "replace"))
         if re.search(rb"[\x00-\x1f]", code) or codes[-1].encode() != code:
+            raise origin.error(f"the code {quote(code)} is not UTF-8 text. {_CAUSE}", row=row)
+        if _is_shifted(vector) and not stream.peek().startswith(b"\n"):
             raise origin.error(
-                f"the code {quote(code)} is not UTF-8 text. The header's width is wrong, or an earlier code "
-                "holds a space, which this format cannot store. Save the embeddings as CSV or Parquet.",
-                row=row,
+                f"the code that starts with {quote(codes[-1])} seems to hold a space. {_FIX}", row=row
             )
-        if buffer[end : end + 1] != b"\n" and _is_shifted(buffer[gap + 1 : end]):
-            raise origin.error(
-                f"the code that starts with {quote(codes[-1])} seems to hold a space, which this format "
-                "cannot store. Save the embeddings as CSV or Parquet.",
-                row=row,
-            )
-        values += buffer[gap + 1 : end]
-        at = end
-    if (buffer[at:] + stream.read(16)).strip():
-        raise origin.error(
-            f"more follows the {count(size, 'code')} that the header promises. The header is wrong, or a "
-            "code holds a space, which this format cannot store. Save the embeddings as CSV or Parquet."
-        )
+        values += vector
+    if stream.read(limits.MAX_CELL).strip():
+        raise origin.error(f"more follows the {count(size, 'code')} that the header promises. {_CAUSE}")
     return clean_vectors(codes, np.frombuffer(values, "<f4").reshape(size, width), origin)
