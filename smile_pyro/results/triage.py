@@ -91,7 +91,7 @@ def entropy(estimate: Estimate) -> pd.Series:
 
 
 def review_queue(estimate: Estimate, threshold: float, top: int | None) -> pd.DataFrame:
-    """The unanchored codes whose mapping falls short of `threshold`, the most doubtful first."""
+    """The codes still to review whose mapping falls short of `threshold`, the most doubtful first."""
     if not isinstance(threshold, Real) or not (0 <= threshold <= 1 or threshold == math.inf):
         raise InputError(f"threshold must be a probability, such as 0.9; it is {threshold!r}.")
     if top is not None:
@@ -99,8 +99,9 @@ def review_queue(estimate: Estimate, threshold: float, top: int | None) -> pd.Da
     if is_overconfident(estimate):
         warn([OVERCONFIDENT], stacklevel=4)
     queue = tables.mapping(estimate, 1)
-    queue = queue[queue["probability"] < threshold]
+    data = estimate.model.data.dataset
+    answered = [*data.unmatched["code"], *data.decisions["code"][data.decisions["decision"] == "ignore"]]
+    queue = queue[(queue["probability"] < threshold) & ~queue.index.isin(answered)]
     best_answer = np.maximum(queue["probability"], queue["probability_new"]).to_numpy()
     queue = queue.iloc[np.argsort(best_answer, kind="stable")[:top]]
-    features = estimate.model.data.dataset.features
-    return features.loc[queue.index].join([queue, entropy(estimate)[queue.index]])
+    return data.features.loc[queue.index].join([queue, entropy(estimate)[queue.index]])

@@ -4,48 +4,64 @@ import csv
 import os
 import re
 from collections.abc import Mapping
+from pathlib import Path
 
 import pandas as pd
 
 from smile_pyro.data.dataset import Table
+from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import as_codes, as_text, explain_unknown
-from smile_pyro.formats.files import atomic_write
+from smile_pyro.formats.files import atomic_write, check_writable
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn
 from smile_pyro.formats.readers import load_table
 from smile_pyro.formats.readers.headers import column_names, require_columns
+from smile_pyro.formats.writers import write_table
 from smile_pyro.results.result import Result
-from smile_pyro.review.proposals import FORMULA_STARTS, as_label, check_result, decided
+from smile_pyro.review.guarantee import CONFIDENCE
+from smile_pyro.review.outcomes import outcomes
+from smile_pyro.review.proposals import FORMULA_STARTS, check_result, cluster_labels, one_line
 
 __all__ = ["write_omop"]
 
 _CODE_LENGTH, _VOCABULARY_LENGTH, _DESCRIPTION_LENGTH = 50, 20, 255
 _CONCEPT_COLUMNS = ["cluster", "concept_id", "vocabulary_id"]
+_UNKNOWN = "Unknown"
 
 
 def write_omop(
     result: Result,
     path: str | os.PathLike[str],
-    concepts: Table,
+    concepts: Table | None = None,
     *,
     source_vocabulary: str | Mapping[str, str],
-    min_probability: float = 0.9,
+    target_vocabulary: str | None = None,
+    min_probability: float | None = None,
+    precision: float | None = None,
+    confidence: float = CONFIDENCE,
     overwrite: bool = False,
 ) -> None:
-    """Write every code with the concept of its anchored cluster, as a CSV to load into a database.
+    """Write every code with its concept, as a CSV to load into a database: a row for each target.
+
+    OMOP's table has no column for a concept's name, or for whether a person decided. A second file,
+    ``NAME.details.csv`` beside ``NAME.csv``, has the same rows with those and the probability.
 
     Parameters
     ----------
     concepts
         A table or file of ``cluster, concept_id, vocabulary_id``. A cluster with several concepts gives each
-        of its codes a row for each.
+        of its codes a row for each. Not needed if the study's vocabulary is keyed by OMOP's ``concept_id``.
     source_vocabulary
         The ``source_vocabulary_id`` of the codes, or a dict of them by category.
+    target_vocabulary
+        The ``target_vocabulary_id`` of the concepts for which the study's vocabulary gives none.
     min_probability
         A code whose proposal is less likely gets the concept 0. The table has no column for a probability, so
-        the default is strict.
+        the default is a strict 0.9.
+    precision, confidence
+        In place of `min_probability`: write the proposals that `guarantee` accepts.
     overwrite
-        Whether to replace an existing file.
+        Whether to replace existing files.
 
     Warns
     -----
@@ -54,44 +70,108 @@ def write_omop(
         spreadsheet would run.
     """
     check_result(result, "write_omop")
-    origin = Origin(str(path))
-    targets, given = _read_concepts(concepts, origin.notes)
-    vocabularies = _source_vocabularies(source_vocabulary, result.data.features["category"])
-    table = decided(result, min_probability).assign(source_vocabulary_id=vocabularies).reset_index()
-    if len(long := table["code"][table["code"].str.len() > _CODE_LENGTH].array):
+    for each in (path, details := details_path(path)):
+        check_writable(each, overwrite=overwrite)
+    data, origin = result.data, Origin(str(path))
+    vocabularies = _source_vocabularies(source_vocabulary, data.features["category"])
+    _check_codes(data.codes, origin)
+    table, _ = outcomes(result, min_probability, precision, confidence, default=0.9)
+    if concepts is None:
+        targets = _own_concepts(data.vocabulary, table["cluster"], target_vocabulary, origin)
+    else:
+        targets, given = _read_concepts(concepts, origin.notes)
+        _note_gaps(table["cluster"], targets["cluster"], given)
+    whole = [one_line(text) for text in table["description"]]
+    table["description"] = [_cut(text) for text in whole]
+    if cut := table["code"][table["description"] != pd.Series(whole)].nunique():
+        origin.note(f"cut {count(cut, 'description')} to OMOP's {_DESCRIPTION_LENGTH} bytes of UTF-8.")
+
+    table = table.merge(targets, how="left", on="cluster")
+    table = table.assign(concept_id=table["concept_id"].fillna(0).astype(int))
+    table = table.drop_duplicates(["code", "concept_id"], ignore_index=True)
+    rows = pd.DataFrame(
+        {
+            "source_code": table["code"],
+            "source_concept_id": 0,
+            "source_vocabulary_id": vocabularies[table["code"]].to_numpy(),
+            "source_code_description": table["description"],
+            "target_concept_id": table["concept_id"],
+            "target_vocabulary_id": table["vocabulary_id"].fillna("None"),  # the vocabulary of the concept 0
+            "valid_start_date": "1970-01-01",
+            "valid_end_date": "2099-12-31",
+            "invalid_reason": "",
+        }
+    )
+    explained = rows.iloc[:, [0, 2, 3, 4, 5]].assign(
+        target_name=table["cluster"] if data.vocabulary is None else cluster_labels(data, table["cluster"]),
+        status=table["status"],
+        probability=table["probability"].round(6),
+    )
+    with atomic_write(path, overwrite=overwrite) as temporary:
+        with temporary.open("w", encoding="utf-8", newline="") as file:
+            # Only what needs quotes has them, as a database reads a quoted blank as text and not as NULL.
+            csv.writer(file).writerows([list(rows), *rows.itertuples(index=False)])
+        write_table(explained, details, overwrite=overwrite)
+    warn(origin.notes)
+
+
+def details_path(path: str | os.PathLike[str]) -> Path:
+    """Where `write_omop` puts what its table has no columns for."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the path of the OMOP table, not a value of type {type(path).__name__}.")
+    return Path(path).parent / f"{Path(path).stem}.details.csv"
+
+
+def _cut(text: str) -> str:
+    """Some databases count a varchar in bytes. No character is cut in two."""
+    return text.encode(errors="replace")[:_DESCRIPTION_LENGTH].decode(errors="ignore")
+
+
+def _check_codes(codes: pd.Index, origin: Origin) -> None:
+    if len(long := codes[codes.str.len() > _CODE_LENGTH]):
         raise origin.error(
             f"OMOP allows a code {_CODE_LENGTH} characters, which is too few for {count(len(long), 'code')} "
             f"({examples(long)}). Shorten them in the study."
         )
-    if len(risky := table["code"][table["code"].str.lstrip().str.startswith(FORMULA_STARTS)].array):
+    if wide := [code for code in codes if len(code.encode(errors="replace")) > _CODE_LENGTH]:
+        origin.note(
+            f"a database that counts OMOP's {_CODE_LENGTH} characters as bytes cannot hold "
+            f"{count(len(wide), 'code')} ({examples(wide)})."
+        )
+    if len(risky := codes[codes.str.lstrip().str.startswith(FORMULA_STARTS)]):
         origin.note(
             f"a spreadsheet would run codes such as {quote(risky[0])} as formulas. They are written exactly, "
             "so load the file straight into the database."
         )
-    table["description"] = [as_label(text) for text in table["description"]]
-    if cut := (table["description"].str.len() > _DESCRIPTION_LENGTH).sum():
-        origin.note(f"cut {count(cut, 'description')} to OMOP's {_DESCRIPTION_LENGTH} characters.")
-    _note_gaps(table["cluster"], targets["cluster"], given)
 
-    table = table.merge(targets, how="left", on="cluster")
-    rows = {
-        "source_code": table["code"],
-        "source_concept_id": 0,
-        "source_vocabulary_id": table["source_vocabulary_id"],
-        "source_code_description": table["description"].str[:_DESCRIPTION_LENGTH],
-        "target_concept_id": table["concept_id"].fillna(0).astype(int),
-        "target_vocabulary_id": table["vocabulary_id"].fillna("None"),  # the vocabulary of the concept 0
-        "valid_start_date": "1970-01-01",
-        "valid_end_date": "2099-12-31",
-        "invalid_reason": "",
-    }
-    with (
-        atomic_write(path, overwrite=overwrite) as temporary,
-        temporary.open("w", encoding="utf-8", newline="") as file,
-    ):
-        # Only what needs quotes has them, as a database reads a quoted blank as text and not as NULL.
-        csv.writer(file).writerows([list(rows), *pd.DataFrame(rows).itertuples(index=False)])
-    warn(origin.notes)
+
+def _own_concepts(
+    vocabulary: Vocabulary | None, clusters: pd.Series, fallback: str | None, origin: Origin
+) -> pd.DataFrame:
+    """The table that `concepts` would be, for the study's own concepts that are in use."""
+    advice = f"Give concepts (--concepts), a table of {', '.join(_CONCEPT_COLUMNS)}."
+    if vocabulary is None:
+        raise InputError(f"This study has no vocabulary, so its clusters have no OMOP concepts. {advice}")
+    used = vocabulary.concepts["vocabulary"][clusters[clusters != ""].unique()]
+    if odd := [name for name in used.index if not _is_concept_id(name)]:
+        raise InputError(f"The concepts {examples(odd)} are not OMOP concept_ids. {advice}")
+    if fallback is not None:
+        _check_vocabulary(fallback, "target_vocabulary")
+    elif (used == "").any():
+        origin.note(
+            f"the vocabulary does not say where {count((used == '').sum(), 'concept')} came from, so their "
+            f"target_vocabulary_id is {_UNKNOWN}. Give target_vocabulary (--target-vocabulary), and make "
+            "sure that their identifiers are OMOP concept_ids."
+        )
+    used = used.replace("", fallback or _UNKNOWN)
+    for name in used.unique():
+        _check_vocabulary(name, "A concept's vocabulary")
+    numbers = [int(float(name)) for name in used.index]
+    return pd.DataFrame({"cluster": used.index, "concept_id": numbers, "vocabulary_id": used.array})
+
+
+def _is_concept_id(text: str) -> bool:
+    return re.fullmatch(r"[0-9]{1,10}(\.0)?", text) is not None and float(text) < 2**31
 
 
 def _read_concepts(concepts: Table, notes: list[str]) -> tuple[pd.DataFrame, Origin]:
@@ -107,7 +187,7 @@ def _read_concepts(concepts: Table, notes: list[str]) -> tuple[pd.DataFrame, Ori
     numbers = [str(value).strip() for value in table["concept_id"]]
     vocabularies = as_text(table["vocabulary_id"], origin, "vocabulary_id").str.strip()
     for row, (number, vocabulary) in enumerate(zip(numbers, vocabularies, strict=True)):
-        if not re.fullmatch(r"[0-9]{1,10}(\.0)?", number) or float(number) >= 2**31:
+        if not _is_concept_id(number):
             raise origin.error(
                 f"the concept_id is {quote(number)}. Give a whole number from 0 to {2**31 - 1}.", row=row
             )

@@ -1,18 +1,17 @@
 """What the sheets, exports and report share: a result's answers in plain tables, and its caveats."""
 
 import re
-import warnings
-from numbers import Real
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from smile_pyro.data.dataset import Dataset
-from smile_pyro.errors import InputError, InputWarning
-from smile_pyro.formats.readers.headers import ESCAPE
+from smile_pyro.errors import InputError
 from smile_pyro.results.result import Result
 from smile_pyro.results.triage import is_overconfident
-from smile_pyro.review.decisions import PROPOSALS
+from smile_pyro.review.settled import OPEN, among, ruled_out, statuses, within
+from smile_pyro.review.words import PROPOSALS
 
 PROBABILITIES = ("probability", "probability_2", "probability_3")
 OVERCONFIDENT = (
@@ -45,15 +44,15 @@ def proposals(result: Result) -> pd.DataFrame:
     DataFrame
         Indexed by code: `PROPOSALS`, with "" where there is none, `PROBABILITIES` and ``probability_new``.
     """
-    prior = result.data.prior
-    ruled_out = pd.MultiIndex.from_frame(prior.loc[prior["probability"] == 0, ["code", "cluster"]])
     mapping = result.mapping(runners_up=0)
     best = mapping[["cluster", "probability"]].reset_index()
     entries = result.membership(top=None)
-    entries = entries[entries["code"].isin(mapping.index) & entries["cluster"].isin(result.anchored_clusters)]
+    entries = entries[
+        within(entries["code"], mapping.index) & within(entries["cluster"], result.anchored_clusters)
+    ]
     # The mapping adds the nearest cluster of a code whose short list has no anchored one.
     entries = pd.concat([best[best["cluster"] != ""], entries]).drop_duplicates(["code", "cluster"])
-    entries = entries[~pd.MultiIndex.from_frame(entries[["code", "cluster"]]).isin(ruled_out)]
+    entries = entries[~among(entries, ruled_out(result.data))]
     place = entries.groupby("code", sort=False).cumcount().to_numpy()
     table = pd.DataFrame(index=mapping.index)
     for number in range(len(PROPOSALS)):
@@ -64,29 +63,23 @@ def proposals(result: Result) -> pd.DataFrame:
     return table
 
 
-def decided(result: Result, min_probability: float) -> pd.DataFrame:
-    """Each code's anchor, or its proposal if that is likely enough, for a file that leaves the project.
+def open_proposals(result: Result) -> pd.DataFrame:
+    """The `proposals` of the codes that still need an answer: not those that are unmatched or ignored."""
+    table = proposals(result)
+    return table[statuses(result.data)[table.index] == OPEN]
 
-    Returns
-    -------
-    DataFrame
-        Indexed by code: ``description``, ``cluster`` ("" for none), ``probability`` (NaN unless proposed).
-    """
-    if not isinstance(min_probability, Real) or not 0 <= float(min_probability) <= 1:
-        raise InputError(f"min_probability must be a number from 0 to 1; it is {min_probability!r}.")
-    data, table = result.data, proposals(result)
-    table = table[(table["probability"] >= min_probability) & (table["proposal"] != "")]
-    if len(table):
-        for caveat in caveats(result):
-            warnings.warn(caveat, InputWarning, stacklevel=3)
-    clusters = pd.concat([data.anchors, table["proposal"]]).reindex(data.codes, fill_value="")
-    return data.features[["description"]].assign(cluster=clusters, probability=table["probability"])
+
+def doubts(table: pd.DataFrame) -> pd.Series:
+    """The chance that a review would change a code's likeliest answer, which may be that nothing fits."""
+    return 1 - np.maximum(table["probability"], table["probability_new"])
 
 
 def assignments(result: Result) -> pd.DataFrame:
     """By code: ``description, category, cluster, probability``, and whether it is ``anchored``."""
     best = result.membership(top=1).set_index("code")
-    return result.data.features.join(best).assign(anchored=result.data.codes.isin(result.data.anchors.index))
+    return result.data.features.join(best).assign(
+        anchored=within(result.data.codes, result.data.anchors.index)
+    )
 
 
 def labels(data: Dataset) -> pd.Series:
@@ -95,13 +88,16 @@ def labels(data: Dataset) -> pd.Series:
     return pd.Series(np.where(descriptions == "", data.codes, descriptions), data.codes, dtype=str)
 
 
-def cluster_examples(data: Dataset) -> pd.Series:
-    """By anchored cluster: a few of its anchors, as a cluster's name is often only a number."""
-    first = data.anchors.groupby(data.anchors, sort=False).head(_EXAMPLES)
-    return labels(data)[first.index].groupby(first).agg("; ".join).astype(str)
+def cluster_labels(data: Dataset, clusters: Iterable[str]) -> np.ndarray:
+    """What to show beside each identifier: a concept's name, or a few of a cluster's anchors."""
+    if data.vocabulary is not None:
+        known = data.vocabulary.concepts["name"]
+    else:
+        first = data.anchors.groupby(data.anchors, sort=False).head(_EXAMPLES)
+        known = labels(data)[first.index].groupby(first).agg("; ".join).astype(str)
+    return known.reindex(pd.Index(clusters, dtype=str), fill_value="").to_numpy()
 
 
-def as_label(text: str) -> str:
-    """Put text that is only there to be read on one line, and keep a spreadsheet from running it."""
-    text = " ".join(_CONTROLS.sub(" ", text).split())
-    return ESCAPE + text if text.startswith(FORMULA_STARTS) else text
+def one_line(text: str) -> str:
+    """Put text that is only there to be read on one line."""
+    return " ".join(_CONTROLS.sub(" ", text).split())

@@ -1,11 +1,9 @@
 """One HTML page that shows a fit, and needs nothing but a browser."""
 
 import base64
-import io
 import os
-import warnings
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -15,11 +13,25 @@ from smile_pyro.data import summary
 from smile_pyro.errors import InputError
 from smile_pyro.formats.files import atomic_write, check_writable
 from smile_pyro.results.result import Result
-from smile_pyro.review.proposals import assignments, caveats, check_result, cluster_examples, proposals
+from smile_pyro.results.triage import judged_mappings
+from smile_pyro.review import pictures
+from smile_pyro.review.guarantee import CONFIDENCE, PRECISION, certify, next_look, percent
+from smile_pyro.review.outcomes import progress_table
+from smile_pyro.review.proposals import (
+    assignments,
+    caveats,
+    check_result,
+    cluster_labels,
+    doubts,
+    open_proposals,
+)
+from smile_pyro.review.settled import NO_MATCH, judged_proposals, statuses, use
+from smile_pyro.review.words import PROPOSALS
 
 __all__ = ["SCORES", "write_report"]
 
 MAX_CODES = 50_000
+_FIRST_REVIEWS = 100
 SCORES = {
     "ami": "agreement with the withheld clusters; 0 is chance, 1 is perfect",
     "top1": "of the withheld codes whose cluster has an anchor, the share mapped to it",
@@ -38,9 +50,12 @@ def write_report(
     scores: pd.DataFrame | dict[str, float] | None = None,
     title: str = "SMILE report",
     notes: Sequence[str] = (),
+    truth: Any = None,
+    precision: float = PRECISION,
+    confidence: float = CONFIDENCE,
     overwrite: bool = False,
 ) -> None:
-    """Write the data summary, convergence, sources, scores, map and searchable tables as one HTML file.
+    """Write what is settled, what to review next and how the fit went, as one HTML file.
 
     The page makes no network request. It holds codes and descriptions, so guard it as you guard them.
 
@@ -50,6 +65,10 @@ def write_report(
         Held-out scores: the dict of ``evaluation.scoring.score``, or a table with a row per method.
     title, notes
         Plain text. Notes follow the scores, and can say where those and the data came from.
+    truth : Series, table or path of ``code, cluster``; or Answers
+        True clusters to draw the reliability of the probabilities from. By default, the reviews so far.
+    precision, confidence
+        Of the `guarantee` that the page leads with.
     overwrite
         Whether to replace an existing file.
     """
@@ -59,8 +78,13 @@ def write_report(
     if scores is not None and not isinstance(scores, pd.DataFrame):
         raise InputError(f"scores must be a dict or a DataFrame, not a {type(scores).__name__}.")
     check_writable(path, overwrite=overwrite)
-    codes, review = assignments(result), proposals(result)
-    clusters = _cluster_table(result, codes)
+    data, codes, review = result.data, assignments(result), open_proposals(result)
+    promise = certify(data, review, precision, confidence)
+    look, counts = next_look(data, review, precision, None, 0), use(data)
+    review = review.assign(accepted=review.index.isin(promise.accepted.index))
+    review["gain"] = doubts(review) * ~review["accepted"] * (1 if counts is None else counts[review.index])
+    clusters = _cluster_table(result, codes := codes[statuses(data) != NO_MATCH])
+    judged = judged_proposals(data) if truth is None else judged_mappings(result._estimate, truth)
     environment = Environment(
         loader=PackageLoader("smile_pyro.review"), autoescape=True, undefined=StrictUndefined
     )
@@ -69,14 +93,20 @@ def write_report(
         title=title,
         notes=[notes] if isinstance(notes, str) else notes,
         caveats=caveats(result),
-        counts={
-            "codes": len(codes),
-            "unanchored": len(review),
-            "proposed at 0.9 or more": int((review["probability"] >= 0.9).sum()),
-            "anchored clusters": len(result.anchored_clusters),
-            "found clusters": int((clusters["kind"] == "found").sum()),
-        },
-        data=summary.as_html(result.data),
+        promise=promise,
+        precision=percent(precision),
+        progress=progress_table(data, promise).to_dict("index"),
+        to_audit=0 if look is None else len(look.todo),
+        first=min(_FIRST_REVIEWS, int((~review["accepted"]).sum())),
+        first_share=review["gain"].nlargest(_FIRST_REVIEWS).sum() / (review["gain"].sum() or 1),
+        likely=int((review["probability"][review["proposal"] != ""] >= 0.9).sum()),
+        has_targets=bool((review["proposal"] != "").any()),
+        counted=counts is not None,
+        target="anchored cluster" if data.vocabulary is None else "concept",
+        reliability=pictures.reliability(review["probability"], judged),
+        judged=len(judged),
+        by_truth=truth is not None,
+        data=summary.as_html(data),
         assigned=result.settings.get("assigned", False),
         converged=result.converged,
         rounds=len(result.history),
@@ -97,6 +127,7 @@ def _cluster_table(result: Result, codes: pd.DataFrame) -> pd.DataFrame:
     groups = codes.groupby("cluster")
     table = pd.DataFrame({"codes": groups.size(), "anchors": groups["anchored"].sum()})
     table["kind"] = ["anchored" if known else "found" for known in table.index.isin(result.anchored_clusters)]
+    table["name"] = "" if result.data.vocabulary is None else cluster_labels(result.data, table.index)
     return table.sort_values(["kind", "codes"], ascending=False)
 
 
@@ -112,9 +143,14 @@ def _table_rows(
     for row in listed.head(MAX_CODES).itertuples():
         chance = None if row.anchored else round(row.probability, 2)
         members.setdefault(row.cluster, []).append([row.Index, row.description, chance])
-    review = review.sort_values("probability", ascending=False, kind="stable").head(MAX_CODES).round(3)
-    review["description"] = codes["description"].reindex(review.index)
-    review["examples"] = cluster_examples(result.data).reindex(review["proposal"], fill_value="").to_numpy()
+    review = review.sort_values("gain", ascending=False, kind="stable").head(MAX_CODES).round(3)
+    features = result.data.features.loc[review.index]
+    review = review.assign(
+        description=features["description"],
+        unit=features.get("unit", ""),
+        count=features["count"].fillna(-1) if "count" in features else -1,
+        **{f"{name}_label": cluster_labels(result.data, review[name]) for name in PROPOSALS},
+    )
     return {
         "clusters": clusters.assign(members=[members[name] for name in clusters.index])
         .reset_index()
@@ -124,24 +160,10 @@ def _table_rows(
 
 
 def _pictures(result: Result) -> dict[str, str]:
-    """Each plot as a PNG in a data address."""
-    from matplotlib.figure import Figure  # Slow to import, and the other exports do not need it.
-
-    from smile_pyro.diagnostics.plots import plot_history, plot_map, plot_sources
-
-    def draw(plot: Callable[..., Any], height: float) -> str:
-        figure, picture = Figure((8, height), layout="constrained"), io.BytesIO()
-        plot(result, figure.subplots())
-        with warnings.catch_warnings():  # The tables show in full any name that the font cannot draw.
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure.savefig(picture, format="png", dpi=130, metadata={"Software": None})
-        return f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
-
-    return {
-        "history": "" if result.history.empty else draw(plot_history, 3.6),
-        "sources": draw(plot_sources, 3.6),
-        "map": draw(partial(plot_map, method="tsne"), 5.5),
-    }
+    """The pictures that hold users' text, each as a data address, in which nothing can run."""
+    drawn = {"history": pictures.history, "sources": pictures.sources, "map": pictures.code_map}
+    encoded = {name: base64.b64encode(draw(result).encode()).decode() for name, draw in drawn.items()}
+    return {name: text and f"data:image/svg+xml;base64,{text}" for name, text in encoded.items()}
 
 
 def _as_html(table: pd.DataFrame) -> str:
@@ -149,6 +171,8 @@ def _as_html(table: pd.DataFrame) -> str:
 
 
 def _setting(value: Any) -> str:
+    if isinstance(value, str) and os.path.isabs(value):
+        return Path(value).name
     if not isinstance(value, dict):
         return f"{value:.4g}" if isinstance(value, float) else str(value)
     if value.get("kind") == "Calibration":

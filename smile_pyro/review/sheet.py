@@ -1,9 +1,7 @@
 """The mapping as a sheet for a reviewer. `smile_pyro.review.decisions` reads it back."""
 
 import os
-import re
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -12,39 +10,93 @@ from smile_pyro.formats.files import atomic_write
 from smile_pyro.formats.origin import Origin, quote
 from smile_pyro.formats.writers import write_table
 from smile_pyro.results.result import Result
-from smile_pyro.review.decisions import DECISIONS, PROPOSALS, row_check
-from smile_pyro.review.proposals import PROBABILITIES, caveats, check_result, cluster_examples, proposals
+from smile_pyro.results.tables import check_count
+from smile_pyro.review.audit import RECORD, as_records
+from smile_pyro.review.guarantee import PRECISION, check_share, next_look
+from smile_pyro.review.proposals import (
+    PROBABILITIES,
+    caveats,
+    check_result,
+    cluster_labels,
+    doubts,
+    open_proposals,
+)
+from smile_pyro.review.settled import use
+from smile_pyro.review.words import DECISIONS, PROPOSALS, row_check
+from smile_pyro.review.workbook import check_storable, write_workbook
 
 __all__ = ["review_table", "write_review"]
 
-_SHEET_ROWS, _CELL_CHARACTERS = 2**20, 32_767
-# XML cannot hold these characters, turns a carriage return into a line feed, and Excel decodes _x0041_.
-_UNSTORABLE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
-_WIDTHS = {"description": 45, "proposal_examples": 45, "examples": 90, "meaning": 90, "cluster": 45}
+_ORDERS = ("probability", "use")
+_AUDIT = (
+    "The rows marked in the column audit are a random sample, from which the precision of the rest is "
+    "guaranteed. Decide every one of them: a blank counts as wrong. Filter rows, but do not delete them."
+)
 
 
-def review_table(result: Result) -> pd.DataFrame:
-    """The rows of a review sheet: one per unanchored code, the likeliest proposals first."""
+def review_table(
+    result: Result,
+    *,
+    order: str = "probability",
+    precision: float = PRECISION,
+    audit: int | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """The rows of a review sheet. `write_review` describes the arguments."""
     check_result(result, "review_table")
-    data, table = result.data, proposals(result).sort_values("probability", ascending=False, kind="stable")
-    clusters = result.clusters[table.index]
-    table = (
-        table.round(4)
-        .join(data.features)
-        .assign(
-            decision="",
-            proposal_examples=cluster_examples(data).reindex(table["proposal"], fill_value="").to_numpy(),
-            found_cluster=clusters.where(~clusters.isin(result.anchored_clusters), ""),
-            check=[row_check(texts) for texts in table[list(PROPOSALS)].itertuples()],
-        )
+    if order not in _ORDERS:
+        raise InputError(f"order must be {' or '.join(map(repr, _ORDERS))}; it is {order!r}.")
+    check_share("precision", precision)
+    check_count("seed", seed, 0)
+    if audit is not None:
+        check_count("audit", audit, 0)
+    data, table = result.data, open_proposals(result)
+    look = None if audit == 0 else next_look(data, table, float(precision), audit and int(audit), int(seed))
+    counts = use(data)
+    worth = table["probability"]
+    if order == "use":
+        worth = doubts(table) * (1 if counts is None else counts[table.index])
+    table = table.assign(sampled=table.index.isin([] if look is None else look.todo), worth=worth)
+    table = table.sort_values(["sampled", "worth"], ascending=False, kind="stable").round(4)
+
+    clusters, features = result.clusters[table.index], data.features.loc[table.index]
+    label = "examples" if data.vocabulary is None else "name"
+    first, *runners_up = (
+        {name: table[name], f"{name}_{label}": cluster_labels(data, table[name]), chance: table[chance]}
+        for name, chance in zip(PROPOSALS, PROBABILITIES, strict=True)
     )
-    first, *runners_up = zip(PROPOSALS, PROBABILITIES, strict=True)
-    columns = ["description", *first, "decision", "proposal_examples", *sum(runners_up, ())]
-    return table[[*columns, "probability_new", "found_cluster", "category", "check"]].reset_index()
+    is_new = look is not None and look.audit.number not in data.audits["audit"].array
+    columns = {
+        **{name: features[name] for name in ("description", "unit", "count") if name in features},
+        "audit": table["sampled"].map({True: "yes", False: ""}),
+        **first,
+        "decision": "",
+        "decision_2": "",
+        **runners_up[0],
+        **runners_up[1],
+        "probability_new": table["probability_new"],
+        "found_cluster": clusters.where(~clusters.isin(result.anchored_clusters), ""),
+        "category": features["category"],
+        "check": [row_check(texts) for texts in table[list(PROPOSALS)].itertuples()],
+        RECORD: as_records(look.audit).reindex(table.index, fill_value="") if look and is_new else "",
+    }
+    return pd.DataFrame(columns, table.index).reset_index()
 
 
-def write_review(result: Result, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write the mapping with an empty ``decision`` column, for `apply_review` to read once it is filled in.
+def write_review(
+    result: Result,
+    path: str | os.PathLike[str],
+    *,
+    order: str = "probability",
+    precision: float = PRECISION,
+    audit: int | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+) -> None:
+    """Write the codes that need an answer, for `apply_review` to read once ``decision`` is filled in.
+
+    A random sample comes first, marked in the column ``audit``. `guarantee` rests on it. A later sheet
+    continues the earlier audit, or starts a new one if that is likely to accept more.
 
     Parameters
     ----------
@@ -53,70 +105,41 @@ def write_review(result: Result, path: str | os.PathLike[str], *, overwrite: boo
     path
         Ends in ``.xlsx`` or ``.csv``. Give reviewers the workbook: it keeps codes as text, and has the
         instructions and the list of clusters.
+    order : {"probability", "use"}
+        The likeliest proposals first, or the most use that a review would put right: ``count`` times the
+        chance that the likeliest answer is wrong. Without counts, that is the most doubtful first.
+    precision
+        The one that the audit is planned for.
+    audit
+        How many rows to sample; 0 for none. By default 200 at a precision of 0.95, and 100 at 0.9 or less.
+        A new audit samples at most half of its proposals. A continued one grows by multiples of its first.
+    seed
+        Of the sample. One fit and one seed give one sheet.
     overwrite
         Whether to replace an existing file.
     """
     check_result(result, "write_review")
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (".csv", ".xlsx"):
         raise InputError(f"The path of a review sheet must end in .xlsx or .csv; it is {quote(str(path))}.")
-    table = review_table(result)
+    table = review_table(result, order=order, precision=precision, audit=audit, seed=seed)
     if Path(path).suffix.lower() == ".csv":
         write_table(table, path, overwrite=overwrite)
         return
-    _check_storable(table, Origin(str(path)))
-    advice = [*DECISIONS.items(), ("(blank)", "Not reviewed."), *(("Note", text) for text in caveats(result))]
-    examples = cluster_examples(result.data).reindex(result.anchored_clusters, fill_value="")
+    check_storable(table, Origin(str(path)))
+    data = result.data
+    advice = [each for each in DECISIONS.items() if data.vocabulary is None or each[0] != "cluster: NAME"]
+    notes = [_AUDIT] * bool((table["audit"] != "").any()) + caveats(result)
+    advice += [("(blank)", "Not reviewed."), *(("Note", text) for text in notes)]
+    clusters = result.anchored_clusters
+    choices = [
+        f"{label} [{name}]".lstrip()
+        for label, name in zip(cluster_labels(data, clusters), clusters, strict=True)
+    ]
+    listed = pd.DataFrame({"choice": choices, "cluster": clusters}, dtype=str)
     sheets = {
         "review": table,
         "instructions": pd.DataFrame(advice, columns=["write as the decision", "meaning"]),
-        "clusters": examples.rename("examples").reset_index(),
+        "clusters": listed.sort_values("choice", key=lambda texts: texts.str.lower()),
     }
     with atomic_write(path, overwrite=overwrite) as temporary:
-        _write_workbook(sheets, temporary)
-
-
-def _check_storable(table: pd.DataFrame, origin: Origin) -> None:
-    """Refuse codes and names that would not come back exactly. Other text is only there to be read."""
-    if len(table) >= _SHEET_ROWS:
-        raise origin.error(f"a workbook cannot hold {len(table):,} codes. Use .csv.")
-    for column in ("code", *PROPOSALS):
-        for text in table[column].unique():
-            if _UNSTORABLE.search(text) or len(text) > _CELL_CHARACTERS:
-                raise origin.error(f"a workbook cannot store the {column} {quote(text)} exactly. Use .csv.")
-
-
-def _write_workbook(sheets: dict[str, pd.DataFrame], path: Path) -> None:
-    from openpyxl import Workbook  # Slow to import, and most runs write no workbook.
-    from openpyxl.cell import WriteOnlyCell
-    from openpyxl.styles import Font
-    from openpyxl.utils import get_column_letter
-    from openpyxl.worksheet.datavalidation import DataValidation
-
-    def cell(sheet: Any, value: Any, **style: Any) -> Any:
-        if not isinstance(value, str):
-            return value
-        made = WriteOnlyCell(sheet, _UNSTORABLE.sub(" ", value) or None)
-        made.data_type, made.number_format = "s", "@"  # openpyxl would take "=1+1" for a formula
-        for name, setting in style.items():
-            setattr(made, name, setting)
-        return made
-
-    book = Workbook(write_only=True)
-    for title, table in sheets.items():
-        sheet = book.create_sheet(title)
-        letters = {name: get_column_letter(number) for number, name in enumerate(table, 1)}
-        for name, letter in letters.items():
-            sheet.column_dimensions[letter].width = _WIDTHS.get(name, 32 if name in PROPOSALS else 20)
-        sheet.freeze_panes = "B2"
-        sheet.auto_filter.ref = f"A1:{get_column_letter(len(letters))}{len(table) + 1}"
-        if letter := letters.get("decision", ""):
-            words = ",".join(word for word in DECISIONS if "NAME" not in word)
-            menu = DataValidation(
-                type="list", formula1=f'"{words}"', allow_blank=True, showErrorMessage=False
-            )
-            menu.add(f"{letter}2:{letter}{len(table) + 2}")
-            sheet.data_validations.append(menu)
-        sheet.append([cell(sheet, name, font=Font(bold=True)) for name in table])
-        for row in table.itertuples(index=False):
-            sheet.append([cell(sheet, value) for value in row])
-    book.save(path)
+        write_workbook(sheets, temporary)

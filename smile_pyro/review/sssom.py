@@ -9,14 +9,23 @@ from urllib.parse import quote
 
 import pandas as pd
 
+from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputError
 from smile_pyro.formats.files import atomic_write
+from smile_pyro.formats.readers.headers import ESCAPE
 from smile_pyro.results.result import Result
-from smile_pyro.review.proposals import as_label, check_result, decided
+from smile_pyro.review.guarantee import CONFIDENCE
+from smile_pyro.review.outcomes import ACCEPTED, outcomes
+from smile_pyro.review.proposals import FORMULA_STARTS, check_result, one_line
+from smile_pyro.review.settled import IGNORED, IMPORTED, NO_MATCH, REVIEWED
 
 __all__ = ["write_sssom"]
 
-_OWN = {"code": "https://example.org/code/", "cluster": "https://example.org/cluster/"}
+_OWN = {kind: f"https://example.org/{kind}/" for kind in ("code", "cluster", "vocabulary")}
+_JUSTIFICATIONS = {
+    IMPORTED: "semapv:UnspecifiedMatching",
+    **dict.fromkeys((REVIEWED, NO_MATCH, IGNORED), "semapv:ManualMappingCuration"),
+}
 _STANDARD = {
     "semapv": "https://w3id.org/semapv/vocab/",
     "skos": "http://www.w3.org/2004/02/skos/core#",
@@ -30,22 +39,27 @@ def write_sssom(
     result: Result,
     path: str | os.PathLike[str],
     *,
-    min_probability: float = 0.5,
+    min_probability: float | None = None,
+    precision: float | None = None,
+    confidence: float = CONFIDENCE,
     prefixes: Mapping[str, str] | None = None,
     predicate: str = "skos:closeMatch",
     mapping_set_id: str | None = None,
     license: str = "https://w3id.org/sssom/license/unspecified",
     overwrite: bool = False,
 ) -> None:
-    """Write one row per code, from the code to its anchored cluster, as SSSOM TSV.
+    """Write every code with its concept or anchored cluster, as SSSOM TSV: a row for each target.
 
-    Anchors have no ``confidence``. Identifiers are percent-encoded, so ``urllib.parse.unquote`` gives back
-    the exact code.
+    A row's ``comment`` is the code's status, and what a person decided has the justification
+    ``semapv:ManualMappingCuration``. Only proposals have a ``confidence``. Identifiers are percent-encoded,
+    so ``urllib.parse.unquote`` gives back the exact code.
 
     Parameters
     ----------
     min_probability
-        A code whose proposal is less likely is mapped to ``sssom:NoTermFound``.
+        A code whose proposal is less likely is mapped to ``sssom:NoTermFound``. 0.5 by default.
+    precision, confidence
+        In place of `min_probability`: write the proposals that `guarantee` accepts, and its statement.
     prefixes
         URIs by prefix. A code or cluster name that starts with one of them, such as ``HP:0001250``, keeps it.
         Any other gets ``code:`` or ``cluster:``, whose URIs are placeholders unless they are given here.
@@ -69,20 +83,20 @@ def write_sssom(
         prefix, local = (prefix, local) if prefix in declared and local else (kind, name)
         return f"{prefix}:{quote(local, safe='')}"
 
-    table = decided(result, min_probability)
-    anchored = table.index.isin(result.data.anchors.index)
+    table, promise = outcomes(result, min_probability, precision, confidence, default=0.5)
+    names, sources = _describe_targets(result.data.vocabulary, table["cluster"])
     rows = {
-        "subject_id": [identifier(code, "code") for code in table.index],
-        "subject_label": [as_label(text) for text in table["description"]],
+        "subject_id": [identifier(code, "code") for code in table["code"]],
+        "subject_label": [_as_label(text) for text in table["description"]],
         "predicate_id": predicate,
         "object_id": [
             identifier(name, "cluster") if name else "sssom:NoTermFound" for name in table["cluster"]
         ],
-        "object_label": [as_label(name) for name in table["cluster"]],
-        "mapping_justification": [
-            "semapv:UnspecifiedMatching" if given else "semapv:CompositeMatching" for given in anchored
-        ],
-        "confidence": table["probability"].to_numpy(),
+        "object_label": [_as_label(name) for name in names],
+        "mapping_justification": table["status"].map(_JUSTIFICATIONS).fillna("semapv:CompositeMatching"),
+        "confidence": table["probability"],
+        "object_source": [f"vocabulary:{quote(name, safe='')}" for name in sources],
+        "comment": table["status"],
     }
     body = pd.DataFrame(rows).to_csv(sep="\t", index=False, lineterminator="\n", float_format="%.6f")
     metadata = {
@@ -90,11 +104,30 @@ def write_sssom(
         "license": license,
         "mapping_tool": "smile_pyro",
     }
+    if promise:
+        metadata["comment"] = f"{promise} Their rows have the comment {ACCEPTED}."
     # A JSON string is also a YAML string, and keeps a prefix such as NO from becoming a boolean.
     header = ["curie_map:", *(f"  {json.dumps(key)}: {json.dumps(uri)}" for key, uri in curie_map.items())]
     header += [f"{key}: {json.dumps(value)}" for key, value in metadata.items()]
     with atomic_write(path, overwrite=overwrite) as temporary:
         temporary.write_bytes(("".join(f"#{line}\n" for line in header) + body).encode())
+
+
+def _describe_targets(vocabulary: Vocabulary | None, clusters: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Each target's name and its vocabulary. With no target, that is where none was found."""
+    if vocabulary is None:
+        return clusters, pd.Series("clusters", clusters.index)
+    concepts = vocabulary.concepts.reindex(clusters, fill_value="")
+    every = vocabulary.concepts["vocabulary"].unique()
+    return concepts["name"], concepts["vocabulary"].replace(
+        "", every[0] if len(every) == 1 and every[0] else "all"
+    )
+
+
+def _as_label(text: str) -> str:
+    """Put text on one line, and keep a spreadsheet from running it."""
+    text = one_line(text)
+    return ESCAPE + text if text.startswith(FORMULA_STARTS) else text
 
 
 def _curie_map(prefixes: Mapping[str, str]) -> dict[str, str]:

@@ -331,3 +331,13 @@ def test_a_long_report_says_that_it_is_cut(result, tmp_path, monkeypatch):
     page = Page(tmp_path / "report.html")
     assert len(page.rows["review"]) == sum(len(row["members"]) for row in page.rows["clusters"]) == 5
     assert "the first 5 codes" in "".join(page.text) and "assigned to an earlier fit" in "".join(page.text)
+
+
+def test_the_report_holds_no_path_and_no_code_that_was_set_aside(result, tmp_path):
+    (tmp_path / "anchors.csv").write_text("code,cluster\na1,3.10\nZ9Z9,3.10\n")
+    write_report(
+        result.assign(smile.Dataset(result.data.sources, anchors=tmp_path / "anchors.csv")),
+        tmp_path / "report.html",
+    )
+    text = "".join(Page(tmp_path / "report.html").text)
+    assert "set aside 1 of 2 rows" in text and tmp_path.name not in text and "Z9Z9" not in text

@@ -1,7 +1,9 @@
 "use strict";
 // Only one page of rows is ever in the document, and users' text enters it only as text nodes.
 const SHOWN_MEMBERS = 4;
+const narrow = matchMedia("(max-width: 56rem)").matches;
 const tables = JSON.parse(document.getElementById("rows").textContent);
+const named = document.getElementById("rows").dataset.named === "1";
 
 function element(tag, className, ...children) {
   const made = document.createElement(tag);
@@ -17,8 +19,11 @@ function browse(id, rows, pageSize, columns, filters, textOf) {
 
   function show() {
     const page = found.slice(start, start + pageSize);
-    const cell = (row, { key, number, draw }) =>
-      element("td", number ? "" : "text", ...(draw ? draw(row, words) : [row[key]]));
+    const cell = (row, { key, title, number, draw, bare }) => {
+      const made = element("td", number ? "" : "text", ...(draw ? draw(row, words) : [row[key]]));
+      if (!bare) made.dataset.title = title; // shown where a row is laid out as a card
+      return made;
+    };
     find("tbody").replaceChildren(
       ...page.map((row) => element("tr", "", ...columns.map((column) => cell(row, column)))),
     );
@@ -37,12 +42,13 @@ function browse(id, rows, pageSize, columns, filters, textOf) {
   }
 
   for (const { key, title, number, width } of columns) {
-    const heading = element("th", number ? "" : "text", key ? element("button", "", title) : title);
+    const heading = element("th", `${number ? "" : "text"} ${key ? "" : "fixed"}`, key ? element("button", "", title) : title);
     heading.style.width = width ?? "auto";
     find("thead tr").append(heading);
     if (!key) continue;
     heading.onclick = () => {
-      const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
+      const sorted = heading.getAttribute("aria-sort");
+      const sign = (sorted ? sorted === "ascending" : number) ? -1 : 1;
       for (const other of find("thead tr").children) other.removeAttribute("aria-sort");
       heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
       rows.sort((a, b) => sign * ((a[key] > b[key]) - (a[key] < b[key])));
@@ -55,10 +61,28 @@ function browse(id, rows, pageSize, columns, filters, textOf) {
   search();
 }
 
+// A concept goes by its name, and a cluster by its own with some members after it.
+function target(identifier, label) {
+  const [first, second] = named && label ? [label, identifier] : [identifier, label];
+  return [first, element("div", "muted", second)];
+}
+
+function code(row) {
+  const details = [row.description && row.code, row.unit].filter(Boolean).join(" · ");
+  return [element("b", "", row.description || row.code), element("div", "muted", details)];
+}
+
+function proposal(row) {
+  const shown = target(row.proposal || "None", row.proposal_label);
+  return row.accepted ? [element("span", "badge", "accepted"), ...shown] : shown;
+}
+
 function runnersUp(row) {
-  return [[row.proposal_2, row.probability_2], [row.proposal_3, row.probability_3]]
-    .filter(([name]) => name)
-    .map(([name, chance]) => element("div", "muted", `${chance.toFixed(2)}  ${name}`));
+  return [2, 3].filter((place) => row[`proposal_${place}`]).map((place) => {
+    const [identifier, label] = [row[`proposal_${place}`], row[`proposal_${place}_label`]];
+    const text = !label ? identifier : named ? `${label} [${identifier}]` : `${identifier}: ${label}`;
+    return element("div", "muted runner", element("b", "", row[`probability_${place}`].toFixed(2)), ` ${text}`);
+  });
 }
 
 // The members that match the search come first, and the rest are drawn once they are asked for.
@@ -75,33 +99,42 @@ function members(row, words) {
 }
 
 const probability = (key, title, width) => ({ key, title, width, number: true, draw: (row) => [row[key].toFixed(3)] });
+const uses = {
+  key: "count", title: "Count", width: "5rem", number: true,
+  draw: (row) => (row.count < 0 ? [] : [row.count.toLocaleString()]),
+};
 
 browse(
-  "review-table", tables.review, 12,
+  "review-table", tables.review, narrow ? 5 : 12,
   [
-    { key: "code", title: "Code", width: "10%" },
-    { key: "description", title: "Description" },
-    { key: "proposal", title: "Proposal", width: "25%", draw: (row) => [row.proposal, element("div", "muted", row.examples)] },
-    probability("probability", "Probability", "6.5rem"),
-    probability("probability_new", "New", "3.5rem"),
-    { title: "Runners-up", width: "21%", draw: runnersUp },
+    { key: "code", title: "Code", bare: true, draw: code },
+    ...(tables.review.some((row) => row.count >= 0) ? [uses] : []),
+    { key: "proposal", title: "Proposal", width: "25%", draw: proposal },
+    probability("probability", "Probability", "6rem"),
+    probability("probability_new", "None", "3.5rem"),
+    { title: "Runners-up", width: "28%", draw: runnersUp },
   ],
   {
+    open: (row) => !row.accepted,
+    accepted: (row) => row.accepted,
     sure: (row) => row.probability >= 0.9,
     unsure: (row) => row.probability < 0.9 && row.probability_new < 0.5,
     new: (row) => row.probability_new >= 0.5,
   },
-  (row) => [row.code, row.description, row.proposal, row.proposal_2, row.proposal_3],
+  (row) => [
+    row.code, row.description,
+    ...["proposal", "proposal_2", "proposal_3"].flatMap((name) => [row[name], named ? row[`${name}_label`] : ""]),
+  ],
 );
 browse(
-  "clusters-table", tables.clusters, 8,
+  "clusters-table", tables.clusters, narrow ? 4 : 8,
   [
-    { key: "cluster", title: "Cluster", width: "22%" },
+    { key: "cluster", title: "Cluster", width: "26%", bare: true, draw: (row) => target(row.cluster, row.name) },
     { key: "kind", title: "Kind", width: "5rem" },
     { key: "codes", title: "Codes", width: "4.5rem", number: true },
     { key: "anchors", title: "Anchors", width: "5.5rem", number: true },
     { title: "Members, with their probabilities", draw: members },
   ],
   { found: (row) => row.kind === "found", anchored: (row) => row.kind === "anchored" },
-  (row) => [row.cluster, ...row.members.map(([code, text]) => `${code}\n${text}`)],
+  (row) => [row.cluster, row.name, ...row.members.map(([code, text]) => `${code}\n${text}`)],
 );

@@ -1,0 +1,167 @@
+"""Which proposals the audits vouch for, and which codes to audit next."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+import pandas as pd
+
+from smile_pyro.data.dataset import Dataset
+from smile_pyro.errors import InputError
+from smile_pyro.formats.origin import count
+from smile_pyro.results.result import Result
+from smile_pyro.review.audit import Look, draw_audit, forecasts, recorded_audits
+from smile_pyro.review.proposals import open_proposals
+
+__all__ = ["Guarantee", "guarantee"]
+
+PRECISION, CONFIDENCE = 0.95, 0.9
+_TRIAL_SEED = -1  # which no sheet can have
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Guarantee:
+    """With the chance `confidence`, at least the share `precision` of `accepted` is right. Print it.
+
+    Attributes
+    ----------
+    accepted : DataFrame
+        Indexed by code: the ``cluster`` and ``probability`` of proposals that nobody has reviewed, as they
+        stood when the audit was drawn. Empty if no guarantee can be given.
+    threshold : float
+        The lowest of those probabilities, or infinity. It does not hold for the probabilities of a later fit.
+    audited : int
+        How many sampled codes have been reviewed.
+    more_audits : int or None
+        0 with a guarantee. Otherwise about how many more codes must be audited; None if no number would do.
+    within_reach : bool
+        Whether those audits are expected to succeed. If not, their number assumes that they find no error.
+    best_precision : float
+        The highest precision that can be guaranteed now, for any number of proposals.
+    """
+
+    precision: float
+    confidence: float
+    accepted: pd.DataFrame
+    threshold: float
+    audited: int
+    more_audits: int | None
+    within_reach: bool
+    best_precision: float
+
+    def __bool__(self) -> bool:
+        return len(self.accepted) > 0
+
+    def __repr__(self) -> str:
+        confidence, precision = percent(self.confidence), percent(self.precision)
+        if self:
+            return (
+                f"With {confidence} confidence, at least {precision} of the "
+                f"{count(len(self.accepted), 'accepted mapping')} are right."
+            )
+        text = f"No mapping can be accepted at {precision} precision with {confidence} confidence yet."
+        if self.best_precision >= 0.5:
+            text += f" The audit so far supports {percent(math.floor(100 * self.best_precision) / 100)}."
+        if self.more_audits and self.within_reach:
+            return f"{text} That needs about {count(self.more_audits, 'more audit')}."
+        if self.more_audits:
+            text += (
+                f" That needs at least {count(self.more_audits, 'more audit')}, and is unlikely even then."
+            )
+        return f"{text} Review more codes and fit again, or ask for a lower precision."
+
+
+def guarantee(
+    result: Result | Dataset, precision: float = PRECISION, confidence: float = CONFIDENCE
+) -> Guarantee:
+    """Accept as many proposals as the audited rows of the review sheets can vouch for.
+
+    The guarantee is finite-sample, and does not rely on the model or its calibration. It holds at once for
+    every round and every `precision`, whichever other rows were reviewed, and though fits learn from the
+    audited codes. It takes the reviewers' decisions as the truth, and every audited sheet must be applied.
+
+    Parameters
+    ----------
+    result
+        The dataset from `apply_review`, or a fit of it. A fit withdraws proposals that it no longer makes.
+    precision
+        The share of the accepted mappings that must be right. Reviewed codes do not count towards it.
+    confidence
+        The chance, over the drawing of the samples, that every guarantee given for this study is true.
+    """
+    if not isinstance(result, Result | Dataset):
+        raise InputError(f"guarantee takes a Result or a Dataset first, not a {type(result).__name__}.")
+    if isinstance(result, Result):
+        return certify(result.data, open_proposals(result), precision, confidence)
+    return certify(result, None, precision, confidence)
+
+
+def certify(data: Dataset, table: pd.DataFrame | None, precision: float, confidence: float) -> Guarantee:
+    """Do the work of `guarantee`, given the latest `open_proposals` if there are any."""
+    check_share("precision", precision)
+    check_share("confidence", confidence)
+    audits = recorded_audits(data, None if table is None else table["proposal"])
+    looks = [look for audit in audits for look in audit.looks(precision, confidence)]
+    none = pd.DataFrame({"cluster": pd.Series(dtype=str), "probability": 0.0}, pd.Index([], str, name="code"))
+    accepted = max((look.accepted for look in looks), key=len, default=none)
+    audited = {code for audit in audits for code in audit.sample.query("right or wrong")["code"]}
+    more, hopeful = (0, True) if len(accepted) else _work_left(data, table, precision, confidence)
+    threshold = float(min(accepted["probability"], default=math.inf))
+    best = max((look.best_precision for look in looks), default=0.0)
+    return Guarantee(precision, confidence, accepted, threshold, len(audited), more, hopeful, best)
+
+
+def _work_left(
+    data: Dataset, table: pd.DataFrame | None, precision: float, confidence: float
+) -> tuple[int | None, bool]:
+    """The audits that should give a guarantee; failing that, those that would if they all came out right."""
+    ahead = _best_course(data, table, precision, confidence, None)
+    flawless = ahead[0].audit.looks(precision, confidence, doubt=0) if ahead else []
+    for hopeful, looks in ((True, ahead), (False, flawless)):
+        if more := next((len(look.todo) for look in looks if len(look.accepted)), None):
+            return more, hopeful
+    return None, False
+
+
+def next_look(
+    data: Dataset, table: pd.DataFrame, precision: float, rows: int | None, seed: int
+) -> Look | None:
+    """The sample for the next sheet, of about `rows` codes; None if more audits would gain nothing."""
+    ahead = _best_course(data, table, precision, CONFIDENCE, rows)
+    accepted = 0 if rows else len(certify(data, table, precision, CONFIDENCE).accepted)
+    if not ahead or (accepted and all(len(look.accepted) <= accepted for look in ahead)):
+        return None
+    if ahead[0].audit.number in data.audits["audit"].array:
+        return next((look for look in ahead if len(look.todo) >= (rows or 0)), ahead[-1])
+    new = draw_audit(data, table, precision, rows, seed)
+    return None if new is None else next(new.looks(precision, CONFIDENCE))
+
+
+def _best_course(
+    data: Dataset, table: pd.DataFrame | None, precision: float, confidence: float, batch: int | None
+) -> list[Look]:
+    """The further looks of the audit that should accept the most for the work, be it earlier or new.
+
+    A new one is judged on a trial sample, as a sample that was chosen for its looks would not be random.
+    """
+    audits = recorded_audits(data, None if table is None else table["proposal"])[::-1]
+    if table is not None and (trial := draw_audit(data, table, precision, batch, _TRIAL_SEED)):
+        audits.append(trial)
+
+    def worth(look: Look) -> float:
+        return len(look.accepted) - len(look.todo) if len(look.accepted) else -math.inf
+
+    ahead = forecasts(audits, precision, confidence)
+    best = max(ahead, key=worth).audit if ahead else None
+    return [look for look in ahead if look.audit is best]
+
+
+def check_share(argument: str, value: object) -> None:
+    """Refuse anything but a number strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise InputError(f"{argument} must be above 0 and below 1, such as 0.95; it is {value!r}.")
+
+
+def percent(share: float) -> str:
+    """Write a share that the user gave, without rounding it."""
+    return f"{100 * share:.6g}%"
