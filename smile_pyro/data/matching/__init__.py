@@ -1,0 +1,1 @@
+"""The evidence by which local code names are matched to a vocabulary's concepts."""

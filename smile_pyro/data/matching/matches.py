@@ -1,0 +1,192 @@
+"""Match local code names to a vocabulary: candidates, and the evidence for each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from smile_pyro.data.matching import evidence
+from smile_pyro.data.matching.association import associations
+from smile_pyro.data.matching.candidates import WIDTH, shortlists
+from smile_pyro.data.matching.index import NameIndex, largest
+from smile_pyro.data.matching.meaning import Encode
+from smile_pyro.data.vocabulary import Vocabulary
+from smile_pyro.errors import InputError
+
+MAX_HELD_OUT = 3_000
+
+
+@dataclass(frozen=True, eq=False)
+class Matches:
+    """Each code's candidate concepts, most similar first, and the evidence for them.
+
+    Attributes
+    ----------
+    codes : Index
+    candidates : int64 [codes, 24]
+        Positions in ``vocabulary.concepts``, and 0 where not valid.
+    valid : bool [codes, 24]
+        Each code's first candidate is valid.
+    features : dict of float32 [codes, 24]
+        0 where not valid.
+    surroundings : dict of float32 [codes]
+    nearest : object [codes, 24]
+        The candidate's name, or anchored text, that is nearest to the code's.
+    """
+
+    codes: pd.Index
+    candidates: np.ndarray
+    valid: np.ndarray
+    features: dict[str, np.ndarray]
+    surroundings: dict[str, np.ndarray]
+    nearest: np.ndarray
+
+
+def match_names(
+    texts: pd.Series,
+    vocabulary: Vocabulary,
+    anchors: pd.Series,
+    encode: Encode | None,
+    *,
+    categories: pd.Series | None = None,
+    units: pd.Series | None = None,
+    unmatched: Sequence[str] | pd.Index = (),
+    queries: Sequence[str] | pd.Index | None = None,
+    new: pd.Series | None = None,
+    extra: pd.DataFrame | None = None,
+) -> Matches:
+    """List candidate concepts for local codes, with the evidence for each.
+
+    An anchored code's text is a further name of its concept. No code's own review is part of its evidence, so
+    a reviewed code looks as it would have before its review, and its concept may be missing from its list.
+
+    Parameters
+    ----------
+    texts : Series
+        The name of every local code, by code.
+    vocabulary : Vocabulary
+    anchors : Series
+        The known concept, by code.
+    encode : function from a list of texts to unit rows, or None
+        The text model. It is given texts, names and single words. Past 100,000 names, it is given only
+        those of concepts that n-grams put near a local text.
+    categories, units : Series, optional
+        By code, new codes included. A code whose category the vocabulary also uses is matched to concepts
+        of that category or of none.
+    unmatched : sequence of str
+        Codes that were reviewed and have no concept.
+    queries : sequence of str, optional
+        The codes to list. By default the codes of ``new`` if given. Otherwise every unanchored code and up
+        to 3,000 anchored ones, with distinct texts first.
+    new : Series, optional
+        The names of further codes. Each is judged against ``texts`` and ``anchors`` alone.
+    extra : DataFrame, optional
+        ``code, concept``: candidates to list whatever their score, the first 24 of a code.
+    """
+    every = pd.concat([texts, new]).fillna("").astype(str)
+    if every.index.has_duplicates:
+        raise InputError(
+            f"The code {every.index[every.index.duplicated()][0]!r} is named twice. Give it one name."
+        )
+    if queries is None:
+        queries = _default_queries(texts, anchors) if new is None else new.index
+    if texts.empty or not len(queries):
+        raise InputError("There are no codes to match. Give at least one code with its name.")
+    concepts = vocabulary.concepts.index
+    rows = _positions(every.index, queries, "queries", "a local code")
+    anchored = _positions(texts.index, anchors.index, "anchors", "a local code")
+    rejected = _positions(texts.index, unmatched, "unmatched", "a local code")
+    own = np.full(len(every), -1)
+    own[anchored] = _positions(concepts, anchors, "anchors", "a concept of the vocabulary")
+    listed = [np.zeros(0, int)] * len(rows)
+    if extra is not None:
+        named = pd.Series(_positions(concepts, extra["concept"], "extra", "a concept of the vocabulary"))
+        by_code = {code: part.unique()[:WIDTH] for code, part in named.groupby(extra["code"].to_numpy())}
+        listed = [by_code.get(code, listed[0]) for code in every.index[rows]]
+
+    index = NameIndex(
+        vocabulary, every.iloc[: len(texts)].tolist(), every.iloc[len(texts) :].tolist(), encode
+    )
+    kinds, kind_names = pd.factorize(_given(vocabulary.concepts["category"], concepts))
+    codes = pd.DataFrame(
+        {
+            "text": np.concatenate([index.local, index.new]),
+            "concept": own,
+            "category": kind_names.get_indexer(_given(categories, every.index)),
+            "unit": pd.factorize(_given(units, every.index))[0],
+        },
+        index=every.index,
+    )
+    known, asked = codes.iloc[np.sort(anchored)], codes.iloc[rows]
+    asked_texts = asked["text"].to_numpy()
+    if index.meaning is not None:
+        index.meaning.prepare(np.concatenate([asked_texts, known["text"].to_numpy()]))
+    lists = shortlists(index, known, asked, kinds, listed)
+
+    valid = np.arange(WIDTH) < np.array([len(found.concepts) for found in lists])[:, None]
+
+    def table(parts: list[np.ndarray], empty: object, dtype: type) -> np.ndarray:
+        filled: np.ndarray = np.full(valid.shape, empty, dtype)
+        filled[valid] = np.concatenate(parts)
+        return filled
+
+    typical, one_to_one = evidence.study_fit(index)
+    per_code = evidence.candidate_features(index, vocabulary, encode, asked_texts, lists, typical, one_to_one)
+    candidates = table([found.concepts for found in lists], 0, np.int64)
+    features = {name: table([row[name] for row in per_code], 0, np.float32) for name in per_code[0]}
+    features["association"] = associations(index, known, asked, candidates) * valid
+    surroundings = {
+        "typical_fit": np.full(len(asked), 5 * (typical - 0.7)),
+        "one_to_one": np.full(len(asked), one_to_one - 0.5),
+        "near_unmatched": evidence.reviewed_nearby(index, codes["text"].iloc[rejected], asked["text"]) ** 2,
+        "length": np.log(np.diff(index.spelling.bags.indptr)[asked_texts]) - 1,
+    }
+    nearest = table([index.texts[found.texts[found.nearest(1)]] for found in lists], "", object)
+    surroundings = {name: values.astype(np.float32) for name, values in surroundings.items()}
+    return Matches(asked.index, candidates, valid, features, surroundings, nearest)
+
+
+def search_names(text: str, vocabulary: Vocabulary, encode: Encode | None, top: int = 10) -> pd.DataFrame:
+    """The concepts nearest to a text, nearest first.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by ``concept``: the preferred ``name``, the ``nearest`` of its names, and that name's
+        ``similarity``, the mean of its cosines by n-grams and by the text model.
+    """
+    if top < 1:
+        raise InputError(f"top must be at least 1, not {top}.")
+    index = NameIndex(vocabulary, [], [text], encode)
+    pool = index.concepts if encode is None else index.encoded_concepts(index.new, top)
+    names, owner = index.names_of(pool)
+    similarity = next(index.similarities(index.new, names))
+    best = np.lexsort((-similarity, owner))[np.flatnonzero(np.diff(owner, prepend=-1))]
+    best = best[largest(similarity[best], top)]
+    found = vocabulary.concepts.iloc[pool[owner[best]]][["name"]]
+    return found.assign(nearest=index.texts[names[best]], similarity=similarity[best])
+
+
+def _default_queries(texts: pd.Series, anchors: pd.Series) -> pd.Index:
+    # The choice looks at texts, never at concepts, so it does not bias a likelihood given the evidence.
+    anchored = texts.index.isin(anchors.index)
+    shuffled = texts[anchored].sample(frac=1, random_state=0)
+    held_out = shuffled.index[np.argsort(shuffled.duplicated().to_numpy(), kind="stable")[:MAX_HELD_OUT]]
+    return texts.index[~anchored | texts.index.isin(held_out)]
+
+
+def _positions(
+    index: pd.Index, labels: Sequence[str] | pd.Index | pd.Series, argument: str, what: str
+) -> np.ndarray:
+    wanted = pd.Index(list(labels), dtype=object)
+    positions = index.get_indexer(wanted)
+    if (positions < 0).any():
+        raise InputError(f"{argument}: {wanted[positions < 0][0]!r} is not {what}. Correct it or remove it.")
+    return positions
+
+
+def _given(values: pd.Series | None, index: pd.Index) -> pd.Series:
+    """The values in the order of an index, with NaN for those that are absent or blank."""
+    values = pd.Series(dtype=object) if values is None else values.astype(object)
+    return values[values != ""].reindex(index)
