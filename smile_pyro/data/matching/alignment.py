@@ -8,15 +8,14 @@ from smile_pyro.data.matching.index import NameIndex, spans
 from smile_pyro.data.matching.meaning import Encode, Meaning
 
 _DIGITS = re.compile(r"\d+")
-_ROMAN = dict(
-    zip(["i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii"], range(1, 13), strict=True)
-)
+_NUMERALS = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii")
+_ROMAN = {numeral: number for number, numeral in enumerate(_NUMERALS, 1)}
 _ABBREVIATED = 0.8
 _UNRELATED = 0.3
 
 
 class Aligner:
-    """Finds each word's counterpart in another text: itself, a near spelling, an abbreviation or a synonym."""
+    """Finds words' counterparts in another text: the same, a near spelling, an abbreviation or a synonym."""
 
     def __init__(self, index: NameIndex, encode: Encode | None, typical: np.ndarray) -> None:
         self._spelling = spelling = index.spelling

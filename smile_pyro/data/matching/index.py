@@ -66,8 +66,8 @@ class NameIndex:
     ) -> None:
         if len(vocabulary.names) > MAX_NAMES:
             raise InputError(
-                f"The vocabulary has {len(vocabulary.names):,} names, and at most {MAX_NAMES:,} can be searched. "
-                "Keep only the vocabularies, domains or classes that the codes can map to."
+                f"The vocabulary has {len(vocabulary.names):,} names, and at most {MAX_NAMES:,} can be "
+                "searched. Keep only the vocabularies, domains or classes that the codes can map to."
             )
         concept = vocabulary.concepts.index.get_indexer(vocabulary.names["concept"])
         self.concepts = np.arange(len(vocabulary.concepts))
