@@ -57,7 +57,9 @@ def shortlists(
 ) -> list[Shortlist]:
     """List each asked code's `WIDTH` best concepts, by the mean over the spaces of their best cosine.
 
-    They are chosen among the nearest concepts in each space, and those of the nearest anchored texts.
+    They are chosen among the nearest concepts in each space, and those of the nearest anchored texts. Half
+    the places go by the vocabulary's names alone, since a hospital's texts share a style that would let
+    anchored concepts crowd out the rest.
 
     Parameters
     ----------
@@ -116,6 +118,9 @@ def shortlists(
         )
         wide = Shortlist(concepts, names, owner[order], anchors, cosines)
         scores = wide.best(cosines).mean(0).round(5)
-        kept = largest(scores + 3 * np.isin(concepts, extra[code]), WIDTH)
+        by_name = wide.best(np.where(anchors == 0, cosines, -1)).mean(0).round(5)
+        priority = scores + 6 * np.isin(concepts, extra[code])
+        priority[largest(by_name, WIDTH // 2)] += 3
+        kept = largest(priority, WIDTH)
         lists.append(wide.keep(kept[np.argsort(-scores[kept], kind="stable")]))
     return lists

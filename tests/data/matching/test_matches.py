@@ -160,6 +160,13 @@ def test_parents_and_children_on_one_list_are_marked():
     assert np.flatnonzero(found.features["narrower"]).tolist() == [0]
 
 
+def test_anchored_texts_do_not_crowd_out_the_nearest_name():
+    vocabulary = vocabulary_of([*((row, f"test {row}") for row in range(30)), (30, "zinc in plasma")])
+    texts = pd.Series([f"{row}, other body fluid, bench" for row in [*range(30), "zinc"]])
+    found = match_names(texts, vocabulary, pd.Series(range(30)), encode, queries=[30])
+    assert found.candidates[0, -1] == 30
+
+
 def test_categories_limit_the_list_and_extra_candidates_join_it():
     vocabulary = vocabulary_of(VOCABULARY.names, ["lab"] * 5 + [""] * 2 + ["drug"] * 53)
     worst = search_names(TEXTS["x1"], vocabulary, None, top=60).index[-1]
