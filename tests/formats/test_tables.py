@@ -25,6 +25,7 @@ FORMS = {
     "title": b"Each code and its description, March, 2024\n\n" + CLEAN.encode(),
     "blank rows": b",\n" + CLEAN.replace("NA,", "\n , \nNA,").encode() + b",\n\n",
     "header case and spaces": CLEAN.replace("code,description", " CODE , Description").encode(),
+    "header in single quotes": CLEAN.replace("code,description", "'code ','description'").encode(),
     "order, extra columns": TABLE.iloc[:, ::-1].assign(reviewer="x").to_csv().encode(),
     "short rows": CLEAN.replace("NA,", "NA").encode(),
     "write.table": '"code" "description"\n"1" "250.10" "Ménière; left, acute"\n"2" "042" "5\\" nail"\n'

@@ -27,7 +27,7 @@ ESCAPE = "'"
 
 def column_name(name: object) -> str:
     """Put a name in its plain form: " Code_1" is ``code1``."""
-    text = "" if name is None else str(name).strip().strip('"').removeprefix(ESCAPE).lower()
+    text = "" if name is None else str(name).strip().strip("\"' ").lower()
     return re.sub(r"^code[\s_.-]([12])$", r"code\1", text)
 
 
