@@ -8,29 +8,24 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data import consistency, summary
-from smile_pyro.data.names import concepts
+from smile_pyro.data import summary
+from smile_pyro.data.contents import PAIRS, REVIEWS, Contents
 from smile_pyro.data.names.encoder import Encoder
-from smile_pyro.data.names.known import read_known
 from smile_pyro.data.names.sentences import DEFAULT_MODEL
-from smile_pyro.data.names.sources import check_same_model, embed_names, read_names, stand_ins
-from smile_pyro.data.tables import COLUMNS, clean_table
+from smile_pyro.data.names.sources import check_same_model, read_names, stand_ins
+from smile_pyro.data.tables import COLUMNS
 from smile_pyro.data.vocabulary import Vocabulary, as_vocabulary
 from smile_pyro.errors import InputError
-from smile_pyro.formats.codes import as_codes, explain_unknown, near_misses, positions
+from smile_pyro.formats.codes import as_codes, explain_unknown, positions
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn
-from smile_pyro.formats.readers import load_embeddings
-from smile_pyro.formats.vectors import clean_vectors, split_frame, vector_columns
 
 __all__ = ["Dataset"]
 
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Names: TypeAlias = Table | pd.Series | Mapping[str, str]
-_PAIRS = ("candidates", "similar", "related")
-_REVIEWS = ("unmatched", "decisions", "audits")
 
 
-class Dataset:
+class Dataset(Contents):
     """Embeddings from several sources, and what is known about their codes.
 
     Every table is a DataFrame or the path of a file. Codes are compared as exact text. Treat a dataset as
@@ -87,21 +82,6 @@ class Dataset:
     InputError
         If a table is malformed, or contradicts itself or another.
     """
-
-    codes: pd.Index
-    sources: dict[str, pd.DataFrame]
-    features: pd.DataFrame
-    anchors: pd.Series
-    prior: pd.DataFrame
-    candidates: pd.DataFrame
-    similar: pd.DataFrame
-    related: pd.DataFrame
-    unmatched: pd.DataFrame
-    decisions: pd.DataFrame
-    audits: pd.DataFrame
-    vocabulary: Vocabulary | None = None
-    encoder: Encoder | None = None
-    notes: list[str]
 
     def __init__(
         self,
@@ -220,21 +200,11 @@ class Dataset:
             elif not kept.all():
                 other.sources[name] = table[kept]
         other.anchors = self.anchors[positions(wanted, self.anchors.index) >= 0]
-        for name in ("prior", *_REVIEWS, *_PAIRS):
+        for name in ("prior", *REVIEWS, *PAIRS):
             table = getattr(self, name)
             ends = [positions(wanted, table[end]) >= 0 for end in ("code", "code1", "code2") if end in table]
             setattr(other, name, table[np.all(ends, axis=0)].reset_index(drop=True))
         return other
-
-    def check_linked(self) -> None:
-        """Raise `InputError` if the sources fall into groups that nothing links.
-
-        A shared code, a shared anchored cluster, a candidate or a positive pair links two sources. A fit
-        needs them all linked; new codes for ``Result.assign`` do not.
-        """
-        if len(self.sources) > 1:
-            positive = [table[table["label"] == 1] for table in (self.similar, self.related)]
-            consistency.check_linked(self.codes, self.sources, self.anchors, [self.candidates, *positive])
 
     def summary(self) -> str:
         """Describe what was read, how the sources overlap, and everything set aside or suspicious."""
@@ -244,7 +214,7 @@ class Dataset:
         return len(self.codes)
 
     def __repr__(self) -> str:
-        sizes = {name: len(getattr(self, name)) for name in ("anchors", "prior", *_REVIEWS, *_PAIRS, "notes")}
+        sizes = {name: len(getattr(self, name)) for name in ("anchors", "prior", *REVIEWS, *PAIRS, "notes")}
         parts = [f"{name}={size:,}" for name, size in sizes.items() if size]
         headline = f"{summary.headline(self)} ({examples(list(self.sources), 8)})"
         return f"<Dataset: {'; '.join([headline, *parts])}>"
@@ -256,140 +226,6 @@ class Dataset:
         other = copy.copy(self)
         other.sources, other.notes = dict(self.sources), list(self.notes)
         return other
-
-    def _update(self, given: dict[str, Any]) -> None:
-        """Check and store the given arguments, and the others as far as they depend on them."""
-        notes: list[str] = []
-        clusters = self._cluster_names()
-        if "vocabulary" in given:
-            release = given["vocabulary"]
-            self.vocabulary = None if release is None else as_vocabulary(release, None, notes)
-        if "sources" in given:
-            held = self._set_sources(given["sources"], notes)
-            if len(self.features) and (positions(held, self.codes) < 0).any():
-                given = {
-                    name: getattr(self, name) for name in ("anchors", "prior", *_REVIEWS, *_PAIRS)
-                } | given
-            self.codes = held
-        if "sources" in given or "features" in given:
-            self._set_features(given, notes)
-        if "anchors" in given:
-            given = given | self._with_known(given, notes)
-            table = clean_table("anchors", given["anchors"], self.codes, notes, self._known_clusters())
-            self.anchors = table.set_index("code")["cluster"]
-        for name in ("prior", *_REVIEWS, *_PAIRS):
-            if name in given:
-                setattr(self, name, clean_table(name, given[name], self.codes, notes, self._known_clusters()))
-        if given.keys() & {"features", "anchors", "prior", "vocabulary"}:
-            if self.vocabulary is not None:
-                self.anchors, self.prior = concepts.keep_known(
-                    self.anchors, self.prior, self.vocabulary, notes
-                )
-            self.prior = consistency.reconcile_prior(self.prior, self.anchors, notes)
-            self._check_clusters(clusters, notes)
-        if given.keys() & {"anchors", "unmatched"}:
-            consistency.check_unmatched(self.unmatched, self.anchors)
-        notes = [note for note in notes if note not in self.notes]
-        self.notes += notes
-        warn(notes, stacklevel=4)
-
-    def _with_known(self, given: dict[str, Any], notes: list[str]) -> dict[str, Any]:
-        """The arguments that change if the anchors are in another tool's format."""
-        anchors, additions = read_known(given["anchors"], self.codes, self.vocabulary, notes)
-        for name, rows in additions.items():
-            table = (
-                clean_table(name, given[name], self.codes, notes) if name in given else getattr(self, name)
-            )
-            additions[name] = pd.concat([table, rows]).drop_duplicates(ignore_index=True)
-        return {"anchors": anchors, **additions}
-
-    def _check_clusters(self, earlier: pd.Index, notes: list[str]) -> None:
-        categories = self.features["category"]
-        if self.vocabulary is not None:
-            concepts.check_categories(categories, self.anchors, self.prior, self.vocabulary)
-            return
-        consistency.note_mistyped_clusters(self.prior, self.anchors, notes)
-        consistency.check_categories(categories, self.anchors, self.prior)
-        origin = Origin("anchors and prior" if len(self.prior) else "anchors", notes)
-        consistency.note_odd_names(self._cluster_names(), earlier, "cluster", origin)
-
-    def _embed(self, encoder: Encoder) -> None:
-        """Make the encoder's sources from the descriptions."""
-        notes: list[str] = []
-        self.sources = embed_names(self.features["description"], encoder, self.sources, notes)
-        notes = [note for note in notes if note not in self.notes]
-        self.notes += notes
-        warn(notes, stacklevel=5)
-
-    def _set_sources(self, sources: Any, notes: list[str]) -> pd.Index:
-        """Store the sources, and return the codes that they hold."""
-        if not isinstance(sources, Mapping) or not sources:
-            raise InputError(
-                "sources must be a dict with at least one name and table, such as "
-                '{"office": "office.csv"}. For a study folder, use read_study.'
-            )
-        checked, self.sources = list(self.sources.values()), {}
-        changed = False
-        for name, source in sources.items():
-            if not isinstance(name, str) or not name.strip():
-                raise InputError(f"sources: the name {quote(name)} is blank or not text. Give each a name.")
-            if any(source is table for table in checked):
-                self.sources[name] = source
-                continue
-            changed = True
-            if isinstance(source, pd.DataFrame):
-                origin = Origin(f"source {name!r}", notes)
-                self.sources[name] = clean_vectors(*split_frame(source, origin), origin)
-                self.sources[name].columns = vector_columns(source)
-            elif isinstance(source, str | os.PathLike):
-                self.sources[name] = load_embeddings(source, Origin(f"source {name!r} ({source})", notes))
-            else:
-                raise InputError(
-                    f"source {name!r} is of type {type(source).__name__}. Give the path of a file, or a "
-                    "DataFrame indexed by code: pandas.DataFrame(vectors, index=codes)."
-                )
-        first, *others = (table.index for table in self.sources.values())
-        if all(first.equals(other) for other in others):
-            return first
-        found, codes = first.append(others).factorize()
-        rows = np.split(found, np.cumsum([len(table) for table in self.sources.values()])[:-1])
-        if changed and (message := near_misses(codes, dict(zip(self.sources, rows, strict=True)))):
-            Origin("sources", notes).note(message)
-        return codes.rename("code")
-
-    def _set_features(self, given: dict[str, Any], notes: list[str]) -> None:
-        """Store a row of features for every code, and put the codes in their order."""
-        earlier = pd.Index(self.features["category"].unique())
-        listed = (
-            clean_table("features", given["features"], self.codes, notes)
-            if "features" in given
-            else self.features
-        )
-        found = positions(self.codes, listed.index)
-        unlisted = self.codes.delete(found[found >= 0])
-        blank = pd.DataFrame("", index=unlisted, columns=listed.columns, dtype=str)
-        if "count" in blank:
-            blank["count"] = np.nan
-        self.features = pd.concat([listed[found >= 0], blank]).rename_axis("code")
-        self.codes = self.features.index
-        categories, origin = pd.Index(self.features["category"].unique()), Origin("features", notes)
-        consistency.note_odd_names(categories, earlier, "category", origin)
-        if len(categories) > 1 and "" in categories and not (len(earlier) > 1 and "" in earlier):
-            bare = self.codes[self.features["category"] == ""]
-            origin.note(
-                f"no category is given for {count(len(bare), 'code')} ({examples(bare)}). Such codes can "
-                "share a cluster only with each other."
-            )
-
-    def _known_clusters(self) -> list[str]:
-        """The names that stay clusters even if they look like "no match", as a 0 may."""
-        zero = None if self.vocabulary is None else self.vocabulary.concepts["name"].get("0")
-        return [*self._cluster_names(), *(["0"] if zero and zero.lower() != "no matching concept" else [])]
-
-    def _cluster_names(self) -> pd.Index:
-        return pd.Index(self.anchors.unique(), dtype=str).union(
-            pd.Index(self.prior["cluster"].unique(), dtype=str), sort=False
-        )
 
 
 def build_from_names(

@@ -3,14 +3,13 @@
 import os
 from collections.abc import Callable
 from html import escape
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.names.encoder import Encoder
+from smile_pyro.data.contents import Contents
+from smile_pyro.data.reviews import RECORD_COLUMNS
 from smile_pyro.data.tables import COLUMNS
-from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import positions
 from smile_pyro.formats.origin import count, redact
@@ -18,33 +17,13 @@ from smile_pyro.formats.origin import count, redact
 __all__ = ["as_html", "as_plain_text", "headline"]
 
 
-class Described(Protocol):
-    """What a summary reads of a dataset."""
-
-    codes: pd.Index
-    sources: dict[str, pd.DataFrame]
-    features: pd.DataFrame
-    anchors: pd.Series
-    prior: pd.DataFrame
-    candidates: pd.DataFrame
-    similar: pd.DataFrame
-    related: pd.DataFrame
-    unmatched: pd.DataFrame
-    vocabulary: Vocabulary | None
-    encoder: Encoder | None
-    notes: list[str]
-
-    def check_linked(self) -> None:
-        """Raise `InputError` if nothing links the sources."""
-
-
-def headline(data: Described) -> str:
+def headline(data: Contents) -> str:
     """Give the size of a dataset in a few words."""
     size = f"{count(len(data.codes), 'code')} in {count(len(data.sources), 'source')}"
     return size if data.vocabulary is None else f"{size}, against {count(len(data.vocabulary), 'concept')}"
 
 
-def as_plain_text(data: Described) -> str:
+def as_plain_text(data: Contents) -> str:
     """Describe the sources, their overlaps, the tables and the notes."""
     parts = [headline(data)]
     for title, table in _sources(data).items():
@@ -56,7 +35,7 @@ def as_plain_text(data: Described) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in "\n\n".join(parts))
 
 
-def as_html(data: Described, show: Callable[[str], str] = redact) -> str:
+def as_html(data: Contents, show: Callable[[str], str] = redact) -> str:
     """Give the content of `as_plain_text` as escaped HTML, by default with notes that are fit to pass on."""
     tables = "".join(f"<p>{title}</p>{table.to_html(border=0)}" for title, table in _sources(data).items())
     contents = "".join(f"<li><b>{name}</b>: {escape(text)}</li>" for name, text in _tables(data).items())
@@ -67,7 +46,7 @@ def as_html(data: Described, show: Callable[[str], str] = redact) -> str:
     )
 
 
-def _sources(data: Described) -> dict[str, pd.DataFrame]:
+def _sources(data: Contents) -> dict[str, pd.DataFrame]:
     names = list(data.sources)
     held = np.zeros((len(names), len(data.codes)), dtype=bool)
     for row, table in zip(held, data.sources.values(), strict=True):
@@ -85,8 +64,8 @@ def _sources(data: Described) -> dict[str, pd.DataFrame]:
     return {title: table.map("{:,}".format) for title, table in tables.items()}
 
 
-def _tables(data: Described) -> dict[str, str]:
-    lines = dict.fromkeys(COLUMNS, "none")
+def _tables(data: Contents) -> dict[str, str]:
+    lines = {name: "none" for name in COLUMNS if name not in RECORD_COLUMNS}
     described, sizes = (data.features["description"] != "").sum(), data.features["category"].value_counts()
     if described:
         lines["features"] = count(described, "description")
@@ -115,6 +94,11 @@ def _tables(data: Described) -> dict[str, str]:
                 lines[name] += f"; {count(pairs['relation'].nunique(), 'relation')}"
     if len(data.unmatched):
         lines["unmatched"] = f"{count(len(data.unmatched), 'code')} reviewed and found to have no match"
+    if len(data.decisions):
+        lines["reviews"] = (
+            f"decisions on {count(data.decisions['code'].nunique(), 'code')}; "
+            f"{count(data.audits['audit'].nunique(), 'audit')}"
+        )
     if data.vocabulary is not None:
         parts = {
             "concept": data.vocabulary,
@@ -127,7 +111,7 @@ def _tables(data: Described) -> dict[str, str]:
     return lines
 
 
-def _notes(data: Described, show: Callable[[str], str]) -> list[str]:
+def _notes(data: Contents, show: Callable[[str], str]) -> list[str]:
     notes = [show(note) for note in data.notes]
     try:
         data.check_linked()
