@@ -3,6 +3,7 @@
 import argparse
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 
@@ -59,6 +60,20 @@ def _review(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--review", type=_path, metavar="SHEET", action="append", default=[], help=text)
 
 
+def _sheet(parser: argparse.ArgumentParser, precision: float | None = 0.95) -> None:
+    add = parser.add_argument_group("the review").add_argument
+    text = "the share of accepted mappings that must be right (default: 0.95)"
+    if precision is None:
+        text = "export the proposals that the audit vouches for at this precision, such as 0.95"
+    add("--precision", type=_share, metavar="P", default=precision, help=text)
+    text = "the chance that the guarantee is true (default: 0.9)"
+    add("--confidence", type=_share, metavar="P", default=0.9, help=text)
+    text = "of the sheet: the likeliest proposals first (default), or the most use in doubt"
+    add("--order", choices=["probability", "use"], default="probability", help=text)
+    text = "rows in the sheet's random sample; 0 for none (default: 200 at a precision of 0.95)"
+    add("--audit", type=_whole(0), metavar="N", help=text)
+
+
 def _fit(parser: argparse.ArgumentParser) -> None:
     _study(parser)
     _fitting(parser)
@@ -102,6 +117,7 @@ def _assign(parser: argparse.ArgumentParser) -> None:
     add("--out", type=_path, metavar="DIR", required=True, help="folder for the results")
     add("--parquet", action="store_true", help="write the embeddings as Parquet in place of CSV")
     _review(parser)
+    _sheet(parser)
     _encoder(parser, _MOVED)
 
 
@@ -131,6 +147,7 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint", type=_path, metavar="FILE", help="keep the fit's state here, and resume from it")
     add("--holdout", action="store_true", help="score a second fit that is denied some of the anchors")
     add("--parquet", action="store_true", help="write the embeddings as Parquet in place of CSV")
+    _sheet(parser)
 
 
 def _export(parser: argparse.ArgumentParser) -> None:
@@ -146,12 +163,17 @@ def _export(parser: argparse.ArgumentParser) -> None:
     )
     add("--sheet", type=_path, metavar="FILE", help="a review sheet, .xlsx or .csv")
     add("--report", type=_path, metavar="FILE", help="the HTML report, without held-out scores")
+    _sheet(parser, precision=None)
     add = parser.add_argument
-    text = "leave less likely codes unmapped (default: 0.5 for SSSOM, 0.9 for OMOP)"
+    text = "in place of --precision: leave less likely codes unmapped (default: SSSOM 0.5, OMOP 0.9)"
     add("--min-probability", type=float, metavar="P", help=text)
     add("--prefix", metavar="NAME=URI", action="append", default=[], help="for SSSOM; may be repeated")
-    add("--concepts", type=_path, metavar="TABLE", help="for OMOP: cluster, concept_id, vocabulary_id")
+    text = "for OMOP, unless the vocabulary has OMOP's identifiers: cluster, concept_id, vocabulary_id"
+    add("--concepts", type=_path, metavar="TABLE", help=text)
     add("--source-vocabulary", metavar="ID", help="for OMOP: the source_vocabulary_id of the codes")
+    add(
+        "--target-vocabulary", metavar="ID", help="for OMOP: that of the concepts, if the vocabulary has none"
+    )
 
 
 def _path(text: str) -> Path:
@@ -168,6 +190,13 @@ def _source(text: str) -> tuple[str, Path]:
     if equals and not os.path.exists(text):
         return name, _path(path)
     return Path(text).name.partition(".")[0], _path(text)
+
+
+def _share(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < (share := float(text[:-1]) / 100 if text.endswith("%") else float(text)) < 1:
+            return share
+    raise argparse.ArgumentTypeError(f"give a number above 0 and below 1, such as 0.95, not {text!r}")
 
 
 def _whole(least: int) -> Callable[[str], int]:

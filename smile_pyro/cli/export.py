@@ -4,10 +4,11 @@ from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
 
-from smile_pyro.cli.folder import RESULT, check_file, check_no_decisions
+from smile_pyro.cli.folder import check_file, check_no_decisions, saved_result, warn_of_later_decisions
+from smile_pyro.cli.reviewing import Plan
 from smile_pyro.cli.terminal import show
 from smile_pyro.errors import InputError
-from smile_pyro.formats.writers import write_embeddings
+from smile_pyro.formats.writers import details_path, write_embeddings
 
 _FORMS = ("omop", "sssom", "embeddings", "sheet", "report")
 
@@ -15,17 +16,20 @@ _FORMS = ("omop", "sssom", "embeddings", "sheet", "report")
 def run(options: Namespace) -> None:
     """Write each form that was asked for from a saved result."""
     paths = {form: path for form in _FORMS if (path := getattr(options, form))}
-    saved = options.result / RESULT if options.result.is_dir() else options.result
+    saved = saved_result(options.result)
     if not paths:
         raise InputError(f"Name a file to write with one of {', '.join(f'--{form}' for form in _FORMS)}.")
-    if options.omop and not (options.concepts and options.source_vocabulary):
-        raise InputError("--omop needs --concepts and --source-vocabulary.")
+    if options.omop and not options.source_vocabulary:
+        raise InputError("--omop needs --source-vocabulary, a name for the codes' vocabulary such as Local.")
+    if options.precision and options.min_probability is not None:
+        raise InputError("Give either --precision or --min-probability, not both.")
     if bare := [text for text in options.prefix if "=" not in text]:
         raise InputError(f"--prefix takes NAME=URI; it is {bare[0]!r}.")
-    files = [path.resolve() for path in (saved, options.concepts, *paths.values()) if path]
+    outputs = [*paths.values(), *([details_path(options.omop)] if options.omop else [])]
+    files = [path.resolve() for path in (saved, options.concepts, *outputs) if path]
     if len(set(files)) < len(files):
         raise InputError("One file is named twice. Give each output a file of its own.")
-    for path in paths.values():
+    for path in outputs:
         check_file(path, options.overwrite)
     if options.sheet:
         check_no_decisions(options.sheet)
@@ -33,18 +37,23 @@ def run(options: Namespace) -> None:
     from smile_pyro import exports  # These load torch.
     from smile_pyro.results.result import load
 
-    result = load(saved)
-    least = {} if options.min_probability is None else {"min_probability": options.min_probability}
+    result, plan = load(saved), Plan.of(options)
+    warn_of_later_decisions(saved)
+    least = plan.guarantee if options.precision else {"min_probability": options.min_probability}
     prefixes = dict(text.split("=", 1) for text in options.prefix)
-    concepts = {"concepts": options.concepts, "source_vocabulary": options.source_vocabulary}
+    concepts = {
+        name: getattr(options, name) for name in ("concepts", "source_vocabulary", "target_vocabulary")
+    }
     writers: dict[str, Callable[..., None]] = {
         "omop": partial(exports.write_omop, result, **concepts, **least),
         "sssom": partial(exports.write_sssom, result, prefixes=prefixes, **least),
         "embeddings": partial(write_embeddings, result.embeddings),
-        "sheet": partial(exports.write_review, result),
-        "report": partial(exports.write_report, result),
+        "sheet": partial(exports.write_review, result, **plan.sheet),
+        "report": partial(exports.write_report, result, **plan.guarantee),
     }
     for form, path in paths.items():
         writers[form](path, overwrite=options.overwrite)
         if not options.quiet:
-            show(f"Wrote {path}")
+            show(f"Wrote {path}" + (f" and {details_path(path)}" if form == "omop" else ""))
+    if options.precision and not options.quiet and (promise := exports.guarantee(result, **plan.guarantee)):
+        show(str(promise))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from smile_pyro.cli.folder import check_folder, describe_folder, write_fit, write_scored
 from smile_pyro.cli.inputs import read_reviewed
+from smile_pyro.cli.reviewing import Plan, describe_review
 from smile_pyro.cli.terminal import show, tell
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.summary import headline
@@ -47,7 +48,9 @@ def fit_and_write(data: Dataset, options: Namespace, name: str, study: Path | No
     say = progress(options)
     say(f"Fitting {headline(data)}.")
     result = _fit(data, options, options.checkpoint)
-    write_fit(result, options.out, overwrite=options.overwrite, parquet=options.parquet)
+    plan = Plan.of(options)
+    say("Writing the results and the review sheet.")
+    write_fit(result, options.out, overwrite=options.overwrite, parquet=options.parquet, plan=plan)
 
     from smile_pyro.cli.scores import beside_svd, still_withheld
 
@@ -67,8 +70,8 @@ def fit_and_write(data: Dataset, options: Namespace, name: str, study: Path | No
         warnings.warn(f"The withheld answers could not be scored. {error}", InputWarning, stacklevel=1)
     if scores is not None and "SVD" in scores.index:
         notes.append(SVD_NOTE)
-    write_scored(result, options.out, scores, f"SMILE report: {name}", notes)
-    conclude(result, scores, notes, options.out, options.quiet)
+    write_scored(result, options.out, scores, f"SMILE report: {name}", notes, plan)
+    conclude(result, scores, notes, options.out, options.quiet, plan)
 
 
 def progress(options: Namespace) -> Callable[[str], None]:
@@ -76,15 +79,23 @@ def progress(options: Namespace) -> Callable[[str], None]:
     return (lambda text: None) if options.quiet else tell
 
 
-def conclude(result: "Result", scores: pd.DataFrame | None, notes: list[str], out: Path, quiet: bool) -> None:
-    """Print what was found, how well it scored, where it is, and whether to trust its probabilities."""
+def conclude(
+    result: "Result",
+    scores: pd.DataFrame | None,
+    notes: list[str],
+    out: Path,
+    quiet: bool,
+    plan: Plan | None = None,
+) -> None:
+    """Print what was found, how well it scored, how the review stands, where it is, and any caveat."""
     from smile_pyro.cli.scores import describe_fit, describe_scores
     from smile_pyro.review.proposals import OVERCONFIDENT, caveats
 
     if not quiet:
         parts = [textwrap.fill(describe_fit(result), 100)]
         parts += [] if scores is None else [f"Held-out scores\n{describe_scores(scores)}"]
-        parts += [textwrap.fill(note, 100, break_on_hyphens=False) for note in notes]
+        texts = notes if plan is None else [*notes, describe_review(result, plan)]
+        parts += [textwrap.fill(text, 100, break_on_hyphens=False) for text in texts]
         show("\n\n".join([*parts, describe_folder(out)]))
     if OVERCONFIDENT in caveats(result):  # `fit` has warned of the other
         warnings.warn(OVERCONFIDENT, InputWarning, stacklevel=1)

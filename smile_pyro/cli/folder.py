@@ -3,11 +3,13 @@
 import os
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from smile_pyro.cli.reviewing import DEFAULT_PLAN, Plan
 from smile_pyro.errors import InputError, InputWarning
 from smile_pyro.formats.files import atomic_write, check_writable
 from smile_pyro.formats.origin import count
@@ -66,14 +68,26 @@ def check_no_decisions(path: Path) -> None:
         )
 
 
-def write_fit(result: "Result", folder: Path, *, overwrite: bool, parquet: bool = False) -> None:
+def warn_of_later_decisions(saved: Path) -> None:
+    """Warn if a sheet beside a result was filled in: its decisions are not in that result."""
+    for path in (saved.parent / name for name in _SHEETS):
+        with suppress(InputError):
+            if saved.name == RESULT and os.path.isfile(path) and (decided := decided_rows(path)):
+                message = f"{path} holds {count(decided, 'decision')} that this result has not seen."
+                advice = "To export them, fit again with --review for each sheet so far."
+                warnings.warn(f"{message} {advice}", InputWarning, stacklevel=1)
+
+
+def write_fit(
+    result: "Result", folder: Path, *, overwrite: bool, parquet: bool = False, plan: Plan = DEFAULT_PLAN
+) -> None:
     """Write the result and its tables.
 
     The result comes first, as the rest can be made from it. An earlier fit's files go next, so that an
     interruption leaves files missing rather than those of two fits mixed.
     """
-    from smile_pyro.review.proposals import PROPOSALS, assignments, proposals  # These load torch.
-    from smile_pyro.review.sheet import write_review
+    from smile_pyro.review.proposals import PROPOSALS, assignments, cluster_labels, proposals
+    from smile_pyro.review.sheet import review_table, write_sheet  # These load torch.
 
     result.save(folder / RESULT, overwrite=overwrite)
     if overwrite:
@@ -85,18 +99,29 @@ def write_fit(result: "Result", folder: Path, *, overwrite: bool, parquet: bool 
     write_table(assignments(result).reset_index(), folder / "clusters.csv")
     names = {name: name.replace("proposal", "cluster") for name in PROPOSALS}
     mapping = result.data.features[["description"]].join(proposals(result), how="inner")
+    if result.data.vocabulary is not None:
+        for column, name in zip(PROPOSALS, ("name", "name_2", "name_3"), strict=True):
+            mapping.insert(
+                mapping.columns.get_loc(column) + 1, name, cluster_labels(result.data, mapping[column])
+            )
     write_table(mapping.rename(columns=names).reset_index(), folder / "mapping.csv")
-    write_review(result, folder / "review.csv")
-    if len(mapping) > _MOST_WORKBOOK_ROWS:
+    sheet = review_table(result, **plan.sheet)
+    write_sheet(result, sheet, folder / "review.csv")
+    if len(sheet) > _MOST_WORKBOOK_ROWS:
         return
     try:
-        write_review(result, folder / "review.xlsx")
+        write_sheet(result, sheet, folder / "review.xlsx")
     except InputError as error:
         warnings.warn(str(error), InputWarning, stacklevel=1)
 
 
 def write_scored(
-    result: "Result", folder: Path, scores: pd.DataFrame | None, title: str, notes: Sequence[str]
+    result: "Result",
+    folder: Path,
+    scores: pd.DataFrame | None,
+    title: str,
+    notes: Sequence[str],
+    plan: Plan = DEFAULT_PLAN,
 ) -> None:
     """Write the scores, if there are any, and the report."""
     from smile_pyro.review.report import write_report
@@ -104,7 +129,7 @@ def write_scored(
     if scores is not None:
         with atomic_write(folder / "scores.csv", overwrite=False) as temporary:
             scores.to_csv(temporary, index_label="method")
-    write_report(result, folder / REPORT, scores=scores, title=title, notes=notes)
+    write_report(result, folder / REPORT, scores=scores, title=title, notes=notes, **plan.guarantee)
 
 
 def describe_folder(folder: Path) -> str:

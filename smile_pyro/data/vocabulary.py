@@ -10,7 +10,7 @@ import pandas as pd
 
 from smile_pyro.data.names.selection import Filter, Selection
 from smile_pyro.errors import InputError
-from smile_pyro.formats.codes import as_codes, as_text, positions
+from smile_pyro.formats.codes import MISSING, as_codes, as_text, positions
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn
 from smile_pyro.formats.readers import load_table
 from smile_pyro.formats.readers.headers import column_names, require_columns
@@ -171,6 +171,12 @@ def _build(table: pd.DataFrame, origin: Origin, links: pd.DataFrame) -> Vocabula
     found = positions(concepts.index, rows["concept"])
     if len(nameless := rows["concept"][found < 0].unique()):
         origin.note(f"set aside {count(len(nameless), 'concept')} with no name ({examples(nameless)}).")
+    spelled = concepts.index.str.strip().str.lower()
+    if len(odd := concepts.index[spelled.isin(MISSING) | spelled.str.match("#.+[!?]$")]):
+        origin.note(
+            f"kept {count(len(odd), 'concept')} spelled like a missing value or a spreadsheet's error "
+            f"({examples(odd)}). If no concept is meant, remove the rows."
+        )
     for column in _DETAILS:
         given = rows.loc[rows[column] != "", ["concept", column]].drop_duplicates()
         if len(clash := given.index[given["concept"].duplicated()]):

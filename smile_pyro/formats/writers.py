@@ -151,3 +151,10 @@ _WRITERS: dict[str, Callable[[pd.DataFrame, Path, Origin], None]] = {
     ".txt": _word2vec_text,
     ".bin": _word2vec_binary,
 }
+
+
+def details_path(path: str | os.PathLike[str]) -> Path:
+    """The file beside a table of a fixed format, for what that format has no columns for."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the path of a file, not a value of type {type(path).__name__}.")
+    return Path(path).parent / f"{Path(path).stem}.details.csv"

@@ -143,10 +143,16 @@ def as_records(audit: Audit) -> pd.Series:
 def add_records(data: Dataset, sheet: pd.DataFrame, decided: pd.Series, origin: Origin) -> pd.DataFrame:
     """Add the audit that a sheet carries. One whose sample has no decision is left out, and costs nothing."""
     audits = data.audits
+    marked = sheet["code"][sheet.get("audit", pd.Series("", sheet.index)).str.strip().str.lower() == "yes"]
     if RECORD not in sheet or "proposal" not in sheet:
-        if "audit" in sheet and (sheet["audit"] != "").any():
+        if len(marked):
             origin.note(f"its audit cannot count without the columns proposal and {RECORD}. Restore them.")
         return audits
+    if (sheet[RECORD].str.strip() == "").all() and not within(marked, audits["code"]).all():
+        origin.note(
+            "it continues an audit that the dataset has no record of. For a guarantee, apply the earlier "
+            f"sheets first; if there are none, restore the column {RECORD}."
+        )
     cells = sheet.loc[sheet[RECORD].str.strip() != "", [RECORD, "code", "proposal"]]
     intact = [
         [row, code, cluster, *text.strip().split("/")[:-1]]

@@ -124,17 +124,22 @@ def _work_left(
 
 
 def next_look(
-    data: Dataset, table: pd.DataFrame, precision: float, rows: int | None, seed: int
+    data: Dataset,
+    table: pd.DataFrame,
+    precision: float,
+    rows: int | None,
+    seed: int,
+    confidence: float = CONFIDENCE,
 ) -> Look | None:
     """The sample for the next sheet, of about `rows` codes; None if more audits would gain nothing."""
-    ahead = _best_course(data, table, precision, CONFIDENCE, rows)
-    accepted = 0 if rows else len(certify(data, table, precision, CONFIDENCE).accepted)
+    ahead = _best_course(data, table, precision, confidence, rows)
+    accepted = 0 if rows else len(certify(data, table, precision, confidence).accepted)
     if not ahead or (accepted and all(len(look.accepted) <= accepted for look in ahead)):
         return None
     if ahead[0].audit.number in data.audits["audit"].array:
         return next((look for look in ahead if len(look.todo) >= (rows or 0)), ahead[-1])
     new = draw_audit(data, table, precision, rows, seed)
-    return None if new is None else next(new.looks(precision, CONFIDENCE))
+    return None if new is None else next(new.looks(precision, confidence))
 
 
 def _best_course(

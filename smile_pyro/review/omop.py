@@ -4,7 +4,6 @@ import csv
 import os
 import re
 from collections.abc import Mapping
-from pathlib import Path
 
 import pandas as pd
 
@@ -16,7 +15,7 @@ from smile_pyro.formats.files import atomic_write, check_writable
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn
 from smile_pyro.formats.readers import load_table
 from smile_pyro.formats.readers.headers import column_names, require_columns
-from smile_pyro.formats.writers import write_table
+from smile_pyro.formats.writers import details_path, write_table
 from smile_pyro.results.result import Result
 from smile_pyro.review.guarantee import CONFIDENCE
 from smile_pyro.review.outcomes import outcomes
@@ -113,13 +112,6 @@ def write_omop(
             csv.writer(file).writerows([list(rows), *rows.itertuples(index=False)])
         write_table(explained, details, overwrite=overwrite)
     warn(origin.notes)
-
-
-def details_path(path: str | os.PathLike[str]) -> Path:
-    """Where `write_omop` puts what its table has no columns for."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Give the path of the OMOP table, not a value of type {type(path).__name__}.")
-    return Path(path).parent / f"{Path(path).stem}.details.csv"
 
 
 def _cut(text: str) -> str:

@@ -80,7 +80,7 @@ def write_report(
     check_writable(path, overwrite=overwrite)
     data, codes, review = result.data, assignments(result), open_proposals(result)
     promise = certify(data, review, precision, confidence)
-    look, counts = next_look(data, review, precision, None, 0), use(data)
+    look, counts = next_look(data, review, precision, None, 0, confidence), use(data)
     review = review.assign(accepted=review.index.isin(promise.accepted.index))
     review["gain"] = doubts(review) * ~review["accepted"] * (1 if counts is None else counts[review.index])
     clusters = _cluster_table(result, codes := codes[statuses(data) != NO_MATCH])

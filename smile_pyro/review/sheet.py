@@ -12,7 +12,7 @@ from smile_pyro.formats.writers import write_table
 from smile_pyro.results.result import Result
 from smile_pyro.results.tables import check_count
 from smile_pyro.review.audit import RECORD, as_records
-from smile_pyro.review.guarantee import PRECISION, check_share, next_look
+from smile_pyro.review.guarantee import CONFIDENCE, PRECISION, check_share, next_look
 from smile_pyro.review.proposals import (
     PROBABILITIES,
     caveats,
@@ -39,6 +39,7 @@ def review_table(
     *,
     order: str = "probability",
     precision: float = PRECISION,
+    confidence: float = CONFIDENCE,
     audit: int | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
@@ -47,11 +48,13 @@ def review_table(
     if order not in _ORDERS:
         raise InputError(f"order must be {' or '.join(map(repr, _ORDERS))}; it is {order!r}.")
     check_share("precision", precision)
+    check_share("confidence", confidence)
     check_count("seed", seed, 0)
     if audit is not None:
         check_count("audit", audit, 0)
     data, table = result.data, open_proposals(result)
-    look = None if audit == 0 else next_look(data, table, float(precision), audit and int(audit), int(seed))
+    rows = audit and int(audit)
+    look = None if rows == 0 else next_look(data, table, float(precision), rows, int(seed), confidence)
     counts = use(data)
     worth = table["probability"]
     if order == "use":
@@ -89,6 +92,7 @@ def write_review(
     *,
     order: str = "probability",
     precision: float = PRECISION,
+    confidence: float = CONFIDENCE,
     audit: int | None = None,
     seed: int = 0,
     overwrite: bool = False,
@@ -108,8 +112,8 @@ def write_review(
     order : {"probability", "use"}
         The likeliest proposals first, or the most use that a review would put right: ``count`` times the
         chance that the likeliest answer is wrong. Without counts, that is the most doubtful first.
-    precision
-        The one that the audit is planned for.
+    precision, confidence
+        Of the guarantee that the audit is planned for.
     audit
         How many rows to sample; 0 for none. By default 200 at a precision of 0.95, and 100 at 0.9 or less.
         A new audit samples at most half of its proposals. A continued one grows by multiples of its first.
@@ -121,7 +125,16 @@ def write_review(
     check_result(result, "write_review")
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (".csv", ".xlsx"):
         raise InputError(f"The path of a review sheet must end in .xlsx or .csv; it is {quote(str(path))}.")
-    table = review_table(result, order=order, precision=precision, audit=audit, seed=seed)
+    table = review_table(
+        result, order=order, precision=precision, confidence=confidence, audit=audit, seed=seed
+    )
+    write_sheet(result, table, path, overwrite=overwrite)
+
+
+def write_sheet(
+    result: Result, table: pd.DataFrame, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Write the result's `review_table` as CSV, or else as a workbook."""
     if Path(path).suffix.lower() == ".csv":
         write_table(table, path, overwrite=overwrite)
         return

@@ -56,6 +56,17 @@ def test_map_writes_what_fit_writes(home):
     assert list(data.vocabulary.concepts.index) == list("1234") and list(data.unmatched["code"]) == ["x"]
     mapping = read_table(home / "first/mapping.csv").set_index("code")["cluster"]
     assert list(mapping[["sod3", "pot3", "glu4", "cre4"]]) == list("1234")
+    assert read_table(home / "first/mapping.csv").set_index("code")["name"]["glu4"] == "glucose in serum"
+
+
+def test_omop_needs_no_concepts_table(run, tmp_path):
+    assert run("export", "first", "--omop", tmp_path / "map.csv", "--source-vocabulary", "Local")[0] == 0
+    row = read_table(tmp_path / "map.details.csv").set_index("source_code").loc["glu0"]
+    assert list(row[["target_concept_id", "target_vocabulary_id", "target_name"]]) == [
+        "3",
+        "LOINC",
+        "glucose in serum",
+    ]
 
 
 def test_new_names_are_assigned_and_their_sheet_applies(run, fitted, tmp_path):

@@ -175,3 +175,10 @@ def test_a_table_has_a_row_per_name(tmp_path, header):
 def test_bad_tables(table, message):
     with pytest.raises(InputError, match=message):
         read_vocabulary(pd.DataFrame(table))
+
+
+@pytest.mark.parametrize("concept", ["NaN", "n/a", "#REF!"])
+def test_a_concept_that_may_be_a_missing_value_is_named(concept):
+    with pytest.warns(InputWarning, match=f"kept 1 concept spelled like .*'{concept}'"):
+        vocabulary = read_vocabulary(pd.DataFrame({"concept": ["1", concept], "name": ["Salt", "Wax"]}))
+    assert list(vocabulary.concepts.index) == ["1", concept]

@@ -116,10 +116,11 @@ def test_compression_around_any_form(form, tmp_path):
         '"","icd","V1","V2","V3"\n' + body(code='"{row}","{}"'),
         "Office visits\n" + body(),
         "icd,0,1,2\n" + body(),
+        "code,V1,V3,V2\n" + body(),
     ],
 )
 def test_extra_columns_and_doubtful_lines_are_reported(content, tmp_path):
-    with pytest.warns(InputWarning, match="description|count|icd|Office"):
+    with pytest.warns(InputWarning, match="description|count|icd|Office|out of order"):
         assert_right(read_embeddings(save(tmp_path, content)))
 
 

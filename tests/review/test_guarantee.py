@@ -177,3 +177,8 @@ def test_bad_shares_are_refused(second_fit, value):
     for name in ("precision", "confidence"):
         with pytest.raises(InputError, match=name):
             guarantee(second_fit, **{name: value})
+
+
+def test_a_sheet_that_continues_an_unknown_audit_says_so(audited_fit, second_fit, review, audit_rows):
+    with pytest.warns(InputWarning, match="continues an audit that the dataset has no record of"):
+        assert review(second_fit, audit_rows, audited_fit.data, audit=100).audits.empty

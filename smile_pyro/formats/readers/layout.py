@@ -175,6 +175,12 @@ def choose_columns(
         origin.note(f"the codes were taken from column {code + 1} ({quote(names[code] or 'unnamed')}).")
     elif header and code in numbering and len(columns[0]) > 1 and _counts(columns[0]):
         origin.note("its row numbers were taken as codes. If that is wrong, add a column named code.")
+    places = [match for at in values if (match := _NUMBERED.fullmatch(names[at]))]
+    if len(places) == len(values) and len({match[1] for match in places}) == 1:
+        numbers = [int(match[0][len(match[1]) :][:18]) for match in places]
+        if numbers != sorted(numbers) and max(numbers) <= len(numbers):
+            shown = examples([header[at] for at in values], 4)
+            origin.note(f"its numbered columns are out of order, and were read as they stand ({shown}).")
     used = {code, *values, *numbering}
     if unused := [header[at] if name else at + 1 for at, name in enumerate(names) if at not in used]:
         origin.note(f"set aside {count(len(unused), 'column')} beside the vectors ({examples(unused, 20)}).")
