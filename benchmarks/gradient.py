@@ -27,7 +27,7 @@ from smile_pyro import Dataset, SmileModel
 from smile_pyro.distributions.bessel import log_normalizer
 from smile_pyro.inference.density import Density
 from smile_pyro.inference.estimate import isolated
-from smile_pyro.inference.start.values import complete
+from smile_pyro.inference.initial import complete
 from smile_pyro.models import Observations
 from smile_pyro.models.bound import BoundModel, Values
 from smile_pyro.models.observations import observe

@@ -31,6 +31,6 @@ if __name__ == "__main__":
     alike, opposite = (smile.simulate(**size, related_matrix=r).data for r in (4, -4))
     tables = [alike.related.assign(relation="alike"), opposite.related.assign(relation="opposite")]
     data = alike.replace(related=pd.concat(tables))
-    result = smile.fit(data, model.replace(rank=3, num_clusters=8, learn_loadings=False))
+    result = smile.fit(data, model.replace(rank=3, num_clusters=8))
     for name, matrix in result.parameters["relation_matrix"].items():
         print(f"{name}: mean eigenvalue {matrix.trace() / 3:+.1f}, drawn with 4 or -4")

@@ -17,6 +17,7 @@ _HOMES = {
     "InputError": "errors",
     "InputWarning": "errors",
     "Mixture": "models",
+    "Neighbors": "models",
     "Related": "models",
     "Result": "results.result",
     "Similar": "models",

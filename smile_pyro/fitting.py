@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,15 +15,17 @@ from tqdm.auto import tqdm
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.errors import ConvergenceWarning, InputError
 from smile_pyro.inference.estimate import Estimate, isolated
-from smile_pyro.inference.meanfield import begin_meanfield, meanfield_round
+from smile_pyro.inference.labels.updates import freeze
+from smile_pyro.inference.meanfield import meanfield_round
 from smile_pyro.inference.memory import check_memory
-from smile_pyro.inference.point import point_round, read_labels
+from smile_pyro.inference.rounds import read_labels
+from smile_pyro.inference.start.estimate import first_estimate
+from smile_pyro.inference.start.routes import route_of
 from smile_pyro.inference.stock.custom_guide import takes_model
 from smile_pyro.inference.stock.svi import fit_guide
 from smile_pyro.models import SmileModel
 from smile_pyro.results.checkpoint import Checkpoint
 from smile_pyro.results.result import Result
-from smile_pyro.tuning import first_estimate
 
 __all__ = ["fit"]
 
@@ -103,10 +106,11 @@ def fit(
                 estimate = first_estimate(data, model, like, seed, tolerance)
             saved.keep(estimate)
         if estimate.spread is None:
-            estimate = run("map", point_round, estimate)
+            estimate = run("map", route_of(estimate.model.specification).round, estimate)
             with isolated(seed):
-                estimate = read_labels(estimate)
-                estimate = begin_meanfield(estimate) if guide == "meanfield" else estimate
+                estimate = replace(
+                    read_labels(estimate), converged=estimate.converged and guide != "meanfield"
+                )
         if guide == "meanfield":
             estimate = run("meanfield", meanfield_round, estimate)
 
@@ -120,7 +124,7 @@ def fit(
             stacklevel=2,
         )
     with isolated(seed):
-        return Result(estimate.finished(), options, guide=trained)
+        return Result(freeze(estimate).finished(), options, guide=trained)
 
 
 def _check_request(data: Any, model: Any, guide: Any, seed: Any, max_rounds: Any, tolerance: Any) -> None:

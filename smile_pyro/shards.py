@@ -60,6 +60,13 @@ def gather(value: T) -> list[T]:
     return values
 
 
+def joined(keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor, slice]:
+    """Every process's keys and values one after another, and where this process's own are."""
+    parts = gather((keys, values))
+    start = sum(len(part[0]) for part in parts[: dist.get_rank()]) if size() > 1 else 0
+    return torch.cat([a for a, _ in parts]), torch.cat([b for _, b in parts]), slice(start, start + len(keys))
+
+
 def mean(tensor: Tensor) -> Tensor:
     """The mean over the processes. Its gradient is complete once it reaches inputs that are `replicated`."""
     return tensor if size() == 1 else _Mean.apply(tensor, size())

@@ -45,7 +45,8 @@ def noisy_study():
 @pytest.fixture(scope="session")
 def posterior_fit(noisy_study):
     model = smile.SmileModel(4, 8, similar=smile.Similar(0.5), related=smile.Related(0.5), calibration=False)
-    return quick_fit(noisy_study.data, model.replace(normalize=False), guide="meanfield")
+    model = model.replace(sources=smile.Sources("correlated"), normalize=False)
+    return quick_fit(noisy_study.data, model, guide="meanfield")
 
 
 @pytest.fixture(scope="session")

@@ -105,11 +105,11 @@ def sample_nuts(
         check_count(name, value, least)
     with isolated(int(seed)):
         estimate = as_joint(result._estimate)
-        estimate = replace(estimate, model=replace(estimate.model, temperature=1.0))
         sites = {
             name: site
             for name, site in sample_sites(estimate).items()
-            if not (hold_points and site["value"].dim()) or name in ("embeddings", "centers")
+            if name not in estimate.held
+            and (not (hold_points and site["value"].dim()) or name in ("embeddings", "centers"))
         }
         size = sum(site["value"].numel() for site in sites.values())
         if len(result.data) > _MOST_CODES or size > _MOST_COORDINATES:
@@ -118,10 +118,10 @@ def sample_nuts(
                 f"most {_MOST_CODES} and {_MOST_COORDINATES:,}. Fit data.subset(codes) at a low rank, or use "
                 'fit(guide="meanfield").'
             )
-        if estimate.calibration is not None:
+        if estimate.model.neighbors:
             warnings.warn(
-                "result's probabilities are calibrated on held-out anchors, and those of NUTS are the "
-                "model's own. To compare the two, fit SmileModel(calibration=False).",
+                "result's labels are calibrated by its neighbors, which the vectors do not outvote, "
+                "so NUTS takes them as given. To sample them too, fit SmileModel(neighbors=False).",
                 InputWarning,
                 stacklevel=2,
             )

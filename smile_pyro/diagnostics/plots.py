@@ -17,7 +17,7 @@ from smile_pyro.diagnostics import predictive
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import positions
 from smile_pyro.inference.estimate import Estimate
-from smile_pyro.models.model import COMPONENTS
+from smile_pyro.models.model import LOSSES
 from smile_pyro.results import triage
 from smile_pyro.results.draws import PAIR_COMPONENTS, spread_sample
 from smile_pyro.results.result import Result
@@ -218,8 +218,8 @@ def plot_predictive(result: Result, component: str, ax: Axes | None = None) -> A
         pairs, the share of positive labels by predicted probability.
     """
     estimate = _estimate_of(result)
-    if component not in COMPONENTS:
-        raise InputError(f"component must be one of {', '.join(map(repr, COMPONENTS))}; it is {component!r}.")
+    if component not in LOSSES:
+        raise InputError(f"component must be one of {', '.join(map(repr, LOSSES))}; it is {component!r}.")
     if component in PAIR_COMPONENTS:
         rates, ax = predictive.pair_rates(estimate, component), _axes(ax)
         band = rates["predicted"], rates["lower"], rates["upper"]

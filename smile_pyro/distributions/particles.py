@@ -18,6 +18,11 @@ def without_plate(value: Tensor, event_dim: int) -> Tensor:
     return value.squeeze(-event_dim - 1) if value.dim() > event_dim else value
 
 
+def with_plate(value: Tensor) -> Tensor:
+    """The reverse, for a value with one event dimension."""
+    return value.unsqueeze(-2) if value.dim() > 1 else value
+
+
 def particle_shape(*shapes: tuple[int, ...]) -> torch.Size:
     """Broadcast shapes, at no cost if they are all empty."""
     return torch.broadcast_shapes(*shapes) if any(shapes) else torch.Size()

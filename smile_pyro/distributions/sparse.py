@@ -68,6 +68,14 @@ class Pattern:
         ordered = ((self.rows.diff() > 0) | (self.columns.diff() > 0)).all()
         return None if ordered else Pattern.merge(self.rows, self.columns, self.shape)
 
+    def find(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """The entry at each position, or -1 for none. Each row's columns must increase."""
+        wanted = (rows * self.shape[1] + columns).contiguous()
+        if not len(self):
+            return torch.full_like(wanted, -1)
+        entry = torch.searchsorted(self.flat, wanted).clamp(max=len(self) - 1)
+        return entry.where(self.flat[entry] == wanted, -1)
+
     def _block_diagonal(self, count: int) -> "Pattern":
         """One copy of the pattern for each particle. The latest is kept."""
         if count not in self._copies:

@@ -16,12 +16,12 @@ from smile_pyro.distributions.bessel import mean_resultant
 from smile_pyro.distributions.sparse import Pattern, nearest
 from smile_pyro.errors import InputError
 from smile_pyro.formats.origin import examples, warn
-from smile_pyro.inference.calibrated import map_codes, neighbor_prior, starting_logits
 from smile_pyro.inference.density import Density, message, unit
-from smile_pyro.inference.directions import source_directions
 from smile_pyro.inference.estimate import Estimate, Spread
+from smile_pyro.inference.labels import strangers
+from smile_pyro.inference.labels.directions import source_directions
 from smile_pyro.inference.mixture_updates import CERTAIN, condition
-from smile_pyro.inference.neighbors import Anchors
+from smile_pyro.inference.rounds import with_plain_terms
 from smile_pyro.inference.start.seeding import cluster_centers
 from smile_pyro.models import Mixture, Sources
 from smile_pyro.models.bound import BoundModel
@@ -29,6 +29,7 @@ from smile_pyro.models.observations import observe
 from smile_pyro.models.prior import SHORTLIST, ClusterPrior, categories, excluded_entries
 
 _STEPS, _DIFFUSE = 2, 1e-6
+_OF_CLUSTERS = ("centers", "concentration_ratio", "which_weights", "whether_weights")  # their shapes change
 
 
 def assign(fitted: Estimate, dataset: Dataset) -> Estimate:
@@ -36,10 +37,10 @@ def assign(fitted: Estimate, dataset: Dataset) -> Estimate:
     _check(fitted, dataset)
     estimate = _bind(fitted, dataset)
     directions = _directions(estimate)
-    prior = _given_prior(fitted, estimate, directions)
-    if fitted.calibration is not None:
-        placed = _place(fitted, _with_neighbor_prior(fitted, estimate, prior, directions), directions)
+    if fitted.frozen is not None:
+        placed = _place(fitted, _by_neighbors(fitted, estimate, directions), directions)
     else:
+        prior = _given_prior(fitted, estimate, directions)
         stray = torch.zeros_like(prior.anchor, dtype=torch.bool)
         placed = _place(fitted, _with_size_prior(fitted, estimate, prior, directions, stray, 1.0), directions)
         stray = placed.prior.pattern.argmax(placed.membership.probabilities) >= len(prior)
@@ -60,17 +61,17 @@ def _place(fitted: Estimate, estimate: Estimate, directions: Tensor) -> Estimate
     centers, power = estimate.values["centers"], estimate.model.weight("mixture")
     certainty = torch.full_like(centers[:, 0], CERTAIN)
     if fitted.spread is not None:
-        certainty[: len(fitted.prior)] = fitted.spread.center_concentration
-        certainty[len(fitted.prior) :] = estimate.values["concentration"]
-    mixture, vectors = estimate.mixture(), directions
+        certainty[:] = estimate.values["concentration"]
+        certainty[estimate.prior.names.get_indexer(fitted.prior.names)] = fitted.spread.center_concentration
+    mixture, vectors, judged = estimate.mixture(), directions, estimate.label_logits is not None
     density = Density(estimate.model, estimate.values, ["sources"])
-    for _ in range(_STEPS if fitted.calibration is None else 1):  # calibrated labels do not need the vector
+    for _ in range(1 if judged else _STEPS):  # the neighbours' labels do not need the vector
         evidence = message(density, "embeddings", vectors, coupled=False)
         conditional = condition(mixture, evidence, certainty, power or 1.0)
-        logits = conditional.logits
-        if fitted.calibration is not None:
-            logits = starting_logits(estimate.prior, directions, centers, fitted.calibration)
-        estimate = replace(estimate, label_logits=logits)
+        if not judged:
+            prior = mixture.prior.probabilities.clamp(min=1e-30).log()
+            tempered = prior + fitted.values.get("power/sources", 1.0) * (conditional.logits - prior)
+            estimate = with_plain_terms(estimate, tempered)
         vectors = unit(
             conditional.mean_vectors(estimate.membership, evidence, centers) if power else evidence
         )
@@ -146,8 +147,11 @@ def _bind(fitted: Estimate, dataset: Dataset) -> Estimate:
         "concentration_ratio": (concentration / concentration.mean()).expand(len(fitted.prior)),
         "embeddings": unit(like.new_ones(len(dataset), old.rank)),
     }
-    specification = replace(model.specification, mixture=mixture, weights=weights, composite=False)
-    bound = BoundModel(specification, data, values, model.labeled, model.temperature)
+    priors = {name: each for name, each in model.specification.priors.items() if name not in _OF_CLUSTERS}
+    specification = replace(
+        model.specification, mixture=mixture, weights=weights, priors=priors, composite=False
+    )
+    bound = BoundModel(specification, data, values, model.labeled)
     return Estimate(bound, values, history=fitted.history, converged=fitted.converged)
 
 
@@ -194,6 +198,7 @@ def _given_prior(fitted: Estimate, estimate: Estimate, directions: Tensor) -> Cl
         category=category,
         shortlist=None,
         excluded=excluded,
+        unmatched=new.unmatched,
     )
 
 
@@ -223,21 +228,33 @@ def _with_size_prior(
     return _with_clusters(estimate, prior, centers, _DIFFUSE)
 
 
-def _with_neighbor_prior(
-    fitted: Estimate, estimate: Estimate, prior: ClusterPrior, directions: Tensor
-) -> Estimate:
-    """Map the codes against the fit's anchors, and open clusters for those that fit no known one."""
-    assert fitted.directions is not None and fitted.new_share is not None and fitted.calibration is not None
-    anchors = Anchors.of(fitted.directions, fitted.prior)
-    mapping = map_codes(directions, prior, anchors, fitted.calibration, fitted.new_share)
-    centers, first_new, usual = estimate.values["centers"], prior.num_anchored, float(anchors.usual_cosine)
-    groups = prior.category, prior.cluster_category[first_new:]
-    closest = nearest(directions, centers[first_new:], 1, *groups)[0][:, 0]
-    stray = closest < usual  # further than one synonym from another
-    stray &= torch.zeros_like(stray).index_copy(0, mapping.rows, mapping.probabilities.sum(1) < 0.5)
-    prior, centers = _open_clusters(prior, centers, directions, stray | closest.isinf(), stray, usual)
-    prior = neighbor_prior(directions, centers, prior, mapping, fitted.calibration)
-    return _with_clusters(estimate, prior, centers, 1.0)
+def _by_neighbors(fitted: Estimate, estimate: Estimate, directions: Tensor) -> Estimate:
+    """Judge the codes against the fit's anchors or concepts, and open clusters for those that fit none."""
+    judge = strangers.Judge(fitted, estimate.model.data.dataset)
+    fitted = judge.fitted
+    ratios = (fitted.values["cluster_concentration"] / estimate.values["concentration"]).expand(
+        len(fitted.prior)
+    )
+    estimate = replace(
+        estimate,
+        values=estimate.values | {"centers": fitted.values["centers"], "concentration_ratio": ratios},
+    )
+    prior, centers = _given_prior(fitted, estimate, directions), estimate.values["centers"]
+    cases, first = judge.cases(estimate.model.data, prior, directions), prior.num_anchored
+    closest = nearest(directions, centers[first:], 1, prior.category, prior.cluster_category[first:])[0][:, 0]
+
+    def judged(stray: Tensor) -> Estimate:
+        opened = _open_clusters(
+            prior, centers, directions, stray | closest.isinf(), stray, judge.usual_cosine
+        )
+        return judge(_with_clusters(estimate, *opened, 1.0), cases, directions)
+
+    placed = judged(torch.zeros_like(closest, dtype=torch.bool))
+    pattern, probabilities = placed.membership
+    stray = (pattern.row_sum(probabilities * (pattern.columns < first)) < 0.5) & (
+        closest < judge.usual_cosine
+    )
+    return judged(stray) if stray.any() else placed
 
 
 def _open_clusters(

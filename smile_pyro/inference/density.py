@@ -12,10 +12,11 @@ from torch.nn.functional import normalize
 
 from smile_pyro import shards
 from smile_pyro.inference.lbfgs import minimize
-from smile_pyro.models.bound import BoundModel, Site, Values, component_of, log_density
+from smile_pyro.models.bound import SHARES, BoundModel, Site, Values, component_of, log_density
 from smile_pyro.models.model import COMPONENTS
 
 _PROBE_ANGLE = 0.05
+_STATED_BY = {SHARES: "mixture"}
 
 
 class Density:
@@ -43,6 +44,10 @@ class Density:
         self.term, self.latent = term, latent
         self._relevant: set[str] | None = None
 
+    @property
+    def _stating(self) -> set[str]:
+        return {_STATED_BY.get(name, name) for name in self.components}
+
     def around(self, site: Site) -> "Density":
         """The same density for moving one site alone. Only the mixture's sites reach other components."""
         components = self.components if component_of(site) == "mixture" else [component_of(site)]
@@ -55,11 +60,12 @@ class Density:
         terms = {
             name: self.term(site)
             for name, site in sites.items()
-            if (component_of(site) in self.components if self._relevant is None else name in self._relevant)
+            if (component_of(site) in self._stating if self._relevant is None else name in self._relevant)
         }
         terms = {name: term for name, term in terms.items() if term.requires_grad}
         if self._relevant is None:
-            self._relevant, self.components = set(terms), {component_of(sites[name]) for name in terms}
+            self._relevant, wanted = set(terms), {component_of(sites[name]) for name in terms}
+            self.components = [name for name in self.components if _STATED_BY.get(name, name) in wanted]
         zeros = [value.flatten()[:0].sum().double() for value in changed.values()]  # so each has a gradient
         return shards.mean(torch.stack([*terms.values(), *zeros]).sum())
 
@@ -81,7 +87,7 @@ def transform_of(site: Site) -> Transform | None:
     return None if support is constraints.sphere else transform_to(support)
 
 
-class _Block:
+class Block:
     """Some sites as one flat, unconstrained vector."""
 
     def __init__(self, density: Density, sites: Mapping[str, Site]) -> None:
@@ -124,12 +130,12 @@ def maximize(density: Density, sites: Mapping[str, Site], steps: int, tolerance:
     """Climb over `sites` by L-BFGS, each scaled by its own curvature, and return all the values."""
     if not sites:
         return density.values
-    block = _Block(density, sites)
+    block = Block(density, sites)
     value, gradients = block.loss(block.start)
     if not math.isfinite(value):
         raise FloatingPointError(f"The log density is {-value} at the current values of {', '.join(sites)}.")
     scales = {
-        name: _Block(density.around(site), {name: site}).curvature(name, gradients[name]).rsqrt()
+        name: Block(density.around(site), {name: site}).curvature(name, gradients[name]).rsqrt()
         for name, site in sites.items()
     }
     sizes = [start.numel() for start in block.start.values()]
@@ -152,7 +158,7 @@ def maximize(density: Density, sites: Mapping[str, Site], steps: int, tolerance:
 
 def standard_deviation(density: Density, site: Site) -> Tensor:
     """Laplace's standard deviation of a scalar site on its unconstrained scale, the other sites held."""
-    block, name = _Block(density, {site["name"]: site}), site["name"]
+    block, name = Block(density, {site["name"]: site}), site["name"]
     below, above = (block.loss({name: block.start[name] + step})[1][name] for step in (-0.02, 0.02))
     return ((above - below) / 0.04).clamp(min=1e-2).rsqrt()
 

@@ -11,10 +11,14 @@ import torch
 from torch import Tensor
 
 from smile_pyro.distributions import Membership, VonMisesFisherMixture
-from smile_pyro.models import Calibration, Observations
+from smile_pyro.distributions.integrated import Posterior
+from smile_pyro.inference.initial import complete
+from smile_pyro.models import Observations, SmileModel, Sources
 from smile_pyro.models.bound import BoundModel, Site, Values, component_of, is_deterministic, is_latent
+from smile_pyro.models.evidence import Evidence
 from smile_pyro.models.model import COMPONENTS
 from smile_pyro.models.prior import ClusterPrior
+from smile_pyro.models.sources import NOISE_COVARIANCE
 
 _PYRO_STACK = threading.RLock()  # Pyro has one handler stack per process, so threads take turns
 
@@ -50,6 +54,21 @@ class Spread(NamedTuple):
     scales: Values
 
 
+class Frozen(NamedTuple):
+    """What a code that comes after the fit is judged against, under a `neighbors` component.
+
+    Attributes
+    ----------
+    centers : Tensor, shape (clusters, rank)
+        The natural parameter of each centre's posterior.
+    shares : Tensor, shape (clusters,)
+        The mixture's prior.
+    """
+
+    centers: Tensor
+    shares: Tensor
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A model with values for its sites.
@@ -58,29 +77,32 @@ class Estimate:
     ----------
     held : frozenset of str
         Sites that keep their starting values.
-    directions, new_share : Tensor, optional
-        In a calibrated fit: where each code's sources point, and by category the share of new codes.
+    directions : Tensor, shape (codes, rank), optional
+        Where each code's sources point, if labels are judged by that.
     label_logits : Tensor, shape (entries,), optional
         The log-probability of each cluster on each code's short list.
     spread : Spread, optional
         Present once the guide is mean-field.
     history : tuple of dict
         One row per round.
-    calibrated : Tensor, shape (entries,), optional
-        The calibrated `label_logits`: of the start, then of the point estimate. A posterior adds only the
-        similar pairs to them.
+    terms : dict of Tensor, optional
+        Each component's part of `label_logits`.
+    frozen : Frozen, optional
+    roots : dict of Tensor
+        See `maximize_closely`.
     """
 
     model: BoundModel
     values: Values
     held: frozenset[str] = frozenset()
     directions: Tensor | None = None
-    new_share: Tensor | None = None
     label_logits: Tensor | None = None
     spread: Spread | None = None
     history: tuple[dict[str, Any], ...] = field(default=())
     converged: bool = False
-    calibrated: Tensor | None = None
+    terms: Values | None = None
+    frozen: Frozen | None = None
+    roots: Values = field(default_factory=dict)
 
     @property
     def prior(self) -> ClusterPrior:
@@ -88,10 +110,10 @@ class Estimate:
         return self.model.data.prior
 
     @property
-    def calibration(self) -> Calibration | None:
-        """The calibration in use, if any."""
-        calibration = self.model.specification.calibration
-        return calibration if isinstance(calibration, Calibration) else None
+    def evidence(self) -> Evidence:
+        """What the last round read off the components."""
+        assert self.model.evidence is not None
+        return self.model.evidence
 
     @property
     def membership(self) -> Membership:
@@ -101,18 +123,41 @@ class Estimate:
         return Membership(pattern, pattern.softmax(self.label_logits))
 
     def with_prior(self, prior: ClusterPrior) -> "Estimate":
-        """Exchange the prior over clusters."""
-        return replace(self, model=replace(self.model, data=replace(self.model.data, prior=prior)))
+        """Exchange the prior over clusters. Labels that are still on the lists keep their probabilities."""
+        moved = replace(self, model=replace(self.model, data=replace(self.model.data, prior=prior)))
+        if self.model.evidence is None:
+            return moved
+        old, pattern = self.evidence.posterior, prior.pattern
+        entry = old.labels.pattern.find(pattern.rows, pattern.columns)
+        kept = old.labels.probabilities[entry] * (entry >= 0)
+        labels = Membership(pattern, pattern.softmax(kept.clamp(min=1e-12).log()))
+        terms = {name: torch.zeros_like(kept) for name in self.evidence.terms}
+        return moved.with_evidence(posterior=Posterior(labels, old.vectors, old.centers), terms=terms)
+
+    def with_evidence(self, **parts: Any) -> "Estimate":
+        """Exchange parts of the evidence."""
+        return replace(self, model=replace(self.model, evidence=replace(self.evidence, **parts)))
+
+    def with_specification(self, specification: SmileModel) -> "Estimate":
+        """Exchange the settings or the components."""
+        return replace(self, model=replace(self.model, specification=specification))
 
     def without_clusters(self) -> "Estimate":
         """Stand in for the mixture, so that the other components can run before any cluster exists."""
         specification = replace(self.model.specification, mixture=_no_clusters)
-        return replace(self, model=replace(self.model, specification=specification))
+        return replace(self, model=replace(self.model, specification=specification, evidence=None))
+
+    def completed(self, *components: str) -> "Estimate":
+        """Give the sites of some components, by default all, a value. With all, other values are dropped."""
+        values = complete(
+            replace(self.model, labeled=False, integrated=False), self.values, components or COMPONENTS
+        )
+        return replace(self, values=self.values | values if components else values)
 
     def sites(self, components: Collection[str] = COMPONENTS) -> dict[str, Site]:
         """Trace some components, and the mixture, with the labels summed out."""
         with torch.no_grad():
-            return replace(self.model, labeled=False).trace(self.values, components)
+            return replace(self.model, labeled=False, integrated=False).trace(self.values, components)
 
     def mixture(self) -> VonMisesFisherMixture:
         """The distribution of the vectors at these values."""
@@ -133,11 +178,17 @@ class Estimate:
         sites, data = self.sites(), self.model.data
         implied = {name: site["value"] for name, site in sites.items() if is_deterministic(site)}
         implied["cluster_concentration"] = sites["embeddings"]["fn"].concentration
+        if self.model.specification.sources == Sources("per_source"):
+            variances = [
+                self.values[f"noise/{name}"].square().expand(each.width)
+                for name, each in data.sources.items()
+            ]
+            implied[NOISE_COVARIANCE] = torch.cat(variances).diag()
         for name in ("similar", "related"):
             if name not in self.model.active:
                 implied |= {f"{name}_{part}": data.tensor(0.0) for part in ("intercept", "slope")}
                 implied[f"{name}_matrix"] = data.tensor(0.0).repeat(data.rank, data.rank)
-        return replace(self, values=self.values | implied)
+        return replace(self, values=self.values | implied, held=self.held.intersection(sites))
 
     def rounds(self, stage: str) -> int:
         """How many rounds of a stage have run."""

@@ -1,7 +1,6 @@
 """The Pyro guide of an estimate: Delta, or mean-field if the estimate has a spread."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import cached_property
 
 import pyro
@@ -11,8 +10,8 @@ from pyro import poutine
 from torch import Tensor
 
 from smile_pyro.distributions import VonMisesFisher
-from smile_pyro.distributions.bessel import mean_resultant
 from smile_pyro.distributions.mixture import SparseCategorical
+from smile_pyro.distributions.particles import without_plate
 from smile_pyro.inference.density import transform_of, unit
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.models.bound import Site, Values, is_latent
@@ -28,8 +27,8 @@ class _FittedLabels(SparseCategorical):
 class Guide:
     """A guide that takes no arguments and uses no global parameters.
 
-    The mean-field form is ``q(scalars) prod_k q(mu_k) prod_i q(z_i) q(V_i | z_i)``. Sites with more than one
-    element, such as the loadings and R's deviation, stay point estimates.
+    The mean-field form is ``q(scalars) prod_k q(mu_k) prod_i q(z_i) q(V_i | z_i, mu)``. Sites with more than
+    one element, such as the loadings and R's deviation, stay point estimates.
     """
 
     def __init__(self, estimate: Estimate) -> None:
@@ -37,11 +36,11 @@ class Guide:
 
     @cached_property
     def _sites(self) -> dict[str, Site]:
-        sites = self.estimate.sites()
+        sites = {name: site for name, site in self.estimate.sites().items() if name not in self.estimate.held}
         return {name: site for name, site in sites.items() if site["type"] == "sample" and is_latent(site)}
 
     def __call__(self) -> Values:
-        """State every latent site, and return the values."""
+        """State every latent site that is not held, and return the values."""
         estimate, values, plates = self.estimate, {}, {}
         for name, site in self._sites.items():
             with ExitStack() as stack:
@@ -54,7 +53,8 @@ class Guide:
                     assert estimate.label_logits is not None
                     labels = _FittedLabels(estimate.prior.pattern, estimate.label_logits)
                     values["labels"] = pyro.sample("labels", labels)
-                    values[name] = pyro.sample(name, self.vectors_given(values["labels"]))
+                    centers = without_plate(values["centers"], 2)
+                    values[name] = pyro.sample(name, self.vectors_given(values["labels"], centers=centers))
                 else:
                     values[name] = pyro.sample(name, self._factor(name, site))
         return {name: value.clone() for name, value in values.items()}  # an optimiser may start from them
@@ -69,26 +69,31 @@ class Guide:
         return dist.Delta(value, event_dim=depth)
 
     @cached_property
-    def pull(self) -> Tensor:
-        """What each cluster adds to a member's natural parameter; shape (clusters, rank)."""
-        estimate, mixture = self.estimate, self._sites["embeddings"]["fn"]
-        assert estimate.spread is not None
-        resultant = mean_resultant(estimate.spread.center_concentration, estimate.model.data.rank)
-        return (estimate.model.weight("mixture") * mixture.concentration * resultant)[
-            :, None
-        ] * mixture.centers
+    def _pull(self) -> Tensor:
+        """The concentration with which each cluster draws its members."""
+        concentration = self._sites["embeddings"]["fn"].concentration
+        return (self.estimate.model.weight("mixture") * concentration).expand(len(self.estimate.prior))
 
-    def vectors_given(self, labels: Tensor, rows: Tensor | slice = slice(None)) -> VonMisesFisher:
-        """``q(V | z)`` of the codes at `rows`, given their labels."""
-        assert self.estimate.spread is not None
-        natural = self.estimate.spread.evidence[rows] + self.pull[labels]
-        return VonMisesFisher(unit(natural), natural.norm(dim=-1))
+    def vectors_given(
+        self, labels: Tensor, rows: Tensor | slice = slice(None), centers: Tensor | None = None
+    ) -> VonMisesFisher:
+        """``q(V | z, mu)`` of the codes at `rows`. Without `centers`, their spread adds to a vector's."""
+        spread, pull = self.estimate.spread, self._pull[labels]
+        assert spread is not None
+        table = self.estimate.values["centers"] if centers is None else centers
+        chosen = table.expand(*labels.shape[:-1], -1, -1).take_along_dim(labels[..., None], -2)
+        natural = spread.evidence[rows] + pull[..., None] * chosen
+        length = natural.norm(dim=-1)
+        if centers is None:
+            length = length / (
+                1 + pull.square() / (length * spread.center_concentration[labels]).clamp(min=1e-12)
+            )
+        return VonMisesFisher(unit(natural), length)
 
     def losses(self) -> dict[str, float]:
         """Minus the ELBO from one draw, by component, with the guide's log density as ``entropy``."""
         with torch.no_grad(), poutine.block():
             trace = poutine.trace(self).get_trace()
         drawn = self.estimate.values | dict(trace.nodes["_RETURN"]["value"] or {})
-        untempered = replace(self.estimate.model, temperature=1.0)
-        losses = {name: -value for name, value in untempered.log_densities(drawn).items()}
+        losses = {name: -value for name, value in self.estimate.model.log_densities(drawn).items()}
         return losses | {"entropy": float(trace.log_prob_sum())}

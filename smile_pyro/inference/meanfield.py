@@ -1,98 +1,58 @@
-"""The mean-field fit: coordinate ascent on the ELBO, from a point estimate.
+"""The mean-field fit: the rounds of the integrated model, and a factor for each vector, centre and scalar.
 
-The mixture's terms are integrated in closed form. Every other term reaches a vector, a label or a centre as a
-von Mises-Fisher message that is read off the traced log density, so a component of the user's needs no more.
+Every term reaches a vector, a label or a centre as a von Mises-Fisher message that is read off the traced log
+density, so a component of the user's needs no more.
 """
 
 from dataclasses import replace
 
-import torch
-from torch import Tensor
-
-from smile_pyro.inference.density import Density, maximize, standard_deviation, transform_of, unit
+from smile_pyro.distributions.integrated import IntegratedMixture
+from smile_pyro.inference.density import Density, standard_deviation, transform_of
 from smile_pyro.inference.estimate import Estimate, Spread, isolated
 from smile_pyro.inference.guides import Guide
-from smile_pyro.inference.messages import FEATURE_LEVEL, balanced_message, label_message, vector_evidence
-from smile_pyro.inference.mixture_updates import CERTAIN, condition, expected_density, update_parameters
-from smile_pyro.inference.point import round_tolerance
-
-_INNER_STEPS = 3
-
-
-def begin_meanfield(estimate: Estimate) -> Estimate:
-    """Turn a point estimate into the start of a posterior."""
-    model, values = estimate.model, estimate.values
-    if model.composite:  # its own concentration is inflated; the weight holds the one that the fit began with
-        values = values | {"concentration": model.data.tensor(model.weighted_concentration)}
-    estimate = replace(estimate, model=replace(model, labeled=True), values=values, converged=False)
-    spread = Spread(vector_evidence(estimate), torch.full_like(values["centers"][:, 0], CERTAIN), {})
-    return replace(estimate, spread=spread)
+from smile_pyro.inference.labels.design import no_outcomes
+from smile_pyro.inference.labels.updates import with_cases
+from smile_pyro.inference.rounds import integrated_round
+from smile_pyro.inference.stock.coordinates import as_joint
+from smile_pyro.models import Similar
+from smile_pyro.models.bound import Values, component_of
+from smile_pyro.models.model import COMPONENTS
 
 
 def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
-    """Refresh the messages, update every factor, and test how far labels and vectors moved."""
-    assert estimate.spread is not None and estimate.label_logits is not None
-    last_logits = estimate.label_logits
-    before, power = estimate, estimate.model.weight("mixture")
-    evidence, limit = (
-        estimate.spread.evidence,
-        round_tolerance(estimate, tolerance) / estimate.model.unit / 100,
+    """Run a round of the integrated model, and give each site the spread that goes with it."""
+    model = estimate.model
+    moved = integrated_round(_integrated(estimate), tolerance)
+    posterior = moved.evidence.posterior
+    certainty = IntegratedMixture(moved.mixture(), posterior).center_certainty().to(posterior.vectors)
+    spread = Spread(moved.model.weight("mixture") * posterior.vectors, certainty, _scales(moved))
+
+    labeled = replace(
+        moved.model, specification=model.specification, unit=model.unit, labeled=True, integrated=False
     )
-    if estimate.rounds("meanfield"):
-        pull = estimate.membership.average(Guide(estimate).pull)
-        evidence = balanced_message(estimate, "embeddings", pull, limit)
-    from_pairs = label_message(estimate, estimate.membership)
-    # Both codes of a similar pair move at once, and could swap labels for ever. So the steps get shorter.
-    length = 2 / (2 + estimate.rounds("meanfield")) if isinstance(from_pairs, Tensor) else 1.0
-    certainty = estimate.spread.center_concentration
-    for step in range(_INNER_STEPS):
-        mixture = estimate.mixture()
-        conditional = condition(mixture, evidence, certainty, power)
-        logits = conditional.logits if estimate.calibrated is None else estimate.calibrated
-        logits = logits + from_pairs
-        logits = last_logits.lerp(logits, length)
-        estimate = replace(estimate, label_logits=logits)
-        membership, centers = estimate.membership, mixture.centers
-        totals = conditional.cluster_totals(membership, evidence, centers)
-        pull = power * mixture.concentration.reshape(-1, 1) * totals
-        if not step:
-            to_centers = balanced_message(estimate, "centers", pull, limit)
-        natural = pull + to_centers
-        certainty = natural.norm(dim=1)
-        vectors = unit(conditional.mean_vectors(membership, evidence, centers))
-        values = estimate.values | {"embeddings": vectors, "centers": unit(natural + 1e-3 * centers)}
-        estimate = update_parameters(replace(estimate, values=values), membership, conditional.cosines)
-
-    estimate, scales = _update_scalars(estimate, conditional.cosines, tolerance)
-    estimate = replace(estimate, spread=Spread(evidence, certainty, scales))
+    moved = replace(moved, model=labeled, spread=spread)
     with isolated(0):
-        losses = Guide(estimate).losses()
+        losses = Guide(moved).losses()
     row = {"stage": "meanfield", "objective": sum(losses.values()), **losses}
-    relabelled = (membership.probabilities - before.membership.probabilities).abs().sum() / len(vectors)
-    moved = (vectors - before.values["embeddings"]).norm(dim=1).mean()
-    converged = bool(max(relabelled, moved) < 2 * tolerance)
-    return replace(estimate, history=(*estimate.history, row), converged=converged)
+    return replace(moved, history=(*estimate.history, row))
 
 
-def _update_scalars(
-    estimate: Estimate, cosines: Tensor, tolerance: float
-) -> tuple[Estimate, dict[str, Tensor]]:
+def _integrated(estimate: Estimate) -> Estimate:
+    """The same model with the labels summed out. The paper's loss is restated as a joint density."""
+    evidence, similar = estimate.model.evidence, estimate.model.specification.similar
+    joint = as_joint(estimate)
+    if type(similar) is Similar:  # the labels have a posterior now
+        posterior = replace(similar, labels="posterior")
+        joint = joint.with_specification(replace(joint.model.specification, similar=posterior))
+    if evidence is None:
+        return with_cases(joint, *no_outcomes(joint.values["centers"]))
+    return replace(joint, model=replace(joint.model, evidence=evidence, integrated=True))
+
+
+def _scales(estimate: Estimate) -> Values:
     """Give each scalar site a normal distribution on its unconstrained scale, by Laplace's method."""
-    membership = estimate.membership
-    scales: dict[str, Tensor] = {}
-    for component in ("mixture", "similar", *FEATURE_LEVEL):
-        sites = {
-            name: site
-            for name, site in replace(estimate, held=frozenset()).free_sites(component).items()
-            if site["type"] == "sample" and not site["value"].dim() and transform_of(site) is not None
-        }
-        if component == "mixture":
-            density = expected_density(estimate, membership, cosines)
-        else:
-            density = Density(estimate.model, estimate.values, [component], membership=membership)
-            limit = round_tolerance(estimate, tolerance) / estimate.model.unit / 10
-            free = {name: site for name, site in sites.items() if name not in estimate.held}
-            density.values = maximize(density, free, 5, limit)
-            estimate = replace(estimate, values=density.values)
-        scales |= {name: standard_deviation(density, site) for name, site in sites.items()}
-    return estimate, scales
+    return {
+        name: standard_deviation(Density(estimate.model, estimate.values, [component_of(site)]), site)
+        for name, site in estimate.free_sites(*COMPONENTS).items()
+        if site["type"] == "sample" and not site["value"].dim() and transform_of(site) is not None
+    }

@@ -1,56 +1,88 @@
-"""What the rest of the model says about a vector, a label or a centre, read off the traced log density."""
+"""What the rest of the model says about a vector or a centre, read off the traced log density."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from smile_pyro import shards
-from smile_pyro.distributions import Membership
-from smile_pyro.inference.density import Density, maximize, message, unit
+from smile_pyro.inference.density import Density, message
 from smile_pyro.inference.estimate import Estimate
-from smile_pyro.models.bound import Site, log_density
-from smile_pyro.models.model import COMPONENTS
-
-FEATURE_LEVEL = ("sources", "related")
-_BALANCING_STEPS = 8
+from smile_pyro.models.bound import SHARES, Site, is_likelihood, log_density
+from smile_pyro.models.model import FEATURE_LEVEL
 
 
-def vector_evidence(estimate: Estimate) -> Tensor:
-    """What the sources and the related pairs say about each vector, as a natural parameter in nats."""
-    density = Density(estimate.model, estimate.values, FEATURE_LEVEL)
-    nats = estimate.model.unit if estimate.model.composite else 1.0
-    return message(density, "embeddings", estimate.values["embeddings"]) / nats
+class Messages(NamedTuple):
+    """Natural parameters of von Mises-Fisher kernels, ``exp(h'x)``.
 
-
-def label_message(estimate: Estimate, membership: Membership) -> Tensor | float:
-    """What the similar pairs add to the log-odds of each entry of the short lists."""
-    model, pairs = replace(estimate.model, labeled=True), estimate.model.data.similar
-    unanchored, centers = estimate.prior.anchor < 0, estimate.values["centers"]
-    informative = shards.total((unanchored[pairs.first] | unanchored[pairs.second]).sum())
-    if "similar" not in model.active or not informative:
-        return 0.0
-    density = Density(model, estimate.values, ["similar"], membership=membership)
-    return membership.pattern.dot(
-        message(density, "code_centers", unit(membership.average(centers))), centers
-    )
-
-
-def balanced_message(estimate: Estimate, name: str, pull: Tensor, tolerance: float) -> Tensor:
-    """What every term but the mixture's likelihood says about the ``"embeddings"`` or the ``"centers"``.
-
-    It is read at the point where it balances the mixture's `pull`. Read anywhere else, rows that pairs tie
-    together swing from round to round.
+    Attributes
+    ----------
+    vectors : Tensor, shape (codes, rank)
+        From the sources and the related pairs together.
+    sources, related, of_members : Tensor, shape (codes, rank)
+        What a code's label is judged by, and what the code tells of its centre.
+    center_prior, center_pairs : Tensor, shape (clusters, rank)
+        What its prior says of each centre, and what the similar pairs say.
+    center_certainty : Tensor, shape (clusters,)
+        What that prior and the similar pairs add to a centre's concentration.
     """
 
-    def others(site: Site) -> Tensor:
-        return site["value"].new_zeros(()) if site["name"] == "embeddings" else log_density(site)
+    vectors: Tensor
+    sources: Tensor
+    related: Tensor
+    of_members: Tensor
+    center_prior: Tensor
+    center_pairs: Tensor
+    center_certainty: Tensor
 
-    def pulled(site: Site) -> Tensor:
-        return others(site) + ((pull * site["value"]).sum(dtype=torch.float64) if site["name"] == name else 0)
 
-    model, membership = estimate.model, estimate.membership
-    components = ("mixture", *FEATURE_LEVEL) if name == "embeddings" else COMPONENTS
-    density = Density(model, estimate.values, components, pulled, membership=membership)
-    values = maximize(density, {name: estimate.sites(())[name]}, _BALANCING_STEPS, tolerance)
-    return message(Density(model, values, components, others, membership=membership), name, values[name])
+def vector_evidence(
+    estimate: Estimate, components: tuple[str, ...] = FEATURE_LEVEL, at: Tensor | None = None
+) -> Tensor:
+    """What some components say about each vector, as a natural parameter in nats."""
+    model, vectors = estimate.model, estimate.values["embeddings"] if at is None else at
+    if not set(components) & set(model.active):
+        return torch.zeros_like(vectors)
+    blur = model.evidence.blur if model.evidence and model.integrated and at is None else None
+    density = Density(replace(model, integrated=blur is not None), estimate.values, components)
+    natural = message(density, "embeddings", vectors) / (model.unit if model.composite else 1.0)
+    return natural if blur is None else natural / blur.resultant[:, None]
+
+
+def center_evidence(estimate: Estimate) -> tuple[Tensor, Tensor]:
+    """What its prior says about each centre, and what the similar pairs say."""
+
+    def prior(site: Site) -> Tensor:
+        return site["value"].new_zeros(()) if is_likelihood(site) else log_density(site)
+
+    model, values, centers = estimate.model, estimate.values, estimate.values["centers"]
+    from_prior = message(Density(model, values, [SHARES], prior), "centers", centers)
+    if "similar" not in model.active:
+        return from_prior, torch.zeros_like(centers)
+    return from_prior, message(Density(model, values, ["similar"]), "centers", centers)
+
+
+def read_messages(estimate: Estimate) -> Messages:
+    """Read them all.
+
+    Where the loadings are held, a code's sources pin some directions down far better than others, and a
+    kernel that is matched at its fitted vector would point at its own cluster. Labels are then judged at the
+    codes' `directions`, which no cluster has moved.
+    """
+    at = None if estimate.model.specification.learn_loadings else estimate.directions
+    sources, related = (vector_evidence(estimate, (name,), at) for name in FEATURE_LEVEL)
+    if at is not None:
+        sources = at * sources.norm(dim=1, keepdim=True)
+    vectors = sources + related
+    members = vectors if at is None else sources
+    prior, similar = center_evidence(estimate)
+    certainty = prior.norm(dim=1) + (similar * estimate.values["centers"]).sum(1).relu()
+    return Messages(
+        vectors / (estimate.model.weight("mixture") or 1.0),
+        sources,
+        related,
+        members,
+        prior,
+        similar,
+        certainty,
+    )

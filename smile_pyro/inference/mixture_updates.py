@@ -110,9 +110,7 @@ def update_at_values(estimate: Estimate) -> Estimate:
     return update_parameters(estimate, membership, membership.pattern.dot(vectors, mixture.centers))
 
 
-def update_integrated(
-    estimate: Estimate, evidence: Tensor, steps: int, keep_labels: bool = False
-) -> Estimate:
+def update_integrated(estimate: Estimate, evidence: Tensor, steps: int) -> Estimate:
     """EM updates of the mixture's parameters with vectors and centres integrated out.
 
     Fitted vectors lie closer to their centres than true ones do, so a concentration estimated from them feeds
@@ -120,13 +118,12 @@ def update_integrated(
     """
     centers = estimate.values["centers"]
     certainty = torch.full_like(centers[:, 0], CERTAIN)
-    membership = estimate.mixture().responsibilities(estimate.values["embeddings"])
+    pattern = estimate.prior.pattern
     for _ in range(steps):
         mixture = estimate.mixture()
         mixture.centers = centers
         conditional = condition(mixture, evidence, certainty, 1.0)
-        if not keep_labels:
-            membership = Membership(membership.pattern, membership.pattern.softmax(conditional.logits))
+        membership = Membership(pattern, pattern.softmax(conditional.logits))
         totals = conditional.cluster_totals(membership, evidence, centers)
         natural = mixture.concentration.reshape(-1, 1) * totals
         centers, certainty = unit(natural + 1e-3 * centers), natural.norm(dim=1)

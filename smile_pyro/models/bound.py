@@ -1,10 +1,12 @@
 """The Pyro model: a `SmileModel`'s components with the data bound. Nothing else states the objective."""
 
+import copy
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyro
+import pyro.distributions as dist
 import torch
 from pyro import poutine
 from pyro.distributions.util import scale_and_mask
@@ -13,15 +15,22 @@ from torch import Tensor
 
 from smile_pyro import shards
 from smile_pyro.distributions import FactorLikelihood, Membership, VonMisesFisherMixture
+from smile_pyro.distributions.integrated import IntegratedMixture, LabelledMixture
+from smile_pyro.distributions.particles import with_plate
 from smile_pyro.errors import InputError
-from smile_pyro.models.handlers import Aligned, Exposed, guide_omits, whole_plates
+from smile_pyro.models.evidence import Evidence
+from smile_pyro.models.handlers import Aligned, Exposed, guide_omits, guide_spreads, whole_plates
+from smile_pyro.models.labels import label_terms, state_shares
 from smile_pyro.models.latent import Latent
-from smile_pyro.models.model import COMPONENTS, SmileModel
+from smile_pyro.models.model import COMPONENTS, FEATURE_LEVEL, LOSSES, SmileModel
+from smile_pyro.models.neighbors import NeighborsComponent
 from smile_pyro.models.observations import Observations
+from smile_pyro.models.outcomes import Judgement, state_outcomes
 from smile_pyro.models.sources import NOISE_COVARIANCE
 
 Site = Mapping[str, Any]
 Values = dict[str, Tensor]
+SHARES = "shares"  # in place of a component: the mixture's own sites and the labels, but not the vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +46,10 @@ class BoundModel:
     labeled : bool
         Whether the labels are a site of their own, or are summed out. They are summed out in any case for a
         guide that does not state them.
-    temperature : float
-        Of the mixture; see `VonMisesFisherMixture`.
+    evidence : Evidence, optional
+        What the last round read off the components. Without it, the model is the paper's plain mixture.
+    integrated : bool
+        Whether the density allows for the spread of the vectors and the centres, as a Delta guide needs.
     unit : float
         How much of the log density one nat is: 1, or the paper's ``c = 2 sigma^2 / (N r_l)`` in a composite.
     held : frozenset of str
@@ -49,14 +60,23 @@ class BoundModel:
     data: Observations
     params: Values = field(default_factory=dict)
     labeled: bool = False
-    temperature: float = 1.0
+    evidence: Evidence | None = None
+    integrated: bool = False
     unit: float = 1.0
     held: frozenset[str] = frozenset()
     _stored: Values = field(default_factory=dict, init=False, repr=False)
 
     def __call__(self) -> None:
-        with whole_plates(self.data), Exposed([NOISE_COVARIANCE], self._stored):
-            self._run(COMPONENTS, summed=guide_omits("labels"))
+        if self.integrated and guide_spreads("embeddings"):  # the guide's entropy takes the volumes' place
+            plain = replace(self, integrated=False)
+            object.__setattr__(plain, "_stored", self._stored)
+            return plain()
+        held = {name: self.params.get(name) for name in (*self.held, NOISE_COVARIANCE)}
+        with whole_plates(self.data), Exposed(held, self._stored):  # type: ignore[arg-type]
+            terms = self._run(COMPONENTS, summed=guide_omits("labels"), everyone=True)
+            if terms:
+                probabilities = self.data.prior.pattern.softmax(sum(terms.values()))  # type: ignore[arg-type]
+                pyro.deterministic("label_probabilities", with_plate(probabilities), event_dim=1)
 
     def _run(
         self,
@@ -64,30 +84,106 @@ class BoundModel:
         membership: Membership | None = None,
         code_centers: Tensor | None = None,
         summed: bool = False,
-    ) -> None:
+        everyone: bool = False,
+    ) -> Values:
+        """Make the statements of some components. With `everyone`, return the terms of the labels."""
+        data, evidence = self.data, self.evidence
+        if evidence is not None and "neighbors" in components:
+            judged = self._judge(everyone)
+            if len(components) == 1 and not everyone:
+                return {}
         with _Component(self, "mixture"):
-            mixture = self.specification.mixture(self.data)
-            if not isinstance(mixture, VonMisesFisherMixture):
-                raise InputError(f"mixture must return a VonMisesFisherMixture; it returned {mixture!r}.")
-            mixture.temperature = self.temperature
-            with pyro.plate("embedded_codes", self.data.num_codes):
+            mixture = self._mixture(components)
+            if list(components) == [SHARES]:
+                return {}
+            with pyro.plate("embedded_codes", data.num_codes):
                 embeddings = pyro.sample("embeddings", mixture)
                 if self.labeled and membership is None and not summed:
                     labels = pyro.sample("labels", mixture.labels_given(embeddings))
                     membership = Membership.from_labels(labels, mixture.centers)
-        latent = Latent(embeddings, mixture, membership)
+        if membership is None and isinstance(mixture, LabelledMixture):
+            latent = Latent(embeddings, mixture, mixture.posterior.members, labeled=False)
+        else:
+            latent = Latent(embeddings, mixture, membership)
         if code_centers is not None:
             latent.code_centers = code_centers
         for name in self.active:
-            if name != "mixture" and name in components:
-                with _Component(self, name):
-                    getattr(self.specification, name)(self.data, latent)
+            if name not in ("mixture", "neighbors") and name in components:
+                self._likelihood(name, latent)
+        return label_terms(data, evidence, mixture.prior, judged) if everyone and evidence else {}
+
+    def _judge(self, everyone: bool) -> Judgement:
+        assert self.evidence is not None
+        cases = self.evidence.cases if everyone else self.evidence.cases.decided
+        with _Component(self, "neighbors"):
+            return state_outcomes(self.data, self.evidence, self.neighbors, cases)
+
+    def _mixture(self, components: Collection[str]) -> VonMisesFisherMixture:
+        """The distribution of the vectors. If asked, also state what else bears on the mixture's sites."""
+        mixture, evidence = self.specification.mixture(self.data), self.evidence
+        if not isinstance(mixture, VonMisesFisherMixture):
+            raise InputError(f"mixture must return a VonMisesFisherMixture; it returned {mixture!r}.")
+        if evidence is None or not (self.integrated or self.neighbors):
+            return mixture
+        if {"mixture", SHARES} & set(components) and self.data.prior.is_open:
+            state_shares(self.data, evidence, mixture.prior, self.neighbors is not None)
+        if not self.integrated:
+            return LabelledMixture(mixture, evidence.posterior)
+        mixture = IntegratedMixture(mixture, evidence.posterior, evidence.blur)
+        if "mixture" in components:
+            volume = mixture.center_volume().to(mixture.centers)
+            pyro.factor("center_volume", volume if volume.dim() > 1 else volume[0])
+        return mixture
+
+    def _likelihood(self, name: str, latent: Latent) -> None:
+        """State one likelihood. Under a blur its sites are masked, and a factor holds its average instead."""
+        blur = self.evidence.blur if self.integrated and self.evidence and name in FEATURE_LEVEL else None
+        with poutine.trace() as tracer, _Component(self, name, masked=blur is not None):
+            getattr(self.specification, name)(self.data, latent)
+        if blur is None:
+            return
+        own: dict[str, Any] = {each: site["value"] for each, site in tracer.trace.nodes.items()}
+        total = latent.embeddings.new_zeros((), dtype=torch.float64)
+        for points in blur.points(latent.embeddings):
+            moved = copy.copy(latent)
+            moved.embeddings = points
+            for site in [each for each in self.run_alone(name, own, moved).values() if is_likelihood(each)]:
+                terms = scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
+                depth = max([1, *(-frame.dim for frame in site["cond_indep_stack"] if frame.vectorized)])
+                terms = terms.reshape(*terms.shape[: max(terms.dim() - depth, 0)], -1)
+                total = total + terms.sum(-1, keepdim=terms.dim() > 1, dtype=torch.float64) / 2
+        unit = dist.Unit(total)
+        infer: Any = {"is_auxiliary": True, "component": name}
+        pyro.sample(f"{name}_averaged", unit, obs=unit.sample(), infer=infer)
+
+    def run_alone(self, name: str, values: Mapping[str, Tensor], latent: Latent) -> dict[str, Site]:
+        """Run one likelihood at given values of its sites and a latent state, and return its sites."""
+        tracer, component = poutine.trace(), _Component(self, name)
+        with poutine.block(), tracer, _Substitute(values), whole_plates(self.data), component:
+            getattr(self.specification, name)(self.data, latent)
+        return _stated(tracer.trace)
+
+    def judge(self, values: Mapping[str, Tensor]) -> Judgement:
+        """The powers, and what the neighbours make of every case, at given values."""
+        with torch.no_grad(), poutine.block(), _Substitute(values), whole_plates(self.data):
+            return self._judge(True)
+
+    def label_terms(self, values: Mapping[str, Tensor]) -> Values:
+        """Each component's term in the log-odds of the labels, at given values; shape (entries,)."""
+        with torch.no_grad(), poutine.block(), _Substitute(values), whole_plates(self.data):
+            return self._run(["neighbors"], summed=True, everyone=True)
+
+    @property
+    def neighbors(self) -> NeighborsComponent | None:
+        """The fifth component, if the model has it."""
+        component = self.specification.neighbors
+        return component if callable(component) and self.evidence is not None else None
 
     @property
     def active(self) -> list[str]:
         """The components that make statements: pair likelihoods need pairs and a weight."""
-        pairs = [name for name in COMPONENTS[2:] if len(getattr(self.data, name)) and self.weight(name)]
-        return ["sources", "mixture", *pairs]
+        pairs = [name for name in LOSSES[2:] if len(getattr(self.data, name)) and self.weight(name)]
+        return ["sources", "mixture", *pairs, *["neighbors"] * (self.neighbors is not None)]
 
     @property
     def composite(self) -> bool:
@@ -107,14 +203,14 @@ class BoundModel:
     def weight(self, component: str) -> float:
         """The weight of a component. With labels, a composite's weights become powers of the likelihoods."""
         weight = self.specification.weights.get(component, 1.0)
-        if self.specification.composite and self.labeled and component != "sources":
+        if self.specification.composite and self.labeled and component not in ("sources", "neighbors"):
             count = 0 if component == "mixture" else getattr(self.data, component).count
             return weight / (self.unit * count) if count else 1.0
         return weight
 
     def normalizer(self, component: str, distribution: Any) -> Tensor | float:
         """What a site's log-likelihood is divided by: 1, or what turns it into the paper's loss."""
-        if not self.composite:
+        if not self.composite or component == "neighbors":
             return 1.0
         if component == "mixture":
             kappa = distribution.concentration
@@ -134,19 +230,19 @@ class BoundModel:
         """
         with poutine.block(), poutine.trace() as tracer, _Substitute(values), whole_plates(self.data):
             self._run(components, **latent)
-        return {
-            name: site
-            for name, site in tracer.trace.nodes.items()
-            if "component" in (site.get("infer") or {})
-        }
+        return _stated(tracer.trace)
 
     def log_densities(self, values: Mapping[str, Tensor]) -> dict[str, float]:
         """The weighted log density of each component's likelihood, and of all the priors."""
-        totals = dict.fromkeys([*COMPONENTS, "priors"], 0.0)
+        totals = dict.fromkeys([*(COMPONENTS if self.evidence else LOSSES), "priors"], 0.0)
         with torch.no_grad():
             for site in self.trace(values).values():
                 totals[component_of(site) if is_likelihood(site) else "priors"] += float(log_density(site))
         return {name: sum(shards.gather(total)) / shards.size() for name, total in totals.items()}
+
+
+def _stated(trace: poutine.Trace) -> dict[str, Site]:
+    return {name: site for name, site in trace.nodes.items() if "component" in (site.get("infer") or {})}
 
 
 def component_of(site: Site) -> str:
@@ -197,18 +293,18 @@ class _Substitute(Messenger):
 class _Component(Aligned):
     """Tag a component's sites, weigh its likelihood, apply the user's priors, keep its params local."""
 
-    def __init__(self, model: BoundModel, name: str) -> None:
-        self.model, self.name = model, name
+    def __init__(self, model: BoundModel, name: str, masked: bool = False) -> None:
+        self.model, self.name, self.masked = model, name, masked
 
     def _pyro_sample(self, msg: Any) -> None:
         if poutine.util.site_is_subsample(msg):
             return
         msg["infer"] = {**msg["infer"], "component": self.name}
         specification = self.model.specification
-        if shards.size() > 1 and self.name != "mixture":
+        if shards.size() > 1 and self.name not in ("mixture", "neighbors"):
             _scale_share(msg, self.name)
         if is_likelihood(msg):
-            if self.model.weight(self.name):
+            if self.model.weight(self.name) and not self.masked:
                 msg["scale"] = (
                     msg["scale"] * self.model.weight(self.name) / self.model.normalizer(self.name, msg["fn"])
                 )
@@ -216,7 +312,7 @@ class _Component(Aligned):
                 msg["mask"] = False
         elif msg["name"] in specification.priors:
             msg["fn"] = _fit_prior(specification.priors[msg["name"]], msg)
-        elif self.model.composite:
+        elif self.model.composite and self.name != "neighbors":
             msg["mask"] = False
 
     def _pyro_param(self, msg: Any) -> None:

@@ -1,6 +1,6 @@
 """What lets Pyro's own tools run on the model: whole plates, particles, and the parameter store."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -60,6 +60,22 @@ def guide_omits(name: str) -> bool:
     return False
 
 
+def guide_spreads(name: str) -> bool:
+    """Whether the model is running against a guide's draw in which this site is not a point."""
+    replays = (
+        each.trace for each in _PYRO_STACK if isinstance(each, ReplayMessenger) and each.trace is not None
+    )
+    return any(
+        name in each and not isinstance(each.nodes[name]["fn"], pyro.distributions.Delta) for each in replays
+    )
+
+
+def guide_states(name: str) -> bool:
+    """Whether the model is running against a guide's draw that has this site."""
+    replays = (each for each in _PYRO_STACK if isinstance(each, ReplayMessenger) and each.trace is not None)
+    return any(name in each.trace for each in replays)  # type: ignore[operator]
+
+
 class Aligned(Messenger):
     """Give each value the dimensions of its distribution. ``Predictive`` adds and omits axes of length 1."""
 
@@ -79,19 +95,24 @@ class Exposed(Messenger):
     """Present the model's statements to a caller's handlers.
 
     A param enters Pyro's store only when ``SVI`` is there to train it, at its fitted value, and is read from
-    the store for as long as it stays there. ``SVI`` does not see a held one.
+    the store for as long as it stays there. ``SVI`` does not see a held one. A held sample site is
+    deterministic, unless a guide states it.
 
     Parameters
     ----------
-    held : collection of str
+    held : dict of Tensor
     stored : dict of Tensor
         The unconstrained tensors in the store that belong to this model. It is updated.
     """
 
-    def __init__(self, held: Collection[str], stored: dict[str, Tensor]) -> None:
+    def __init__(self, held: Mapping[str, Tensor], stored: dict[str, Tensor]) -> None:
         self.held, self.stored = held, stored
 
     def _pyro_sample(self, msg: Any) -> None:
+        if msg["name"] in self.held and not guide_states(msg["name"]):
+            msg["value"], msg["is_observed"] = self.held[msg["name"]], True
+            msg["fn"] = pyro.distributions.Delta(msg["value"], event_dim=msg["fn"].event_dim).mask(False)
+            msg["infer"] = {**msg["infer"], "_deterministic": True}
         if msg["is_observed"] or poutine.util.site_is_subsample(msg) or isinstance(msg["fn"], FixedBatch):
             return
         if msg["mask"] is not None or isinstance(msg["scale"], Tensor) or msg["scale"] != 1:

@@ -6,7 +6,8 @@ from functools import cached_property
 from torch import Tensor
 
 from smile_pyro.distributions import Membership, VonMisesFisherMixture
-from smile_pyro.models.observations import Observations
+from smile_pyro.distributions.particles import take
+from smile_pyro.models.observations import Observations, Pairs
 
 
 class Latent:
@@ -23,15 +24,37 @@ class Latent:
     """
 
     def __init__(
-        self, embeddings: Tensor, mixture: VonMisesFisherMixture, membership: Membership | None
+        self,
+        embeddings: Tensor,
+        mixture: VonMisesFisherMixture,
+        membership: Membership | None,
+        labeled: bool | None = None,
     ) -> None:
-        self.embeddings, self.centers, self.labeled = embeddings, mixture.centers, membership is not None
-        self._mixture, self._membership = mixture, membership
+        self.embeddings, self.centers = embeddings, mixture.centers
+        self.labeled = membership is not None if labeled is None else labeled
+        self._mixture, self._given = mixture, membership
+
+    @cached_property
+    def membership(self) -> Membership:
+        """The labels' probabilities."""
+        return self._given or self._mixture.responsibilities(self.embeddings)
 
     @cached_property
     def code_centers(self) -> Tensor:
         """Each code's centre, shape (..., codes, rank): the expected one when the labels are summed out."""
-        return (self._membership or self._mixture.responsibilities(self.embeddings)).average(self.centers)
+        return self.membership.average(self.centers)
+
+    @cached_property
+    def likeliest(self) -> tuple[Tensor, Tensor]:
+        """Each code's likeliest label, and its probability."""
+        pattern, probabilities = self.membership
+        return pattern.argmax(probabilities), pattern.row_max(probabilities)
+
+    def same_cluster(self, pairs: Pairs) -> Tensor:
+        """The probability that both codes of a pair have the same likeliest label; shape (..., pairs)."""
+        label, chance = self.likeliest
+        same = take(label, pairs.first) == take(label, pairs.second)
+        return same * take(chance, pairs.first) * take(chance, pairs.second)
 
 
 Likelihood = Callable[[Observations, Latent], None]

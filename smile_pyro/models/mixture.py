@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
-from smile_pyro.distributions import VonMisesFisherMixture
+from smile_pyro.distributions import VonMisesFisher, VonMisesFisherMixture
 from smile_pyro.distributions.mixture import UniformDirections
-from smile_pyro.distributions.particles import without_plate
+from smile_pyro.distributions.particles import take, without_plate
 from smile_pyro.models.checks import check_choice
 from smile_pyro.models.observations import Observations
 
@@ -28,17 +30,18 @@ class Mixture:
     ----------
     concentration : {"common", "per_cluster"}
         One kappa, as in the paper, or one for each cluster, drawn towards a common value.
-    sizes : {"learned", "even"}
+    sizes : {"learned", "even"}, optional
         How a code's remaining prior is spread over its category: by learned cluster sizes and a learned
-        share of codes outside the anchored clusters, or evenly.
+        share of codes outside the anchored clusters, or evenly. By default they are learned, except for the
+        concepts of a vocabulary.
     """
 
     concentration: str = "common"
-    sizes: str = "learned"
+    sizes: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("Mixture(concentration=)", self.concentration, "common", "per_cluster")
-        check_choice("Mixture(sizes=)", self.sizes, "learned", "even")
+        check_choice("Mixture(sizes=)", self.sizes, "learned", "even", None)
 
     def __call__(self, data: Observations) -> VonMisesFisherMixture:
         centers = self.sample_centers(data)
@@ -48,28 +51,31 @@ class Mixture:
         if self.concentration == "per_cluster":
             spread = dist.LogNormal(data.tensor(0.0), 0.3).expand([centers.shape[-2]]).to_event(1)
             concentration = concentration[..., None] * pyro.sample("concentration_ratio", spread)
-        learned = self.sizes == "learned" and data.prior.is_open
-        return VonMisesFisherMixture(
-            centers, concentration, data.prior(self._shares(data) if learned else None)
-        )
+        prior = data.prior
+        learned = self.sizes == "learned" or (self.sizes is None and prior.concepts is None)
+        pi = prior(*self._shares(data)) if learned and prior.is_open else prior()
+        return VonMisesFisherMixture(centers, concentration, pi)
 
     def sample_centers(self, data: Observations) -> Tensor:
-        """State the site ``centers``. Override this to give the centres a prior."""
-        return pyro.sample("centers", uniform_directions(data, len(data.prior)))
+        """State the site ``centers``: uniform, or around a concept's names. Override it to give a prior."""
+        if (named := data.prior.concepts) is None:
+            return pyro.sample("centers", uniform_directions(data, len(data.prior)))
+        around = data.memo.get(("concepts", len(data.prior)), partial(_around, len(data.prior)), named)
+        return pyro.sample("centers", around)
 
-    def _shares(self, data: Observations) -> Tensor:
-        prior, count = data.prior, int(data.prior.category.max()) + 1
+    def _shares(self, data: Observations) -> tuple[Tensor, Tensor]:
+        prior = data.prior
         sizes = pyro.sample("sizes", dist.Gamma(2 + prior.anchor_counts, 1.0).to_event(1))
-        new = pyro.sample("new_share", dist.Beta(data.tensor(2.0), 2.0).expand([count]).to_event(1))
-        sizes, new = without_plate(sizes, 1), without_plate(new, 1)
-        group = prior.cluster_category + count * (
-            torch.arange(len(prior), device=sizes.device) >= prior.num_anchored
-        )
+        share = dist.Beta(data.tensor(2.0), 2.0).expand([prior.num_categories]).to_event(1)
+        sizes, new = without_plate(sizes, 1), without_plate(pyro.sample("new_share", share), 1)
+        within = sizes / take(prior.sides(sizes).flatten(-2), prior.side)
+        shares = within * take(torch.cat([1 - new, new], -1), prior.side)
+        shares = shares / take(prior.sides(shares).sum(-2), prior.cluster_category)
+        # The labels fix only the sizes' proportions, and the prior keeps their sum near the anchors'.
+        return shares, sizes
 
-        def normalized(values: Tensor, within: Tensor) -> Tensor:
-            totals = values.new_zeros(*values.shape[:-1], 2 * count).index_add(-1, within, values)
-            return values / totals[..., within]
 
-        return normalized(
-            normalized(sizes, group) * torch.cat([1 - new, new], -1)[..., group], prior.cluster_category
-        )
+def _around(count: int, natural: Tensor) -> dist.TorchDistribution:
+    length = pad(natural.norm(dim=1), (0, count - len(natural)))
+    directions = normalize(pad(natural, (0, 0, 0, count - len(natural)), value=1.0), dim=1)
+    return VonMisesFisher(directions, length, validate_args=False).to_event(1)

@@ -13,17 +13,20 @@ from smile_pyro.distributions import VonMisesFisherMixture
 from smile_pyro.errors import InputError
 from smile_pyro.models.latent import Likelihood
 from smile_pyro.models.mixture import Mixture
+from smile_pyro.models.neighbors import Neighbors, NeighborsComponent
 from smile_pyro.models.observations import Observations
 from smile_pyro.models.related import Related
 from smile_pyro.models.similar import Similar
 from smile_pyro.models.sources import Sources
 
-COMPONENTS = ("sources", "mixture", "similar", "related")
+LOSSES = ("sources", "mixture", "similar", "related")  # the components that the paper has
+COMPONENTS = (*LOSSES, "neighbors")
+FEATURE_LEVEL = ("sources", "related")  # the likelihoods that read the vectors
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """How far to trust a code's vector and its anchored neighbours, as learned on held-out anchors.
+    """Fixed weights for `Neighbors`, as a fit saved in format 1 holds them.
 
     Attributes
     ----------
@@ -58,19 +61,23 @@ class SmileModel:
     new_clusters : dict, optional
         In place of `num_clusters`: by category, how many clusters to add to those that the data name.
     sources, mixture, similar, related : callable
-        The four components: `Sources`, `Mixture`, `Similar` and `Related`, or your own.
+        The paper's four components: `Sources`, `Mixture`, `Similar` and `Related`, or your own.
+    neighbors : callable or False, optional
+        The fifth: `Neighbors`, your own, or False for none. By default it is there if the data have anchors
+        and do not follow the factor model, as real embeddings do not.
     weights : dict, optional
-        By component, the power of its likelihood: 1 unless given. 0 switches a component off.
+        By component, the power of its likelihood: 1 unless given. 0 switches a component off. In a label's
+        log-odds, a power that is not given is learned on held-out anchors.
     priors : dict, optional
         By site name, a Pyro distribution to use in place of the component's own.
     shrinkage : float, optional
         How far the noise covariance is moved from the anchors' scatter towards a variance per source: above 0
         and at most 1.
     learn_loadings : bool, optional
-        Refine the loadings with everything else, or hold them at their spectral estimate.
+        Learn the loadings with everything else, or hold them at the directions that separate the anchored
+        clusters. By default they are learned if the data follow the factor model.
     calibration : bool or Calibration, optional
-        Whether label probabilities are calibrated on held-out anchors, with a prior from each code's anchored
-        neighbours. By default they are, unless the plain model is already about right on those anchors.
+        True asks for `Neighbors` and learned powers, and False for neither.
     normalize : bool
         Scale each source's rows to unit length.
     center : bool, optional
@@ -88,6 +95,7 @@ class SmileModel:
     mixture: Callable[[Observations], VonMisesFisherMixture] = field(default_factory=Mixture)
     similar: Likelihood = field(default_factory=Similar)
     related: Likelihood = field(default_factory=Related)
+    neighbors: NeighborsComponent | bool | None = None
     weights: Mapping[str, float] = field(default_factory=dict)
     priors: Mapping[str, Distribution] = field(default_factory=dict)
     shrinkage: float | None = None
@@ -137,6 +145,7 @@ class SmileModel:
         for name in COMPONENTS:
             component = getattr(self, name)
             usable = callable(component) and not isinstance(component, type)
+            usable |= name == "neighbors" and (component is None or component is False)
             _require(usable, name, f"a function or an instance such as {name.title()}()", component)
         for name, weight in self.weights.items():
             _require(name in COMPONENTS, "A key of weights", f"one of {', '.join(COMPONENTS)}", name)
@@ -158,6 +167,9 @@ class SmileModel:
         """Return a model with some settings exchanged."""
         if "num_clusters" in settings or "new_clusters" in settings:
             settings = {"num_clusters": None, "new_clusters": None} | settings
+        # `calibration` names a choice of neighbours, which may be filled in already.
+        if "calibration" in settings and (self.neighbors is False or not settings["calibration"]):
+            settings = {"neighbors": None} | settings
         return replace(self, **settings)
 
     def describe(self) -> dict[str, Any]:
@@ -167,7 +179,7 @@ class SmileModel:
     def _rows(self) -> list[tuple[str, str]]:
         def show(value: Any) -> str:
             if isinstance(value, Calibration):
-                return "fitted on held-out anchors"
+                return "fixed weights"
             return (
                 "chosen from the data" if value is None else getattr(value, "__name__", None) or repr(value)
             )
@@ -185,7 +197,9 @@ class SmileModel:
         return f"<table><caption>SmileModel</caption>{''.join(rows)}</table>"
 
 
-BUILT_IN: dict[Any, Any] = {kind.__name__: kind for kind in (Sources, Mixture, Similar, Related, Calibration)}
+BUILT_IN: dict[Any, Any] = {
+    kind.__name__: kind for kind in (Sources, Mixture, Similar, Related, Neighbors, Calibration)
+}
 
 
 def _describe(value: Any) -> Any:

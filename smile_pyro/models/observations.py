@@ -79,6 +79,9 @@ class Pairs:
         Positions in `relations`.
     relations : Index
         The values of the table's ``relation`` column; one empty name if it has none.
+    record : Tensor, shape (2, pairs), optional
+        For pairs that are only being tried out: how many known pairs join the same two clusters, and how many
+        of those are positive.
     """
 
     first: Tensor
@@ -86,6 +89,7 @@ class Pairs:
     label: Tensor
     relation: Tensor
     relations: pd.Index
+    record: Tensor | None = None
     memo: Memo = field(default_factory=Memo, repr=False)
 
     @classmethod

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,34 @@ from torch import Tensor
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.distributions.mixture import Membership
 from smile_pyro.distributions.pairs import ClusterPairs
+from smile_pyro.distributions.particles import take
 from smile_pyro.distributions.sparse import Pattern, nearest
 from smile_pyro.errors import InputError
 
 SHORTLIST = 32
+_FOUND = 8  # clusters with no anchor on a list that is otherwise chosen among the anchored ones
 _EXACT_ENTRIES = 200_000  # up to this many (code, cluster) entries, no list is cut
 _ROUNDING = 1e-6
+
+
+class Shares(NamedTuple):
+    """How a code's remaining prior is spread, and the counts of members to which that is proportional."""
+
+    values: Tensor
+    counts: Tensor | None
+
+    def without(self, clusters: Tensor, own: Tensor) -> Tensor:
+        """What the log shares of `clusters` lose if a code's `own` membership is taken out of the counts."""
+        if self.counts is None:
+            return torch.zeros_like(own)
+        counts = take(self.counts, clusters.flatten()).unflatten(-1, clusters.shape)
+        return (1 - own / counts.clamp(min=1 + own)).log()
+
+
+class Pi(Membership):
+    """The prior on the short lists, which remembers its shares."""
+
+    shares: Shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +63,12 @@ class ClusterPrior:
         The codes and clusters that the prior table gives a probability of 0. No remainder goes there.
     shortlist : Membership, optional
         The clusters that each code may take, with its `given` probabilities of them. See `shortlisted`.
+    concepts : Tensor, shape (num_anchored, rank), optional
+        In a study with a vocabulary, where each concept's names put its centre, as a natural parameter.
+    unmatched : BoolTensor, shape (codes,), optional
+        The codes that are known to be in no anchored cluster.
+    fitted_shares : Tensor, shape (clusters,), optional
+        For codes that come after a fit, its shares, which take the place of even ones.
     """
 
     names: pd.Index
@@ -51,12 +80,20 @@ class ClusterPrior:
     num_anchored: int
     excluded: Tensor
     shortlist: Membership | None = None
+    concepts: Tensor | None = None
+    unmatched: Tensor | None = None
+    fitted_shares: Tensor | None = None
 
     @classmethod
-    def from_dataset(cls, data: Dataset, like: Tensor) -> "ClusterPrior":
-        """Gather the anchors and the prior table, in the dtype and on the device of `like`."""
+    def from_dataset(cls, data: Dataset, like: Tensor, concepts: pd.Series | None = None) -> "ClusterPrior":
+        """Gather the anchors and the prior table, in the dtype and on the device of `like`.
+
+        `concepts` gives further anchored clusters, which need no anchor, the number of their category.
+        """
+        concepts = pd.Series(dtype=np.int64) if concepts is None else concepts
+        anchored = pd.Index(sorted({*data.anchors.unique(), *concepts.index}), dtype=str)
         soft = data.prior[~data.prior["code"].isin(data.anchors.index) & (data.prior["probability"] > 0)]
-        anchored = pd.Index(sorted(data.anchors.unique()), dtype=str)
+        soft = soft[~(soft["code"].isin(data.unmatched["code"]) & soft["cluster"].isin(anchored))]
         names = anchored.append(pd.Index(sorted(set(soft["cluster"].unique()) - set(anchored)), dtype=str))
 
         def tensor(*parts: np.ndarray) -> Tensor:
@@ -74,27 +111,34 @@ class ClusterPrior:
         category = tensor(categories(data).get_indexer(data.features["category"]))
         anchor, count = torch.full_like(category, -1), len(data.anchors)
         anchor[rows[:count]] = columns[:count]
-        cluster_category = category.new_zeros(len(names)).index_copy(0, columns, category[rows])
+        cluster_category = category.new_zeros(len(names))
+        cluster_category[tensor(names.get_indexer(concepts.index))] = tensor(concepts.to_numpy(np.int64))
+        cluster_category[columns] = category[rows]
         given = Membership(pattern, values.to(like.dtype))
         excluded = excluded_entries(data, names).to(like.device)
         known = remainder.to(like.dtype), anchor, category, cluster_category
-        return cls(names, given, *known, len(anchored), excluded[:, remainder[excluded[0]] > 0])
+        unmatched = tensor(data.codes.isin(data.unmatched["code"])) if len(data.unmatched) else None
+        excluded = excluded[:, remainder[excluded[0]] > 0]
+        return cls(names, given, *known, len(anchored), excluded, unmatched=unmatched)
 
-    def __call__(self, shares: Tensor | None = None) -> Membership:
+    def __call__(self, shares: Tensor | None = None, counts: Tensor | None = None) -> Membership:
         """Return pi on the short lists.
 
         Parameters
         ----------
         shares : Tensor, shape (..., clusters), optional
             How a remainder is spread: sums to 1 within each category. Evenly by default.
+        counts : Tensor, shape (..., clusters), optional
+            If the shares are proportional to learned numbers of members, those numbers. A code is then
+            judged without its own part in them.
         """
         pattern, given = self.shortlist or self.given
-        if not self.is_open:
-            return Membership(pattern, given)
         shares = self.even_shares if shares is None else shares
-        return Membership(
-            pattern, given + self.remainder[pattern.rows] * shares.index_select(-1, pattern.columns)
-        )
+        if self.is_open:
+            given = given + self.remainder[pattern.rows] * take(shares, pattern.columns)
+        pi = Pi(pattern, given)
+        pi.shares = Shares(shares, counts)
+        return pi
 
     def __len__(self) -> int:
         return len(self.names)
@@ -111,8 +155,37 @@ class ClusterPrior:
 
     @cached_property
     def even_shares(self) -> Tensor:
-        """One over the number of clusters in each cluster's category."""
-        return 1 / torch.bincount(self.cluster_category)[self.cluster_category].to(self.remainder.dtype)
+        """One over the number of clusters in each cluster's category.
+
+        How many of a vocabulary's concepts lie near the codes says nothing of how many codes have one. So
+        there the concepts get half in all, and the found clusters the other half.
+        """
+        if self.fitted_shares is not None:
+            return self.fitted_shares
+        group = self.cluster_category if self.concepts is None else self.side
+        shares = 1 / torch.bincount(group)[group].to(self.remainder.dtype)
+        return shares if self.concepts is None else shares / self.sides(shares).sum(0)[self.cluster_category]
+
+    @cached_property
+    def num_categories(self) -> int:
+        """The number of categories."""
+        return int(torch.cat([self.category, self.cluster_category]).max()) + 1
+
+    @cached_property
+    def side(self) -> Tensor:
+        """Each cluster's category, plus the number of categories if it is not anchored."""
+        found = torch.arange(len(self), device=self.anchor.device) >= self.num_anchored
+        return self.cluster_category + self.num_categories * found
+
+    def sides(self, per_cluster: Tensor) -> Tensor:
+        """The sums over each category's anchored clusters and over its others; shape (..., 2, categories)."""
+        totals = per_cluster.new_zeros(*per_cluster.shape[:-1], 2 * self.num_categories)
+        return totals.index_add(-1, self.side, per_cluster).unflatten(-1, (2, -1))
+
+    @cached_property
+    def anchored_per_category(self) -> Tensor:
+        """The number of anchored clusters in each category."""
+        return self.sides(torch.ones_like(self.even_shares))[0]
 
     @cached_property
     def anchor_counts(self) -> Tensor:
@@ -148,18 +221,35 @@ class ClusterPrior:
         if top is None:
             top = SHORTLIST if self.is_truncated else int(torch.bincount(self.cluster_category).max())
         cosine, columns = nearest(embeddings[rows], centers, top, self.category[rows], self.cluster_category)
+        found = cosine.isfinite()
+        if self.unmatched is not None:  # their nearest clusters may all be anchored ones
+            more = self.nearest_found(embeddings[rows], centers, self.category[rows])
+            columns, found = torch.cat([columns, more[0]], 1), torch.cat([found, more[1]], 1)
+        return self.with_lists(rows, columns, found)
+
+    def nearest_found(self, vectors: Tensor, centers: Tensor, category: Tensor) -> tuple[Tensor, Tensor]:
+        """The nearest clusters that have no anchor, and which slots hold one; shape (vectors, slots)."""
+        first = self.num_anchored
+        cosine, columns = nearest(vectors, centers[first:], _FOUND, category, self.cluster_category[first:])
+        return first + columns, cosine.isfinite()
+
+    def with_lists(self, rows: Tensor, columns: Tensor, valid: Tensor) -> "ClusterPrior":
+        """List the given clusters and, for the codes at `rows`, the `valid` ones that are not ruled out."""
         rows = rows[:, None].expand_as(columns)
-        found = cosine.isfinite() & ~self.excludes(rows, columns)
-        if not found.any(1).all():
+        valid = valid & ~self.excludes(rows, columns)
+        if not valid.any(1).all():
             raise InputError(
-                "prior gives a code a probability of 0 for every cluster of its category. Raise "
-                "num_clusters, or leave it at None."
+                "prior and unmatched leave a code no cluster of its category. Raise num_clusters, or leave "
+                "it at None."
             )
-        return self.listing(rows[found], columns[found])
+        return self.listing(rows[valid], columns[valid])
 
     def excludes(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Whether each (code, cluster) entry is ruled out."""
-        return torch.isin(rows * len(self) + columns, self.excluded[0] * len(self) + self.excluded[1])
+        zero = torch.isin(rows * len(self) + columns, self.excluded[0] * len(self) + self.excluded[1])
+        return (
+            zero if self.unmatched is None else zero | (self.unmatched[rows] & (columns < self.num_anchored))
+        )
 
     def listing(self, rows: Tensor, columns: Tensor) -> "ClusterPrior":
         """List the given clusters and these further (code, cluster) entries."""

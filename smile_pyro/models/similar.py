@@ -3,13 +3,18 @@
 from dataclasses import dataclass
 from functools import partial
 
+import pyro
+import pyro.distributions as dist
+import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
+from smile_pyro import shards
 from smile_pyro.distributions.pairs import ClusterPairs
 from smile_pyro.distributions.particles import without_plate
 from smile_pyro.models.checks import check_choice, check_scale
 from smile_pyro.models.latent import Latent
-from smile_pyro.models.observations import Observations
+from smile_pyro.models.observations import Observations, Pairs
 from smile_pyro.models.pairs import coefficients, observe_pairs
 
 
@@ -25,14 +30,19 @@ class Similar:
     labels : {"posterior", "prior"}
         How labels are summed out under the Delta guide: by each code's expected centre given its vector, or,
         as in the paper, exactly, under the prior.
+    cluster_effects : bool, optional
+        Learn what it means for two codes to share a cluster, and give each pair of anchored clusters a random
+        effect. By default this is on, except in the paper's loss.
     """
 
     scale: float | None = None
     labels: str = "posterior"
+    cluster_effects: bool | None = None
 
     def __post_init__(self) -> None:
         check_scale("Similar(scale=)", self.scale)
         check_choice("Similar(labels=)", self.labels, "posterior", "prior")
+        check_choice("Similar(cluster_effects=)", self.cluster_effects, None, True, False)
 
     def __call__(self, data: Observations, latent: Latent) -> None:
         pairs = data.similar
@@ -45,7 +55,58 @@ class Similar:
             logits = reduced.logits(latent.centers @ without_plate(matrix, 2), latent.centers, intercept)
         else:
             logits = intercept + pairs.inner(latent.code_centers, matrix)
-        observe_pairs("similar", pairs, logits)
+        if not self.cluster_effects:
+            observe_pairs("similar", pairs, logits)
+            return
+        zero, same = data.tensor(0.0), latent.same_cluster(pairs)
+        logits = logits + same * pyro.sample("similar_same", dist.Normal(zero, 2.0))
+        listing = _listing(data, same, pyro.sample("similar_listing", dist.Normal(zero, 5.0)))
+        pooling = pyro.sample("similar_pooling", dist.LogNormal(zero + 6, 2.0))
+        observe_pairs("similar", pairs, logits, listing + _random_effect(data, logits, pooling))
+
+
+def _listing(data: Observations, same: Tensor, log_ratio: Tensor) -> Tensor:
+    """The log-likelihood of which pair was listed, if pairs within a cluster are `log_ratio` more often.
+
+    A table of synonyms lists little else, and one cut from a hierarchy lists none. Either way, a pair's mere
+    presence speaks of the labels. The rate by chance is that among the anchors.
+    """
+    counts = data.prior.anchor_counts
+    chance = ((counts * (counts - 1)).sum() + 2) / (counts.sum().square() + 2 * max(len(counts), 2))
+    return same * log_ratio - (chance * log_ratio.expm1()).log1p()
+
+
+def _random_effect(data: Observations, logits: Tensor, pooling: Tensor) -> Tensor:
+    """What a rate of its own for each pair of anchored clusters adds to each pair's log-likelihood.
+
+    The rate is beta distributed around the logistic model, which is worth `pooling` pairs. It is integrated
+    out by Polya's urn: each pair is predicted from those before it.
+    """
+    pairs = data.similar
+    record = pairs.record
+    if record is None:
+        record = pairs.memo.get("record", partial(urn, pairs, len(data.prior)), data.prior.anchor)
+    seen, alike = record[0], torch.where(pairs.label == 1, record[1], record[0] - record[1])
+    expected = logsigmoid((2 * pairs.label - 1) * logits)
+    return torch.logaddexp(alike.log() - expected, pooling.log()) - (seen + pooling).log()
+
+
+def cluster_pair(first: Tensor, second: Tensor, count: int) -> Tensor:
+    """One number for each unordered pair of `count` clusters, or -1 if either is."""
+    low, high = torch.minimum(first, second), torch.maximum(first, second)
+    return torch.where(low < 0, -1, low * count + high)
+
+
+def urn(pairs: Pairs, count: int, anchor: Tensor) -> Tensor:
+    """The earlier pairs between the same two anchored clusters, and the positive ones; shape (2, pairs)."""
+    keys = cluster_pair(anchor[pairs.first], anchor[pairs.second], count)
+    keys, labels, own = shards.joined(keys, pairs.label)
+    order = keys.argsort(stable=True)
+    first = torch.searchsorted(keys[order], keys[order])
+    counted = torch.stack([torch.ones_like(labels), labels])[:, order].double()
+    before = counted.cumsum(1) - counted
+    record = torch.empty_like(before).index_copy(1, order, before - before[:, first])
+    return (record * (keys >= 0)).to(labels)[:, own]
 
 
 def _cluster_pairs(data: Observations, *_: Tensor) -> ClusterPairs:

@@ -23,19 +23,20 @@ class Sources:
 
     Parameters
     ----------
-    noise : {"correlated", "per_source", "isotropic"}
+    noise : {"correlated", "per_source", "isotropic"}, optional
         A covariance over all the sources' columns, estimated from the scatter of the anchors within their
-        clusters; a variance for each source; or, as in the paper, one variance.
+        clusters; a variance for each source; or, as in the paper, one variance. By default it is correlated
+        where the loadings are held, and per source where they are learned.
     degrees_of_freedom : float, optional
         Student-t rows in place of Gaussian ones. Correlation is then kept within each source only, so that a
         wrong row in one source does not discredit the code's rows in the others.
     """
 
-    noise: str = "correlated"
+    noise: str | None = None
     degrees_of_freedom: float | None = None
 
     def __post_init__(self) -> None:
-        check_choice("Sources(noise=)", self.noise, "correlated", "per_source", "isotropic")
+        check_choice("Sources(noise=)", self.noise, "correlated", "per_source", "isotropic", None)
         check_scale("Sources(degrees_of_freedom=)", self.degrees_of_freedom, positive=True)
 
     def __call__(self, data: Observations, latent: Latent) -> None:
@@ -61,7 +62,7 @@ class Sources:
 
     def groups(self, data: Observations) -> dict[tuple[str, ...], Source]:
         """The tables that each get a likelihood site, by the names of their sources."""
-        if self.noise == "correlated" and self.degrees_of_freedom is None:
+        if self.noise in ("correlated", None) and self.degrees_of_freedom is None:
             return data.stacks()
         return {(name,): source for name, source in data.sources.items()}
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from smile_pyro.formats.origin import count, examples
 from smile_pyro.inference.estimate import Estimate
+from smile_pyro.models.evidence import MATCHED, UNMATCHED
 from smile_pyro.results import tables, triage
 
 _GUIDES = {
@@ -44,8 +45,16 @@ def _rows(estimate: Estimate, options: Mapping[str, Any]) -> dict[str, str]:
         "clusters": f"{len(prior):,} ({prior.num_anchored:,} anchored), {used:,} in use",
         "fit": f"{guide}, {state} after {count(len(estimate.history), 'round')}",
     }
-    if estimate.calibration is not None:
-        rows["probabilities"] = "calibrated on held-out anchors"
+    learned = {
+        name.removeprefix("power/"): each
+        for name, each in estimate.values.items()
+        if name.startswith("power/")
+    }
+    powers = dict.fromkeys(estimate.model.active, 1.0) | dict(estimate.model.specification.weights) | learned
+    rows["powers"] = ", ".join(f"{name} {float(each):.3g}" for name, each in powers.items())
+    rows["held"] = examples(sorted(estimate.held), 12) if estimate.held else "nothing"
+    if estimate.model.specification.neighbors:
+        rows["probabilities"] = _basis(estimate)
     if len(mapping) and prior.num_anchored:
         known, new = ((mapping[column] >= _SURE).sum() for column in ("probability", "probability_new"))
         rows["mapping"] = (
@@ -55,6 +64,20 @@ def _rows(estimate: Estimate, options: Mapping[str, Any]) -> dict[str, str]:
     return rows
 
 
+def _basis(estimate: Estimate) -> str:
+    """What taught the neighbours' weights."""
+    if estimate.model.evidence is None or not len(estimate.evidence.cases.decided):
+        return (
+            "from the prior of the neighbours' weights"
+            if triage.rests_on_prior(estimate)
+            else "calibrated in the fit"
+        )
+    kinds = estimate.evidence.cases.kind
+    anchors, unmatched = int((kinds == MATCHED).sum()), int((kinds == UNMATCHED).sum())
+    return f"calibrated on {count(anchors, 'held-out anchor')} and {count(unmatched, 'unmatched code')}"
+
+
 def _cautions(estimate: Estimate) -> list[str]:
     cautions = [] if estimate.converged else ["The fit has not converged. See history, and raise max_rounds."]
+    cautions += [triage.FIRST_DAY] * triage.rests_on_prior(estimate)
     return [*cautions, triage.OVERCONFIDENT] if triage.is_overconfident(estimate) else cautions

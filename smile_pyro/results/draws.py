@@ -68,7 +68,7 @@ def draw_values(estimate: Estimate, count: int, rows: Tensor) -> Iterator[Values
         size = len(range(count)[block])
         shared = {name: factor.sample((size,)) for name, factor in factors.items()}
         labels = label_factor.sample((size,)) if len(rows) else rows.expand(size, 0)
-        drawn = guide.vectors_given(labels, rows).sample()
+        drawn = guide.vectors_given(labels, rows, shared["centers"]).sample()
         for number in range(size):
             yield (
                 estimate.values
@@ -101,7 +101,7 @@ def with_pairs(estimate: Estimate, pairs: Mapping[str, Pairs]) -> Estimate:
 def sites_at(estimate: Estimate, values: Values, *components: str) -> dict[str, Site]:
     """Trace some components at a draw. Its labels are used if it has any, and summed out if not."""
     with torch.no_grad():
-        return replace(estimate.model, labeled="labels" in values).trace(values, components)
+        return replace(estimate.model, labeled="labels" in values, integrated=False).trace(values, components)
 
 
 def pair_site(sites: Mapping[str, Site], component: str, pairs: Pairs) -> Site | None:

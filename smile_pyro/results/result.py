@@ -18,7 +18,8 @@ from smile_pyro.inference.assignment import assign
 from smile_pyro.inference.estimate import Estimate, isolated
 from smile_pyro.inference.guides import Guide
 from smile_pyro.models import SmileModel
-from smile_pyro.results import display, scores, storage, summaries, tables, triage, uncertainty
+from smile_pyro.results import display, explanation, scores, storage, summaries, tables, triage, uncertainty
+from smile_pyro.results.migration import migrate
 
 __all__ = ["Result", "load"]
 
@@ -87,6 +88,30 @@ class Result:
             anchored cluster. ``cluster_2``, ``probability_2`` and so on are the runners-up.
         """
         return tables.mapping(self._estimate, runners_up)
+
+    def explain(self, code: str | Iterable[str]) -> pd.DataFrame:
+        """Why a code, or each of several, has its probabilities: a row per candidate, likeliest first.
+
+        Returns
+        -------
+        DataFrame
+            ``code, cluster, probability``; the ``log_odds``, which are the sum of the terms ``mixture``,
+            ``neighbors``, ``sources``, ``similar`` and ``related``, each with its power; and the cluster's
+            ``nearest`` member with its ``nearest_name``, which may be one of a concept's own names. Only
+            differences between a code's rows have a meaning. A fit that was saved in format 1 has no terms.
+        """
+        return explanation.explain(self._estimate, code)
+
+    def search(self, text: str, top: int = 10) -> pd.DataFrame:
+        """The concepts nearest to a text, in a study from names. With no vocabulary, the nearest clusters.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by concept or cluster, nearest first: its ``name``, the ``nearest`` of its names or
+            members, and that one's ``similarity`` to the text.
+        """
+        return explanation.search(self._estimate, text, top)
 
     def review_queue(self, threshold: float = 0.9, top: int | None = None) -> pd.DataFrame:
         """The unanchored codes whose mapping has a probability below `threshold`, with their descriptions.
@@ -215,9 +240,10 @@ class Result:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Every setting of the model and of `fit`, chosen ones included, as plain values."""
+        """Every setting of the model and of `fit`, chosen ones included, and the sites that were ``held``."""
         weights = dict.fromkeys(self._estimate.model.active, 1.0) | dict(self.specification.weights)
-        return self.specification.describe() | {"weights": weights} | copy.deepcopy(self._options)
+        chosen = {"weights": weights, "held": sorted(self._estimate.held)}
+        return self.specification.describe() | chosen | copy.deepcopy(self._options)
 
     @cached_property
     def model(self) -> Callable[[], None]:
@@ -297,5 +323,6 @@ def load(path: str | os.PathLike[str], model: SmileModel | None = None) -> Resul
         raise InputError(f"model must be the SmileModel that was fitted; it is {model!r}.")
     with read_archive(path, "result") as content:
         dataset = unpack_dataset(content["dataset"])
-        estimate = storage.unpack_estimate(content["estimate"], dataset, model, torch.device("cpu"))
+        packed = migrate(content["estimate"], content["format_version"])
+        estimate = storage.unpack_estimate(packed, dataset, model, torch.device("cpu"))
         return Result(estimate, dict(content["options"]), summary=dict(content["summary"]))

@@ -11,17 +11,30 @@ from torch import Tensor
 
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.distributions import Membership
+from smile_pyro.distributions.integrated import Blur, Posterior
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.errors import InputError
-from smile_pyro.inference.estimate import Estimate, Spread
+from smile_pyro.inference.estimate import Estimate, Frozen, Spread
 from smile_pyro.models import Pairs, SmileModel
 from smile_pyro.models.bound import BoundModel
+from smile_pyro.models.evidence import FIELDS, Cases, Design, Evidence
 from smile_pyro.models.model import BUILT_IN, COMPONENTS
+from smile_pyro.models.neighbors import Weight, WeightPriors
 from smile_pyro.models.observations import observe
 from smile_pyro.models.prior import ClusterPrior
 
 Packed = dict[str, Any]
-_PLAIN = ("directions", "new_share", "label_logits", "calibrated", "converged")
+_PLAIN = ("directions", "label_logits", "converged", "terms", "roots")
+_OF_PRIOR = (
+    "remainder",
+    "anchor",
+    "category",
+    "cluster_category",
+    "excluded",
+    "concepts",
+    "unmatched",
+    "fitted_shares",
+)
 _PRIORS = {
     "Beta": ("concentration1", "concentration0"),
     "Exponential": ("rate",),
@@ -120,7 +133,9 @@ def pack_estimate(estimate: Estimate) -> Packed:
     model, data, prior = estimate.model, estimate.model.data, estimate.prior
     return {
         "model": _pack_model(model.specification),
-        "binding": {"labeled": model.labeled, "temperature": model.temperature, "unit": model.unit},
+        "binding": {"labeled": model.labeled, "integrated": model.integrated, "unit": model.unit},
+        "evidence": None if model.evidence is None else _pack_evidence(model.evidence),
+        "frozen": estimate.frozen,
         "means": {name: source.mean for name, source in data.sources.items()},
         "spans": data.spans,
         "pairs": {"similar": pairs(data.similar), "related": pairs(data.related)},
@@ -129,10 +144,7 @@ def pack_estimate(estimate: Estimate) -> Packed:
             "num_anchored": prior.num_anchored,
             "given": membership(prior.given),
             "shortlist": membership(prior.shortlist),
-            **{
-                name: getattr(prior, name)
-                for name in ("remainder", "anchor", "category", "cluster_category", "excluded")
-            },
+            **{name: getattr(prior, name) for name in _OF_PRIOR},
         },
         "held": sorted(estimate.held),
         "spread": estimate.spread,
@@ -175,14 +187,43 @@ def unpack_estimate(
     data = observe(dataset, like, normalize=specification.normalize, center=True, means=state["means"])
     sources = {name: data.sources[name] for name in state["means"]}
     data = replace(data, rank=rank or 0, sources=sources, prior=prior, spans=state["spans"], **pairs)
+    evidence = None if state["evidence"] is None else _unpack_evidence(state["evidence"], prior)
     return Estimate(
-        BoundModel(specification, data, dict(values), **state["binding"]),
+        BoundModel(specification, data, dict(values), evidence=evidence, **state["binding"]),
         values,
         held=frozenset(state["held"]),
         spread=None if state["spread"] is None else Spread(*state["spread"]),
+        frozen=None if state["frozen"] is None else Frozen(*state["frozen"]),
         history=tuple(state["history"]),
         **{name: state[name] for name in _PLAIN},
     )
+
+
+def _pack_evidence(evidence: Evidence) -> Packed:
+    posterior = evidence.posterior
+    return vars(evidence) | {
+        "design": vars(evidence.design),
+        "cases": {name: getattr(evidence.cases, name) for name in FIELDS},
+        "posterior": [posterior.labels.probabilities, posterior.vectors, posterior.centers],
+    }
+
+
+def _unpack_evidence(packed: Packed, prior: ClusterPrior) -> Evidence:
+    design, cases = packed["design"], Cases(**packed["cases"])
+    for positions, limit in ((cases.codes, len(prior.anchor)), (cases.clusters[cases.valid], len(prior))):
+        _require(bool(((positions >= 0) & (positions < limit)).all()))
+    which, whether = ({name: Weight(*each) for name, each in part.items()} for part in design["weights"][:2])
+    weights = WeightPriors(which, whether, *design["weights"][2:])
+    powers = {name: tuple(each) for name, each in design["powers"].items()}
+    probabilities, vectors, centers = packed["posterior"]
+    _require(probabilities.shape == prior.pattern.rows.shape)
+    restored: Packed = {
+        "design": Design(**design | {"weights": weights, "powers": powers}),
+        "cases": cases,
+        "posterior": Posterior(Membership(prior.pattern, probabilities), vectors, centers),
+        "blur": None if packed["blur"] is None else Blur(*packed["blur"]),
+    }
+    return Evidence(**packed | restored)
 
 
 def _tensors(value: Any, device: torch.device) -> Any:

@@ -12,7 +12,7 @@ from smile_pyro.distributions import FactorLikelihood
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.start.spectral import residual_variances
 from smile_pyro.models.bound import Site, component_of, is_likelihood
-from smile_pyro.models.model import COMPONENTS
+from smile_pyro.models.model import LOSSES
 from smile_pyro.results.tables import to_numpy
 
 
@@ -37,16 +37,14 @@ def _likelihoods(estimate: Estimate, *components: str) -> list[Site]:
 
 def losses(estimate: Estimate) -> dict[str, float]:
     """Minus the mean log-likelihood per source row, code or pair; for a composite, the paper's losses."""
-    model = replace(estimate.model, labeled=False, temperature=1.0)
+    model = replace(estimate.model, labeled=False, integrated=False)
     num_codes, num_rows = model.sizes
     counts = dict(
-        zip(
-            COMPONENTS, (num_rows, num_codes, model.data.similar.count, model.data.related.count), strict=True
-        )
+        zip(LOSSES, (num_rows, num_codes, model.data.similar.count, model.data.related.count), strict=True)
     )
     # Pairs of weight 0 are left at even odds.
-    totals = {name: math.log(2) if counts[name] and name not in model.active else 0.0 for name in COMPONENTS}
-    for site in _likelihoods(replace(estimate, model=model), *COMPONENTS):
+    totals = {name: math.log(2) if counts[name] and name not in model.active else 0.0 for name in LOSSES}
+    for site in _likelihoods(replace(estimate, model=model), *LOSSES):
         name, density = component_of(site), site["fn"]
         terms = -density.log_prob(site["value"])
         if model.composite and isinstance(density, FactorLikelihood) and density.degrees_of_freedom is None:

@@ -14,14 +14,28 @@ from smile_pyro.inference.estimate import Estimate
 from smile_pyro.results import tables
 
 OVERCONFIDENT = (
-    "The probabilities of an uncalibrated point estimate are overconfident. For ones to act on, fit with "
-    'guide="meanfield".'
+    "The probabilities of an uncalibrated point estimate are overconfident on real data. For ones to act on, "
+    'fit SmileModel() with its defaults, or at least with guide="meanfield".'
+)
+FIRST_DAY = (
+    "No reviewed code has taught this fit yet, so its probabilities rest on a prior from other studies. "
+    "Review some codes, and fit again."
 )
 
 
+def rests_on_prior(estimate: Estimate) -> bool:
+    """Whether a study with a vocabulary has no outcome to learn from."""
+    fitted = estimate.prior.concepts is not None and estimate.prior.fitted_shares is None
+    return fitted and estimate.model.neighbors is not None and not len(estimate.evidence.cases.decided)
+
+
 def is_overconfident(estimate: Estimate) -> bool:
-    """Whether the label probabilities are the plain responsibilities of a point estimate."""
-    return estimate.spread is None and estimate.calibration is None and not estimate.rounds("svi")
+    """Whether the label probabilities are those of a point estimate that no held-out anchor has checked."""
+    return (
+        estimate.spread is None
+        and not estimate.model.specification.calibration
+        and not estimate.rounds("svi")
+    )
 
 
 def judged_mappings(estimate: Estimate, truth: Any = None) -> pd.DataFrame:

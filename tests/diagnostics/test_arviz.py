@@ -76,6 +76,9 @@ def test_log_likelihood_and_predictions_belong_to_the_draws(exported, posterior_
     deviation = group(exported, "constant_data")[f"{name}_deviation"].values
     intercept, slope = (posterior[f"{name}_{part}"].values[:, None] for part in ("intercept", "slope"))
     logits = intercept + ((slope[..., None] * first + first @ (deviation + deviation.T) / 2) * second).sum(-1)
+    if name == "similar":
+        ends = (posterior["labels"].sel(code=observed[end].values).values for end in ("code1", "code2"))
+        logits = logits + (next(ends) == next(ends)) * posterior["similar_same"].values[:, None]
     chance = special.expit(logits.astype(float))
     terms = group(exported, "log_likelihood")["pairs"].values[0][:, chosen]
     np.testing.assert_allclose(terms, stats.bernoulli.logpmf(observed.values, chance), atol=1e-4)

@@ -10,7 +10,7 @@ import smile_pyro as smile
 from smile_pyro.distributions import Membership, VonMisesFisherMixture
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.inference.density import Density, message, unit
-from smile_pyro.inference.directions import source_directions
+from smile_pyro.inference.labels.directions import source_directions
 from smile_pyro.inference.lbfgs import minimize
 from smile_pyro.inference.mixture_updates import condition, update_at_values
 from smile_pyro.inference.start.spectral import directions
@@ -64,7 +64,7 @@ def test_the_message_of_a_linear_term_is_its_coefficient():
 
 
 def test_the_spectral_projection_is_where_the_traced_sources_point():
-    estimate = fitted(smile.SmileModel(3, 6, calibration=True))
+    estimate = fitted(smile.SmileModel(3, 6, learn_loadings=False))
     data, values = estimate.model.data, estimate.values
     loadings = torch.cat([values[f"loadings/{name}"] for name in data.sources])
     expected = directions(data, loadings, values["noise_covariance"])

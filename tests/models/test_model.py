@@ -98,9 +98,10 @@ def test_heavy_tails_resist_rows_that_are_plain_wrong():
         center_mean=0,
     )
     wrong = data.codes.difference(data.anchors.index)[::3]
-    spoiled = data.sources["source1"].copy()
-    spoiled.loc[wrong] = spoiled.sample(len(wrong), random_state=0).to_numpy()  # other codes' rows
-    data = data.replace(sources=data.sources | {"source1": spoiled})
+    spoiled = {name: table.copy() for name, table in data.sources.items()}
+    for number, table in enumerate(spoiled.values()):  # other codes' rows, so that no one source is to blame
+        table.loc[wrong[number::3]] = table.sample(len(wrong[number::3]), random_state=0).to_numpy()
+    data = data.replace(sources=spoiled)
 
     def error(freedom):
         model = SmileModel(4, 15, sources=Sources("per_source", freedom))

@@ -19,7 +19,7 @@ def refit():
     def refit(data):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", smile.ConvergenceWarning)
-            model = smile.SmileModel(4, None if data.vocabulary else 6, calibration=False)
+            model = smile.SmileModel(4) if data.vocabulary else smile.SmileModel(4, 6, calibration=False)
             return smile.fit(data, model, max_rounds=1, progress=False)
 
     return refit

@@ -109,7 +109,7 @@ def study_fit(index: NameIndex) -> tuple[float, float]:
     """
     texts, counts = np.unique(sample(index.local, _TYPICAL_CODES), return_counts=True)
     scans = [index.scan(space, texts, index.pool) for space in index.spaces]
-    rows = (sum(cosines) / len(cosines) for cosines in zip(*scans, strict=True))
+    rows = (np.mean(cosines, 0) for cosines in zip(*scans, strict=True))
     fit, nearest = np.repeat([(row.max(), row.argmax()) for row in rows], counts, axis=0).T
     surest = nearest[fit.round(4) >= np.median(fit.round(4))]
     return float(fit.mean()), len(np.unique(surest)) / len(surest)
@@ -124,7 +124,7 @@ def _rivalry(index: NameIndex, texts: np.ndarray, lists: list[Shortlist]) -> lis
     floor, lowest = scores[0].copy(), np.zeros(len(concepts), int)
     scans = [index.scan(space, index.rivals, concepts) for space in index.spaces]
     for rival, *cosines in zip(index.rivals, *scans, strict=True):
-        similarity = sum(cosines) / len(cosines)
+        similarity = np.mean(cosines, 0)
         better = columns[similarity > floor]
         scores[lowest[better], better], holders[lowest[better], better] = similarity[better], rival
         lowest[better], floor[better] = scores[:, better].argmin(0), scores[:, better].min(0)

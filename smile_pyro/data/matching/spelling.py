@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -51,11 +52,11 @@ class Spelling:
             ends.append(len(indices))
         self.words = list(number)
         self.bags = sparse.csr_matrix((np.ones(len(indices), np.float32), indices, ends))
-        self.rarity = _rarity(*(self.bags[rows].getnnz(0) for rows in (names, local)), len(names), len(local))
+        self.rarity = _rarity(self.bags[names].getnnz(0), self.bags[local].getnnz(0), len(names), len(local))
 
         counter = CountVectorizer(analyzer="char_wb", ngram_range=(2, 4), lowercase=False, dtype=np.float32)
         grams = counter.fit_transform(self.words)
-        counts = [
+        counts: list[Any] = [
             sum((self.bags[part] @ grams).getnnz(0) for part in _parts(rows)) for rows in (names, local)
         ]
         self._grams = grams @ sparse.diags(_rarity(counts[0], counts[1], len(names), len(local)))

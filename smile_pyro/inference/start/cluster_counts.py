@@ -11,16 +11,20 @@ from smile_pyro.models.prior import ClusterPrior, categories
 
 
 def _by_category(prior: ClusterPrior, per_code: Tensor) -> Tensor:
-    return per_code.new_zeros(int(prior.category.max()) + 1).index_add(0, prior.category, per_code)
+    return per_code.new_zeros(prior.num_categories).index_add(0, prior.category, per_code)
 
 
 def _named(prior: ClusterPrior) -> Tensor:
-    return torch.bincount(prior.cluster_category, minlength=int(prior.category.max()) + 1)
+    return torch.bincount(prior.cluster_category, minlength=prior.num_categories)
 
 
 def _needed(prior: ClusterPrior) -> Tensor:
-    """1 for a category whose codes would otherwise have no cluster to join."""
-    return (_named(prior) == 0).long()
+    """1 for a category with codes that would otherwise have no cluster to join."""
+    needed = _named(prior) == 0
+    if prior.unmatched is not None:
+        unmatched = _by_category(prior, prior.unmatched.long()) > 0
+        needed |= unmatched & (_named(prior) == prior.anchored_per_category)
+    return needed.long()
 
 
 def check_counts(model: SmileModel, data: Observations) -> None:
@@ -33,7 +37,9 @@ def check_counts(model: SmileModel, data: Observations) -> None:
             f"and the prior name {len(prior)}, and {least - len(prior)} categories have none of those. "
             f"Give at least {least}."
         )
-    if count is not None and count > max(data.num_codes, least):
+    if count is not None and count > max(
+        data.num_codes + prior.num_anchored * (data.dataset.vocabulary is not None), least
+    ):
         raise InputError(
             f"num_clusters is {count}, but there are only {data.num_codes} codes. Give at most that."
         )
@@ -73,8 +79,8 @@ def novelty_by_distance(
 def choose_counts(model: SmileModel, data: Observations, vectors: Tensor, novelty: Tensor) -> Tensor:
     """The number of clusters to add to each category.
 
-    New clusters are taken to be as large as the anchored ones. With no anchors the silhouette decides the
-    size.
+    New clusters are taken to be as large as the anchored ones. With no anchors, or with a vocabulary, the
+    silhouette decides the size.
     """
     prior = data.prior
     if model.new_clusters is not None:
@@ -85,6 +91,8 @@ def choose_counts(model: SmileModel, data: Observations, vectors: Tensor, novelt
     size = ((codes - new_codes + 2 * overall) / (named + 2)).clamp(min=1)
     for category in (named == 0).nonzero()[:, 0] if model.num_clusters is None else []:
         size[category] = typical_size(vectors[prior.category == category])
+    for category in (new_codes > 0).nonzero()[:, 0] if prior.concepts is not None else []:
+        size[category] = typical_size(vectors[(prior.category == category) & (novelty > 0.5)])
     wanted = new_codes / size
     if model.num_clusters is None:
         return torch.maximum(wanted.round().long(), (_by_category(prior, prior.remainder) > 0).long())

@@ -7,7 +7,7 @@ import torch
 from smile_pyro import shards
 from smile_pyro.inference.density import Density, maximize
 from smile_pyro.inference.estimate import Estimate
-from smile_pyro.inference.start.values import complete
+from smile_pyro.inference.initial import complete
 from smile_pyro.models import Pairs
 from smile_pyro.models.bound import log_density
 

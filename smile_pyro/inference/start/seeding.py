@@ -93,15 +93,18 @@ def typical_size(points: Tensor) -> float:
 def seed_centers(points: Tensor, prior: ClusterPrior, novelty: Tensor, cutoff: float) -> Tensor:
     """Give every cluster a centre.
 
-    A cluster with a prior of its own starts at the weighted mean of its codes. Clusters that the priors do
-    not tell apart start as a clustering of their codes, and those that no prior names, as a clustering of the
-    codes of their category whose `novelty` is above `cutoff`.
+    A cluster with a prior of its own starts at the weighted mean of its codes and its names. Clusters that
+    the priors do not tell apart start as a clustering of their codes, and those that no prior names, as a
+    clustering of the codes of their category whose `novelty` is above `cutoff`.
     """
     pattern, values = prior.given
     weights = torch.where(
         (prior.anchor[pattern.rows] >= 0) | (pattern.columns >= prior.num_anchored), values, 0
     )
-    centers = unit(pattern.transposed_matmul(weights, points))
+    centers = pattern.transposed_matmul(weights, points)
+    if prior.concepts is not None:
+        centers[: prior.num_anchored] += unit(prior.concepts)
+    centers = unit(centers)
     marks = torch.rand(len(points), generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     signature = pattern.column_sum(values.double() * marks.to(points.device)[pattern.rows])
     signature = torch.where(signature > 0, signature, -1.0 - prior.cluster_category)[prior.num_anchored :]

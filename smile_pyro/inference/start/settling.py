@@ -13,14 +13,18 @@ from torch import Tensor
 
 from smile_pyro.inference.density import Density, maximize, unit
 from smile_pyro.inference.estimate import Estimate
-from smile_pyro.inference.messages import FEATURE_LEVEL, label_message, vector_evidence
+from smile_pyro.inference.labels.design import no_outcomes
+from smile_pyro.inference.labels.moves import split_and_merge
+from smile_pyro.inference.labels.pairs import linear_message
+from smile_pyro.inference.labels.updates import Informative, with_cases
+from smile_pyro.inference.messages import read_messages, vector_evidence
 from smile_pyro.inference.mixture_updates import refit_centers, update_integrated
-from smile_pyro.inference.point import refine, round_tolerance, with_site
+from smile_pyro.inference.rounds import refine, round_tolerance, with_site
 from smile_pyro.inference.start.seeding import seed_centers
 from smile_pyro.models.bound import Site, component_of
-from smile_pyro.models.model import COMPONENTS
+from smile_pyro.models.model import COMPONENTS, FEATURE_LEVEL
 
-_PASSES, _STEPS, _EM_STEPS = 3, 25, 15
+_PASSES, _STEPS, _EM_STEPS, _MERGES = 3, 25, 15, 20
 
 
 def settle(estimate: Estimate, tolerance: float) -> Estimate:
@@ -33,16 +37,29 @@ def settle(estimate: Estimate, tolerance: float) -> Estimate:
         estimate = _weigh_mixture(estimate)
     for number in range(_PASSES):
         evidence = vector_evidence(estimate)
-        estimate = update_integrated(estimate, evidence, 5, keep_labels=bool(estimate.calibration))
+        estimate = update_integrated(estimate, evidence, 5)
         if estimate.model.composite and given is None:
             estimate = _weigh_mixture(estimate)
         if given == 0:
             break
-        if number and estimate.calibration is None:
+        if number:
             estimate = _seed_again(estimate, evidence)
         if number < _PASSES - 1:
             estimate = _refine(estimate, evidence, tolerance)
     return estimate
+
+
+def occupied(estimate: Estimate, first: int) -> Tensor:
+    """The clusters from `first` on that keep some code, once those that are one in truth have merged."""
+    estimate = with_cases(estimate, *no_outcomes(estimate.values["centers"]))
+    messages = read_messages(estimate)
+    for _ in range(_MERGES):
+        before, estimate = estimate, split_and_merge(estimate, messages)
+        if estimate is before:
+            break
+    pattern, probabilities = estimate.evidence.posterior.labels
+    used = pattern.argmax(probabilities).unique()
+    return used[used >= first]
 
 
 class _Blurred(Density):
@@ -100,5 +117,13 @@ def _seed_again(estimate: Estimate, evidence: Tensor) -> Estimate:
         outcomes.append(refit_centers(trial, evidence, _EM_STEPS))
     estimate = max(outcomes, key=lambda outcome: outcome[1])[0]
     for _ in range(2):
-        estimate = refit_centers(estimate, evidence, 2, label_message(estimate, estimate.membership))[0]
+        estimate = refit_centers(estimate, evidence, 2, _from_pairs(estimate))[0]
     return replace(estimate, label_logits=None)
+
+
+def _from_pairs(estimate: Estimate) -> Tensor | float:
+    """What the similar pairs add to the log-odds of each entry of the short lists, to first order."""
+    if not Informative.of(estimate).similar:
+        return 0.0
+    membership = estimate.membership
+    return membership.pattern.dot(linear_message(estimate, membership), estimate.values["centers"])

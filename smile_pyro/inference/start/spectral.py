@@ -13,7 +13,7 @@ from torch import Tensor
 from smile_pyro import shards
 from smile_pyro.distributions.sparse import blocks
 from smile_pyro.inference.density import unit
-from smile_pyro.inference.directions import gaussian_directions
+from smile_pyro.inference.labels.directions import gaussian_directions
 from smile_pyro.models.bound import Values
 from smile_pyro.models.observations import Observations, Source
 

@@ -11,21 +11,28 @@ from torch.nn.functional import normalize
 from smile_pyro.inference.density import Density, transform_of
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.models.bound import Site, Values, is_latent
-from smile_pyro.models.model import COMPONENTS
+from smile_pyro.models.model import LOSSES
 
 _PROBE = 0.01
 _WIDEST_ANGLE = 0.3
 
 
 def as_joint(estimate: Estimate) -> Estimate:
-    """Restate an estimate's model as the joint density in nats, with the labels summed out."""
+    """Restate an estimate's model as the joint density in nats, with the labels summed out.
+
+    The vectors are no longer integrated out, so whoever takes this model must allow for their spread.
+    """
     model, values = estimate.model, estimate.values
     if model.composite:
         values = values | {"concentration": model.data.tensor(model.weighted_concentration)}
     joint = replace(model, labeled=True)
-    weights = {name: joint.weight(name) * bool(model.weight(name)) for name in COMPONENTS}
+    weights = {name: joint.weight(name) * bool(model.weight(name)) for name in LOSSES}
+    weights = dict(model.specification.weights) | weights
     specification = replace(model.specification, weights=weights, composite=False)
-    model = replace(model, specification=specification, labeled=False, unit=1.0)
+    evidence = model.evidence if model.neighbors else None
+    model = replace(
+        model, specification=specification, labeled=False, evidence=evidence, integrated=False, unit=1.0
+    )
     return replace(estimate, model=model, values=values, spread=None)
 
 

@@ -42,15 +42,15 @@ def reparameterize(model: Callable[[], None], held: Collection[str] | None = Non
     if not isinstance(model, BoundModel) or "embeddings" not in model.params:
         raise InputError(f"model must be the model of a fit, result.model; it is a {type(model).__name__}.")
     with isolated(0):
-        return _Reparameterized(as_joint(Estimate(model, dict(model.params))), held)
+        return _Reparameterized(as_joint(Estimate(model, dict(model.params))), held, model.params)
 
 
 class _Reparameterized:
-    def __init__(self, estimate: Estimate, held: Collection[str] | None) -> None:
+    def __init__(self, estimate: Estimate, held: Collection[str] | None, fitted: Collection[str]) -> None:
         sites = sample_sites(estimate)
         if held is None:
             held = estimate.model.held
-        elif isinstance(held, str) or not set(held) <= set(sites):
+        elif isinstance(held, str) or not set(held) <= {*sites, *fitted}:
             raise InputError(f"held must be a list of sites among {sorted(sites)}; it is {held!r}.")
         self.model = replace(estimate.model, params=estimate.values)
         self.fitted = {name: estimate.values[name] for name in sites}

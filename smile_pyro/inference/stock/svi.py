@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 from smile_pyro.errors import InputError
 from smile_pyro.inference.density import transform_of, unit
 from smile_pyro.inference.estimate import Estimate, isolated
-from smile_pyro.inference.point import read_labels, round_tolerance
+from smile_pyro.inference.rounds import read_labels, round_tolerance, with_plain_terms
 from smile_pyro.inference.stock.coordinates import as_joint
 from smile_pyro.inference.stock.custom_guide import CustomGuide
 
@@ -119,5 +119,7 @@ def _summarize(estimate: Estimate, guide: CustomGuide) -> Estimate:
                     means[name] + (transform.inv(values[name]) if transform else values[name]) / count
                 )
     values |= {name: (transform or unit)(means[name]) for name, transform in transforms.items()}
-    estimate = replace(estimate, values=values, label_logits=probabilities.log())
-    return estimate if estimate.calibration is None else read_labels(estimate)
+    estimate = replace(estimate, values=values)
+    return (
+        read_labels(estimate) if estimate.model.neighbors else with_plain_terms(estimate, probabilities.log())
+    )

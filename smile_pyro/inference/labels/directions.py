@@ -1,6 +1,7 @@
 """Where each code's own source rows point, before any cluster or pair has a say."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -41,7 +42,7 @@ def source_directions(model: BoundModel, values: Values) -> Tensor:
     Unless it is the built-in Gaussian one, they are the mode of the odd part of its log density. The mode of
     the whole would drift into directions that a code's sources do not cover.
     """
-    sources = model.specification.sources
+    model, sources = replace(model, integrated=False), model.specification.sources
     if type(sources) is Sources and sources.degrees_of_freedom is None:
         with torch.no_grad():
             traced = model.trace(values, ["sources"]).values()

@@ -1,0 +1,169 @@
+"""Split and merge clusters, which updates of one code at a time cannot do.
+
+A move is judged by its Bayes factor, with the centres and the clusters' sizes integrated out.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from smile_pyro.distributions import Membership
+from smile_pyro.distributions.bessel import log_normalizer
+from smile_pyro.distributions.sparse import nearest
+from smile_pyro.inference.density import unit
+from smile_pyro.inference.estimate import Estimate
+from smile_pyro.inference.labels.terms import Centers
+from smile_pyro.inference.messages import Messages
+from smile_pyro.models.bound import BoundModel
+from smile_pyro.models.labels import shares_of
+from smile_pyro.models.prior import ClusterPrior
+
+_WORTHWHILE = 1.0  # nats
+_TWO_MEANS_STEPS = 4
+
+
+class _Clusters(NamedTuple):
+    """Hard labels, what each code says of its centre, and each cluster's natural parameter and size."""
+
+    labels: Tensor
+    said: Tensor
+    natural: Tensor
+    sizes: Tensor
+
+
+def trusts_moves(model: BoundModel) -> bool:
+    """Bayes factors of whole clusters can be trusted only where the factor model holds."""
+    stated = model.specification
+    return bool(
+        stated.learn_loadings and not (stated.neighbors or model.composite) and model.weight("mixture")
+    )
+
+
+def split_and_merge(estimate: Estimate, messages: Messages) -> Estimate:
+    """Merge found clusters into their nearest neighbours, and use the empty ones to split others."""
+    prior, (pattern, probabilities), mixture = (
+        estimate.prior,
+        estimate.evidence.posterior.labels,
+        estimate.mixture(),
+    )
+    labels = pattern.argmax(probabilities)
+    members = Membership.from_labels(labels, mixture.centers)
+    centers = Centers.given(members, messages.of_members, mixture.concentration, messages.center_prior)
+    assert centers.messages is not None
+    said = mixture.concentration.expand(len(prior))[labels, None] * centers.messages
+    now = _Clusters(labels, said, centers.natural, torch.bincount(labels, minlength=len(prior)))
+    merge_gains, targets = _merges(prior, now._replace(natural=now.natural + messages.center_pairs))
+    split_gains, leaving = _splits(prior, now)
+    learned = shares_of(prior, mixture.prior).counts is not None
+    moved = _apply(prior, now, merge_gains, targets, split_gains, leaving, learned)
+    if not (changed := moved != labels).any():
+        return estimate
+
+    natural = messages.center_prior.index_add(0, moved, said)
+    touched = torch.zeros_like(now.sizes, dtype=torch.bool).index_fill(0, moved[changed], True)
+    values = estimate.values | {"centers": torch.where(touched[:, None], unit(natural), mixture.centers)}
+    listed = prior.shortlisted(unit(said), values["centers"]) if prior.is_truncated else prior
+    estimate = replace(estimate, values=values).with_prior(listed)
+    pattern, probabilities = estimate.evidence.posterior.labels
+    logits = probabilities.log().where(
+        ~changed[pattern.rows], -30.0 * (pattern.columns != moved[pattern.rows])
+    )
+    return estimate.with_evidence(posterior=estimate.evidence.with_labels(pattern.softmax(logits)).posterior)
+
+
+def _joined(first: Tensor, second: Tensor, first_size: Tensor, second_size: Tensor) -> Tensor:
+    """The log Bayes factor of one cluster against two, from their natural parameters and their sizes."""
+    lengths = torch.stack([first, second, first + second, 0 * first]).double().norm(dim=-1)
+    sizes = torch.stack([first_size, second_size, first_size + second_size, 0 * first_size]).double()
+    evidence = (sizes + 2).lgamma() - log_normalizer(lengths, first.shape[1])
+    return evidence[2:].sum(0) - evidence[:2].sum(0)
+
+
+def _log_prior(prior: ClusterPrior, codes: Tensor, clusters: Tensor) -> Tensor:
+    """The log prior of some codes for a cluster each, with remainders spread evenly."""
+    pattern, given = prior.given
+    entry = pattern.find(codes, clusters)
+    allowed = (prior.category[codes] == prior.cluster_category[clusters]) & ~prior.excludes(codes, clusters)
+    given = torch.cat([given, given.new_zeros(1)])[entry]
+    return (given + allowed * prior.remainder[codes] * prior.even_shares[clusters]).double().log()
+
+
+def _merges(prior: ClusterPrior, now: _Clusters) -> tuple[Tensor, Tensor]:
+    """What each cluster would gain from joining the nearest other one, and that cluster."""
+    numbers, groups = torch.arange(len(prior)).to(now.labels), prior.cluster_category
+    in_use = groups.masked_fill(now.sizes == 0, -1)
+    cosine, targets = (
+        each[:, 0]
+        for each in nearest(unit(now.natural), unit(now.natural), 1, groups, in_use, (numbers, numbers))
+    )
+    gains, codes = (
+        _joined(now.natural, now.natural[targets], now.sizes, now.sizes[targets]),
+        torch.arange(len(now.labels)).to(numbers),
+    )
+    gains = gains.index_add(
+        0, now.labels, _log_prior(prior, codes, targets[now.labels]) - _log_prior(prior, codes, now.labels)
+    )
+    possible = cosine.isfinite() & (now.sizes > 0) & (numbers >= prior.num_anchored)
+    return gains.masked_fill(~possible, -torch.inf), targets
+
+
+def _splits(prior: ClusterPrior, now: _Clusters) -> tuple[Tensor, Tensor]:
+    """What each cluster would gain from a split by two-means, and which codes would leave. Anchors stay."""
+    free, points = prior.anchor < 0, unit(now.said)
+    distance = (1 - (points * unit(now.natural)[now.labels]).sum(1)) * free
+    furthest = distance.new_zeros(len(prior)).scatter_reduce(0, now.labels, distance, "amax")
+    leaving = free & (distance == furthest[now.labels])
+    for step in range(_TWO_MEANS_STEPS + 1):
+        part = torch.zeros_like(now.natural).index_add(0, now.labels[leaving], now.said[leaving])
+        if step < _TWO_MEANS_STEPS:
+            leaving = free & ((points * (unit(part) - unit(now.natural - part))[now.labels]).sum(1) > 0)
+    count = torch.bincount(now.labels[leaving], minlength=len(prior))
+    gains = -_joined(now.natural - part, part, now.sizes - count, count)
+    return gains.masked_fill((count < 2) | (count == now.sizes), -torch.inf), leaving
+
+
+def _apply(
+    prior: ClusterPrior,
+    now: _Clusters,
+    merge_gains: Tensor,
+    targets: Tensor,
+    split_gains: Tensor,
+    leaving: Tensor,
+    learned: bool,
+) -> Tensor:
+    """The labels after the best moves that share no cluster. Only `learned` sizes may leave one empty."""
+    labels, category = now.labels.clone(), prior.cluster_category.tolist()
+    busy: set[int] = set()
+    empty = (now.sizes == 0) & (torch.arange(len(prior)).to(labels) >= prior.num_anchored)
+    costs, into = merge_gains.masked_fill(empty, 0.0).tolist(), targets.where(~empty, -1).tolist()
+    spare = [
+        each for each in sorted(range(len(prior)), key=lambda each: -costs[each]) if costs[each] > -torch.inf
+    ]
+
+    def available(cluster: int) -> bool:
+        return not busy & {cluster, into[cluster]}
+
+    def vacate(cluster: int) -> None:
+        labels[now.labels == cluster] = into[cluster]
+        busy.update({cluster, into[cluster]} - {-1})
+
+    for source in split_gains.argsort(descending=True, stable=True)[
+        : int((split_gains > _WORTHWHILE).sum())
+    ].tolist():
+        fits = (
+            each for each in spare if category[each] == category[source] and source not in (each, into[each])
+        )
+        if source in busy or (room := next(filter(available, fits), None)) is None:
+            continue
+        codes = (leaving & (now.labels == source)).nonzero()[:, 0]
+        ends = (_log_prior(prior, codes, torch.full_like(codes, each)).sum() for each in (room, source))
+        if split_gains[source] + costs[room] + next(ends) - next(ends) > _WORTHWHILE:
+            vacate(room)
+            labels[codes] = room
+            busy.add(source)
+    for cluster in spare if learned else []:
+        if costs[cluster] > _WORTHWHILE and available(cluster):
+            vacate(cluster)
+    return labels

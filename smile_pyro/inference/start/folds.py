@@ -1,0 +1,105 @@
+"""Folds of the anchors, each with a space that was estimated without it.
+
+A fold keeps some single anchors and some whole clusters out of the noise estimate. A single anchor is then
+mapped against all the other anchors, and a code of a hidden cluster against all the other clusters.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from smile_pyro.inference.density import unit
+from smile_pyro.inference.labels.neighborhood import Reference
+from smile_pyro.inference.start.spectral import (
+    Spectrum,
+    decompose,
+    noise_covariance,
+    project,
+    within_covariance,
+)
+from smile_pyro.models import Observations
+
+LEAST_HELD_OUT = 20  # anchors that share a cluster, below which rules stand in for held-out scores
+_FOLDS, _SHRINKAGE_FOLDS, _FOLD_SIZE, _ENOUGH = 7, 2, 1000, 2000
+_SHRINKAGES = (0.1, 0.3, 0.6, 1.0)
+
+
+class Folds:
+    """The folds.
+
+    Attributes
+    ----------
+    single, hidden : list of LongTensor
+        By fold, the positions of its anchors that share a cluster, and of the anchors of its hidden clusters.
+    """
+
+    def __init__(self, data: Observations, total: Tensor, seed: int) -> None:
+        self.data, self.total, anchor = data, total, data.prior.anchor
+        codes = (anchor >= 0).nonzero()[:, 0]
+        shared = data.prior.anchor_counts[anchor[codes]] > 1
+        generator, count = torch.Generator().manual_seed(seed), max(_FOLDS, len(codes) // _FOLD_SIZE)
+        single, whole = (
+            torch.randperm(size, generator=generator).to(anchor.device) % count
+            for size in (len(codes), data.prior.num_anchored)
+        )
+        used = range(min(count, len(codes), -(-_ENOUGH * count // max(len(codes), 1))))
+        self.single = [codes[(single == fold) & shared] for fold in used]
+        self.hidden = [codes[whole[anchor[codes]] == fold] for fold in used]
+        # Against a vocabulary, candidates are judged by their names, and the space needs no tuning.
+        self.enough = int(shared.sum()) >= LEAST_HELD_OUT and data.dataset.vocabulary is None
+        self._plenty, self._size = int(shared.sum()) >= 10 * LEAST_HELD_OUT, math.ceil(len(codes) / count)
+        self._within: dict[int, Tensor] = {}
+        self._spectra: dict[tuple[int, float], Spectrum] = {}
+
+    def spectrum(self, fold: int, shrinkage: float) -> Spectrum:
+        """The spectrum without a fold. One variance per source gains nothing from a fold."""
+        fold = 0 if shrinkage == 1 else fold
+        if fold not in self._within:
+            anchor = self.data.prior.anchor.index_fill(
+                0, torch.cat([self.single[fold], self.hidden[fold]]), -1
+            )
+            self._within[fold] = within_covariance(self.data, anchor)
+        if (fold, shrinkage) not in self._spectra:
+            noise = noise_covariance(self.data, self._within[fold], shrinkage)
+            self._spectra[fold, shrinkage] = decompose(self.total, noise)
+        return self._spectra[fold, shrinkage]
+
+    def losses(self, shrinkage: float, ranks: Sequence[int], folds: int | None = None) -> Tensor:
+        """The log loss of mapping by the nearest centre; shape (ranks, held-out anchors)."""
+        prior, margins = self.data.prior, []
+        for fold, held in enumerate(self.single[: folds or math.ceil(_FOLD_SIZE / self._size)]):
+            spectrum = self.spectrum(fold, shrinkage)
+            evidence = project(self.data, spectrum.axes[:, : max(ranks)], spectrum.noise, prior.anchor >= 0)
+            margins.append(
+                torch.stack([_margins(Reference(unit(evidence[:, :r]), prior), held) for r in ranks])
+            )
+        return torch.stack([_best_loss(each) for each in torch.cat(margins, 1)])
+
+    def best_shrinkage(self, ranks: Sequence[int]) -> float:
+        """Each candidate costs an eigendecomposition per fold, so with plenty of anchors few are used."""
+        folds = min(_SHRINKAGE_FOLDS, math.ceil(_FOLD_SIZE / self._size)) if self._plenty else None
+        best = min(_SHRINKAGES, key=lambda each: float(self.losses(each, ranks[::-4], folds).mean(1).min()))
+        self._spectra = {key: kept for key, kept in self._spectra.items() if key[1] in (best, 1)}
+        return best
+
+
+def within_noise(losses: Tensor, best: Tensor, errors: float = 1.0) -> Tensor:
+    """Whether each row of `losses` is no worse than `best`, within some standard errors."""
+    excess = losses - best
+    return excess.mean(-1) <= errors * excess.std(-1) / excess.shape[-1] ** 0.5
+
+
+def _margins(reference: Reference, held: Tensor) -> Tensor:
+    """Each rival centre's cosine less that of the anchor's own cluster without it."""
+    cases = reference.by_center(held)
+    cosines = reference.cosines(reference.directions[held], cases.clusters, reference.prior.anchor[held])[0]
+    return (cosines - cosines[:, :1]).masked_fill(~cases.valid, -torch.inf)[:, 1:]
+
+
+def _best_loss(margins: Tensor) -> Tensor:
+    """Each anchor's log loss at the sharpness with the lowest mean."""
+    grid = torch.logspace(0, 3, 31, dtype=margins.dtype, device=margins.device)
+    losses = torch.nn.functional.softplus((grid[:, None, None] * margins).logsumexp(2)).clamp(max=10)
+    return losses[losses.mean(1).argmin()]

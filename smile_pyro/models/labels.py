@@ -1,0 +1,106 @@
+"""The posterior of the labels: log-odds that are a sum with one term per component."""
+
+import pyro
+import torch
+from torch import Tensor
+
+from smile_pyro.distributions import Membership
+from smile_pyro.distributions.particles import take
+from smile_pyro.distributions.sparse import Pattern
+from smile_pyro.models.evidence import UNMATCHED, Evidence
+from smile_pyro.models.observations import Observations
+from smile_pyro.models.outcomes import FOUND, Judgement, state_review
+from smile_pyro.models.prior import ClusterPrior, Shares
+
+_TINY = 1e-30
+_UNLISTED = -20.0  # the lowest log chance of a cluster that is no candidate
+
+
+def shares_of(prior: ClusterPrior, pi: Membership) -> Shares:
+    """The shares of the clusters in the prior that a mixture returned."""
+    return getattr(pi, "shares", None) or Shares(prior.even_shares, None)
+
+
+def state_shares(data: Observations, evidence: Evidence, pi: Membership, with_neighbors: bool) -> None:
+    """Let the labels teach the mixture's prior.
+
+    With neighbours they teach only how each side is shared out, the anchored clusters and the others. Codes
+    that a review left over say little about how many codes are new, so that has a likelihood of its own.
+    """
+    prior, labels = data.prior, evidence.posterior.labels
+    log_prior = pi.probabilities.clamp(min=_TINY).log()
+    if with_neighbors:
+        log_sides = prior.sides(shares_of(prior, pi).values).clamp(min=_TINY).log()
+        if evidence.design.sampled and evidence.scores is not None:
+            state_review(data, evidence, log_sides)
+        log_prior = log_prior - take(log_sides.flatten(-2), prior.side[pi.pattern.columns])
+        log_prior = log_prior * (prior.remainder[pi.pattern.rows] == 1)
+    pyro.factor("label_prior", (labels.probabilities * log_prior).sum(-1, keepdim=log_prior.dim() > 1))
+
+
+def label_terms(
+    data: Observations, evidence: Evidence, pi: Membership, judged: Judgement
+) -> dict[str, Tensor]:
+    """By component, its term in the log-odds of each cluster on each code's list; shape (..., entries)."""
+    prior, pattern, powers = data.prior, pi.pattern, judged.powers
+    shares, found = shares_of(prior, pi), pattern.columns >= prior.num_anchored
+    own = evidence.posterior.labels.probabilities * prior.remainder[pattern.rows]
+    terms = {"mixture": pi.probabilities.clamp(min=_TINY).log() + shares.without(pattern.columns, own)}
+    for name, term in evidence.terms.items():
+        power = powers.get(name, 1.0)
+        if name == "sources" and FOUND in powers:
+            power = torch.where(found, powers[FOUND], power)
+        terms[name] = power * term
+    if judged.chances is None:
+        return terms
+
+    # The neighbours say whether a code is new. Other terms only share that chance out among found clusters.
+    sides = Pattern(2 * pattern.rows + found, pattern.columns, (2 * pattern.shape[0], pattern.shape[1]))
+
+    def total(logits: Tensor) -> Tensor:
+        return take(sides.logsumexp(logits), sides.rows) * found
+
+    log_sides = prior.sides(shares.values).clamp(min=_TINY).log()
+    side = take(log_sides.flatten(-2), prior.side[pattern.columns])
+    log_shares = take(shares.values, pattern.columns).clamp(min=_TINY).log()
+    running = terms["mixture"] - pi.probabilities.clamp(min=_TINY).log() + log_shares
+    terms["mixture"] = terms["mixture"] + found * side - total(running)
+    running = terms["mixture"]
+    for name in evidence.terms:
+        terms[name] = terms[name] - (total(running + terms[name]) - total(running))
+        running = running + terms[name]
+    return terms | {"neighbors": _neighbors_term(prior, evidence, judged, log_sides, terms)}
+
+
+def _neighbors_term(
+    prior: ClusterPrior, evidence: Evidence, judged: Judgement, log_sides: Tensor, terms: dict[str, Tensor]
+) -> Tensor:
+    """What brings a code with no prior of its own to the posterior of its case."""
+    assert judged.chances is not None and judged.whether is not None
+    cases, pattern = evidence.cases, prior.pattern
+    asked = (cases.kind >= UNMATCHED).nonzero()[:, 0]
+    if not len(asked):
+        return torch.zeros_like(terms["mixture"])
+    case = torch.zeros_like(prior.anchor).index_copy(0, cases.codes[asked], asked)[pattern.rows]
+    slots = cases.valid.shape[1]
+    slot = pattern.find(cases.codes[asked, None], cases.clusters[asked]).where(cases.valid[asked], -1)
+    slot = torch.full_like(case, slots).index_put((slot[slot >= 0],), (slot >= 0).nonzero()[:, 1])
+    whether, chances = take(judged.whether, case), judged.chances.flatten(-2)
+    known, new = take(log_sides, prior.category[pattern.rows]).unbind(-2)
+    if prior.concepts is not None:  # there `whether` is the posterior log-odds, and no likelihood ratio
+        whether = whether + new - known
+
+    # An anchored cluster that is no candidate counts as new, unless the user's prior names it.
+    unlisted = take(chances, case * (slots + 1) + slots)
+    some = cases.valid.any(1)[case]
+    to_found = torch.logaddexp(torch.zeros_like(unlisted), known - new + whether + unlisted) * some
+    category = prior.cluster_category[pattern.columns]
+    count = prior.anchored_per_category[category].clamp(min=1)
+    even = take(log_sides[..., 0, :], category) - count.log() - known
+    relative = evidence.case_terms["mixture"].flatten()[case * slots + slot.clamp(max=slots - 1)]
+    to_listed = take(chances, case * (slots + 1) + slot) - relative - even
+    to_unlisted = unlisted.clamp(min=_UNLISTED) - even - (count - slots).clamp(min=1).log()
+    others = sum(terms[name] for name in evidence.terms)
+    to_anchored = whether + torch.where(slot < slots, to_listed, to_unlisted) - others
+    term = torch.where(pattern.columns >= prior.num_anchored, to_found, to_anchored)
+    return term * (prior.anchor[pattern.rows] < 0)
