@@ -30,6 +30,7 @@ MOVED = {
     "results.subsets": "diagnostics.subsets",
     "sampling": "diagnostics.nuts",
     "selection": "evaluation.selection",
+    "shards": "distributions.shards",
     "tasks": "evaluation.tasks",
 }
 

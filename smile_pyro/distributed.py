@@ -1,7 +1,7 @@
 """Fit on several processes or machines, each of which holds a share of the source rows and of the pairs.
 
 Every process keeps all the parameters and runs the ordinary `fit` in lock step. Wherever that sums over rows
-or pairs, `smile_pyro.shards` carries the sum across the processes. See ``docs/distributed.md``.
+or pairs, `distributions.shards` carries the sum across the processes. See ``docs/distributed.md``.
 """
 
 import os
@@ -16,10 +16,11 @@ import pandas as pd
 import torch
 import torch.distributed as dist
 
-from smile_pyro import fitting, shards
+from smile_pyro import fitting
 from smile_pyro.data.dataset import Dataset, Table
 from smile_pyro.data.share import Share
 from smile_pyro.data.tables import Verbatim
+from smile_pyro.distributions import shards
 from smile_pyro.errors import InputError
 from smile_pyro.formats.archive import read_archive, write_archive
 from smile_pyro.formats.origin import examples

@@ -47,7 +47,7 @@ class Share(Dataset):
 
     def check_linked(self) -> None:
         """Raise `InputError` unless every process is here to fit, and one of them links the sources."""
-        from smile_pyro import shards  # imports torch, which reading data does not need
+        from smile_pyro.distributions import shards  # imports torch, which reading data does not need
 
         if shards.size() == 1:
             raise InputError(

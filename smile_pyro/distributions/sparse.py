@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import embedding_bag
 
-from smile_pyro import shards
+from smile_pyro.distributions import shards
 from smile_pyro.distributions.particles import take
 
 BLOCK_ELEMENTS = 2**22  # the most that a blockwise product holds at once

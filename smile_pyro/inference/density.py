@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Transform, transform_to
 from torch.nn.functional import normalize
 
-from smile_pyro import shards
+from smile_pyro.distributions import shards
 from smile_pyro.inference.lbfgs import minimize
 from smile_pyro.models.bound import SHARES, BoundModel, Site, Values, component_of, log_density
 from smile_pyro.models.model import COMPONENTS

@@ -13,8 +13,7 @@ from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
-from smile_pyro import shards
-from smile_pyro.distributions import FactorLikelihood, Membership, VonMisesFisherMixture
+from smile_pyro.distributions import FactorLikelihood, Membership, VonMisesFisherMixture, shards
 from smile_pyro.distributions.integrated import IntegratedMixture, LabelledMixture
 from smile_pyro.distributions.particles import with_plate
 from smile_pyro.errors import InputError

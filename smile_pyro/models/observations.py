@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from smile_pyro import shards
 from smile_pyro.data.dataset import Dataset
+from smile_pyro.distributions import shards
 from smile_pyro.distributions.factor import Memo
 from smile_pyro.distributions.particles import without_plate
 from smile_pyro.distributions.sparse import Pattern, blocks

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from smile_pyro import shards
+from smile_pyro.distributions import shards
 from smile_pyro.distributions.pairs import ClusterPairs
 from smile_pyro.distributions.particles import without_plate
 from smile_pyro.models.checks import check_choice, check_scale

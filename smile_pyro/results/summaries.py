@@ -7,8 +7,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from smile_pyro import shards
-from smile_pyro.distributions import FactorLikelihood
+from smile_pyro.distributions import FactorLikelihood, shards
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.start.spectral import residual_variances
 from smile_pyro.models.bound import Site, component_of, is_likelihood

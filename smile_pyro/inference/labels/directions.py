@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smile_pyro import shards
+from smile_pyro.distributions import shards
 from smile_pyro.inference.density import Density, message, unit
 from smile_pyro.models import Sources
 from smile_pyro.models.bound import BoundModel, Values, component_of, is_likelihood

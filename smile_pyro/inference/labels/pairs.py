@@ -5,8 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from smile_pyro import shards
-from smile_pyro.distributions import Membership
+from smile_pyro.distributions import Membership, shards
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.inference.density import Density, message, unit
 from smile_pyro.inference.estimate import Estimate

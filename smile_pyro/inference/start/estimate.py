@@ -8,11 +8,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from smile_pyro import shards
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.matching.matches import Matches
 from smile_pyro.data.priors import spectral_prior
 from smile_pyro.data.supervision import random_negatives
+from smile_pyro.distributions import shards
 from smile_pyro.errors import InputError
 from smile_pyro.inference.density import unit
 from smile_pyro.inference.estimate import Estimate, isolated

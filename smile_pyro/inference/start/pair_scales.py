@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from smile_pyro import shards
+from smile_pyro.distributions import shards
 from smile_pyro.inference.density import Density, maximize
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.initial import complete

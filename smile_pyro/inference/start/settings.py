@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from smile_pyro import shards
+from smile_pyro.distributions import shards
 from smile_pyro.errors import InputError
 from smile_pyro.inference.start import spectral
 from smile_pyro.inference.start.folds import Folds, within_noise

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from smile_pyro import shards
+from smile_pyro.distributions import shards
 from smile_pyro.distributions.sparse import blocks
 from smile_pyro.inference.density import unit
 from smile_pyro.inference.labels.directions import gaussian_directions
