@@ -20,7 +20,7 @@ from smile_pyro.models.bound import BoundModel
 from smile_pyro.models.labels import shares_of
 from smile_pyro.models.prior import ClusterPrior
 
-_WORTHWHILE = 1.0  # nats
+_WORTHWHILE, _DECISIVE = 1.0, 5.0  # nats; a bare merge hides the doubt about it, so it needs the second
 _TWO_MEANS_STEPS = 4
 
 
@@ -164,6 +164,6 @@ def _apply(
             labels[codes] = room
             busy.add(source)
     for cluster in spare if learned else []:
-        if costs[cluster] > _WORTHWHILE and available(cluster):
+        if costs[cluster] > _DECISIVE and available(cluster):
             vacate(cluster)
     return labels

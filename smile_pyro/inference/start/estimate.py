@@ -15,10 +15,9 @@ from smile_pyro.data.supervision import random_negatives
 from smile_pyro.distributions import shards
 from smile_pyro.errors import InputError
 from smile_pyro.inference.density import unit
-from smile_pyro.inference.estimate import Estimate, isolated
+from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.labels import concepts
 from smile_pyro.inference.labels.directions import source_directions
-from smile_pyro.inference.labels.moves import trusts_moves
 from smile_pyro.inference.labels.neighborhood import Reference
 from smile_pyro.inference.labels.updates import update_labels
 from smile_pyro.inference.memory import check_memory
@@ -30,7 +29,6 @@ from smile_pyro.inference.start.outcomes import gather_cases, with_outcomes
 from smile_pyro.inference.start.routes import DISCRIMINANT, Factor, route_of
 from smile_pyro.inference.start.seeding import seed_centers
 from smile_pyro.inference.start.settings import choose_settings
-from smile_pyro.inference.start.settling import occupied
 from smile_pyro.inference.start.statements import check_statements
 from smile_pyro.models import Mixture, Neighbors, SmileModel
 from smile_pyro.models.evidence import Cases
@@ -73,8 +71,13 @@ def first_estimate(
     by_neighbors = model.neighbors or not (
         model.composite or (model.num_clusters and model.new_clusters is None and route is not DISCRIMINANT)
     )
+    if by_neighbors and route is not DISCRIMINANT:
+        estimate = replace(
+            estimate, directions=source_directions(estimate.without_clusters().model, estimate.values)
+        )
     cases = gather(estimate, described=True) if by_neighbors and data.prior.num_anchored else None
-    estimate = _start_clusters(estimate, route, spectrum, cases, seed, tolerance)
+    estimate = _start_clusters(estimate, route, spectrum, cases)
+    estimate = route.settle(route.pairs(estimate, seed).completed(), tolerance)
 
     if route is not DISCRIMINANT:
         estimate = replace(estimate, directions=None)
@@ -124,14 +127,9 @@ def _negatives(data: Dataset, pairs: pd.DataFrame, seed: int) -> pd.DataFrame:
 
 
 def _start_clusters(
-    estimate: Estimate,
-    route: Factor,
-    spectrum: spectral.Spectrum,
-    cases: Cases | None,
-    seed: int,
-    tolerance: float,
+    estimate: Estimate, route: Factor, spectrum: spectral.Spectrum, cases: Cases | None
 ) -> Estimate:
-    """Count and seed the new clusters, fit the pairs' sites, and settle."""
+    """Count and seed the new clusters, and set the concentration."""
     assert estimate.directions is not None
     model, prior, directions = estimate.model.specification, estimate.prior, estimate.directions
     if cases is not None and prior.is_open:
@@ -140,31 +138,10 @@ def _start_clusters(
         anchored = unit(Reference(directions, prior).sums if prior.concepts is None else prior.concepts)
         novelty = prior.remainder * novelty_by_distance(directions, anchored, prior, model.num_clusters)
 
-    def started(counts: Tensor) -> Estimate:
-        added = dict(zip(categories(estimate.model.data.dataset), counts.tolist(), strict=True))
-        counted = estimate.with_specification(
-            replace(model, num_clusters=len(prior) + int(counts.sum()), new_clusters=added)
-        )
-        with isolated(seed):
-            return route.settle(
-                route.pairs(_with_clusters(counted, route, spectrum, counts, novelty), seed).completed(),
-                tolerance,
-            )
-
     counts = choose_counts(model, estimate.model.data, directions, novelty)
-    first = started(counts)
-    if (
-        model.num_clusters
-        or model.new_clusters is not None
-        or not trusts_moves(first.model)
-        or not counts.any()
-    ):
-        return first
-    # One cluster to spare stands for any that is too small to show.
-    needed = torch.bincount(
-        first.prior.cluster_category[occupied(first, len(prior))], minlength=len(counts)
-    ) + (counts > 0)
-    return first if needed.equal(counts) else started(needed)
+    added = dict(zip(categories(estimate.model.data.dataset), counts.tolist(), strict=True))
+    model = replace(model, num_clusters=len(prior) + int(counts.sum()), new_clusters=added)
+    return _with_clusters(estimate.with_specification(model), route, spectrum, counts, novelty)
 
 
 def _with_clusters(

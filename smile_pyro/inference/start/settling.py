@@ -13,18 +13,16 @@ from torch import Tensor
 
 from smile_pyro.inference.density import Density, maximize, unit
 from smile_pyro.inference.estimate import Estimate
-from smile_pyro.inference.labels.design import no_outcomes
-from smile_pyro.inference.labels.moves import split_and_merge
 from smile_pyro.inference.labels.pairs import linear_message
-from smile_pyro.inference.labels.updates import Informative, with_cases
-from smile_pyro.inference.messages import read_messages, vector_evidence
+from smile_pyro.inference.labels.updates import Informative
+from smile_pyro.inference.messages import vector_evidence
 from smile_pyro.inference.mixture_updates import refit_centers, update_integrated
 from smile_pyro.inference.rounds import refine, round_tolerance, with_site
 from smile_pyro.inference.start.seeding import seed_centers
 from smile_pyro.models.bound import Site, component_of
 from smile_pyro.models.model import COMPONENTS, FEATURE_LEVEL
 
-_PASSES, _STEPS, _EM_STEPS, _MERGES = 3, 25, 15, 20
+_PASSES, _STEPS, _EM_STEPS = 3, 25, 15
 
 
 def settle(estimate: Estimate, tolerance: float) -> Estimate:
@@ -47,19 +45,6 @@ def settle(estimate: Estimate, tolerance: float) -> Estimate:
         if number < _PASSES - 1:
             estimate = _refine(estimate, evidence, tolerance)
     return estimate
-
-
-def occupied(estimate: Estimate, first: int) -> Tensor:
-    """The clusters from `first` on that keep some code, once those that are one in truth have merged."""
-    estimate = with_cases(estimate, *no_outcomes(estimate.values["centers"]))
-    messages = read_messages(estimate)
-    for _ in range(_MERGES):
-        before, estimate = estimate, split_and_merge(estimate, messages)
-        if estimate is before:
-            break
-    pattern, probabilities = estimate.evidence.posterior.labels
-    used = pattern.argmax(probabilities).unique()
-    return used[used >= first]
 
 
 class _Blurred(Density):
