@@ -89,7 +89,7 @@ def conclude(
 ) -> None:
     """Print what was found, how well it scored, how the review stands, where it is, and any caveat."""
     from smile_pyro.cli.scores import describe_fit, describe_scores
-    from smile_pyro.review.proposals import OVERCONFIDENT, caveats
+    from smile_pyro.review.proposals import UNCONVERGED, caveats
 
     if not quiet:
         parts = [textwrap.fill(describe_fit(result), 100)]
@@ -97,8 +97,9 @@ def conclude(
         texts = notes if plan is None else [*notes, describe_review(result, plan)]
         parts += [textwrap.fill(text, 100, break_on_hyphens=False) for text in texts]
         show("\n\n".join([*parts, describe_folder(out)]))
-    if OVERCONFIDENT in caveats(result):  # `fit` has warned of the other
-        warnings.warn(OVERCONFIDENT, InputWarning, stacklevel=1)
+    for text in caveats(result):
+        if text != UNCONVERGED:  # `fit` has warned of that
+            warnings.warn(text, InputWarning, stacklevel=1)
 
 
 def _fit(data: Dataset, options: Namespace, checkpoint: Path | None) -> "Result":

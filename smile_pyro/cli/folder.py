@@ -96,14 +96,16 @@ def write_fit(
                 check_no_decisions(folder / name)
             (folder / name).unlink(missing_ok=True)
     write_embeddings(result.embeddings, folder / f"embeddings.{'parquet' if parquet else 'csv'}")
-    write_table(assignments(result).reset_index(), folder / "clusters.csv")
+    clusters = assignments(result)
     names = {name: name.replace("proposal", "cluster") for name in PROPOSALS}
     mapping = result.data.features[["description"]].join(proposals(result), how="inner")
     if result.data.vocabulary is not None:
+        clusters["name"] = cluster_labels(result.data, clusters["cluster"])
         for column, name in zip(PROPOSALS, ("name", "name_2", "name_3"), strict=True):
             mapping.insert(
                 mapping.columns.get_loc(column) + 1, name, cluster_labels(result.data, mapping[column])
             )
+    write_table(clusters.reset_index(), folder / "clusters.csv")
     write_table(mapping.rename(columns=names).reset_index(), folder / "mapping.csv")
     sheet = review_table(result, **plan.sheet)
     write_sheet(result, sheet, folder / "review.csv")

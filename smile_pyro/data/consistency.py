@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from smile_pyro.errors import InputError
-from smile_pyro.formats.codes import MISSING, near_misses, positions
+from smile_pyro.formats.codes import MISSING, SPREADSHEET_ERROR, near_misses, positions
 from smile_pyro.formats.origin import Origin, count, examples, quote
 
 __all__ = [
@@ -74,7 +74,7 @@ def note_odd_names(names: pd.Index, earlier: pd.Index, kind: str, origin: Origin
     if not fresh.any():
         return
     loose = names.str.strip().str.lower()
-    if len(odd := names[fresh & loose.isin(_PLACEHOLDERS)]):
+    if len(odd := names[fresh & (loose.isin(_PLACEHOLDERS) | loose.str.match(SPREADSHEET_ERROR))]):
         origin.note(
             f"a name looks like a missing value: {quote(odd[0])} is taken as the name of a {kind}. If it "
             "means none, leave it blank."

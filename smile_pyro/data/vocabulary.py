@@ -10,7 +10,7 @@ import pandas as pd
 
 from smile_pyro.data.selection import Filter, Selection
 from smile_pyro.errors import InputError
-from smile_pyro.formats.codes import MISSING, as_codes, as_text, positions
+from smile_pyro.formats.codes import MISSING, SPREADSHEET_ERROR, as_codes, as_text, positions
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn
 from smile_pyro.formats.readers import load_table
 from smile_pyro.formats.readers.headers import column_names, require_columns
@@ -172,7 +172,7 @@ def _build(table: pd.DataFrame, origin: Origin, links: pd.DataFrame) -> Vocabula
     if len(nameless := rows["concept"][found < 0].unique()):
         origin.note(f"set aside {count(len(nameless), 'concept')} with no name ({examples(nameless)}).")
     spelled = concepts.index.str.strip().str.lower()
-    if len(odd := concepts.index[spelled.isin(MISSING) | spelled.str.match("#.+[!?]$")]):
+    if len(odd := concepts.index[spelled.isin(MISSING) | spelled.str.match(SPREADSHEET_ERROR)]):
         origin.note(
             f"kept {count(len(odd), 'concept')} spelled like a missing value or a spreadsheet's error "
             f"({examples(odd)}). If no concept is meant, remove the rows."

@@ -22,6 +22,7 @@ CODE_NAME = re.compile(
 )
 # How programs write a missing value, in lower case. A code may still be spelled so.
 MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "\\n")
+SPREADSHEET_ERROR = "#.+[!?]$"  # such as #REF!
 # What a loose comparison forgives besides case, as (pattern, replacement). Zeros may follow a prefix: dx:042.
 _FORGIVEN = {
     "spaces": (r"[\s\p{Z}\x{200B}\x{FEFF}]+", ""),

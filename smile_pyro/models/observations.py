@@ -89,7 +89,7 @@ class Pairs:
     label: Tensor
     relation: Tensor
     relations: pd.Index
-    record: Tensor | None = None
+    record: Tensor | None = field(default=None, kw_only=True)
     memo: Memo = field(default_factory=Memo, repr=False)
 
     @classmethod

@@ -19,8 +19,8 @@ from smile_pyro.results.tables import to_numpy
 TERMS = ("mixture", "neighbors", "sources", "similar", "related")
 
 
-def explain(estimate: Estimate, code: str | Iterable[str]) -> pd.DataFrame:
-    """Each component's term for each cluster on the lists of some codes, likeliest first within a code."""
+def explain(estimate: Estimate, code: str | Iterable[str], only: pd.MultiIndex | None = None) -> pd.DataFrame:
+    """Each component's term for the clusters on some codes' lists, or `only` some, likeliest first."""
     assert estimate.label_logits is not None
     codes, pattern = estimate.model.data.dataset.codes, estimate.prior.pattern
     wanted = (
@@ -36,6 +36,9 @@ def explain(estimate: Estimate, code: str | Iterable[str]) -> pd.DataFrame:
     rows, columns, logits = to_numpy(pattern.rows), to_numpy(pattern.columns), estimate.label_logits.double()
     place = wanted.get_indexer(codes)[rows]
     entries = np.flatnonzero(place >= 0)
+    if only is not None:
+        listed = pd.MultiIndex([codes, estimate.prior.names], [rows[entries], columns[entries]])
+        entries = entries[listed.isin(only)]
     entries = entries[np.lexsort((-to_numpy(logits)[entries], place[entries]))]
     rows, columns = rows[entries], columns[entries]
     table = {"code": codes[rows], "cluster": estimate.prior.names[columns]}

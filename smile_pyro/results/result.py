@@ -192,8 +192,9 @@ class Result:
         if self._options.get("assigned"):
             raise InputError("This result came from assign. Call assign on the fitted result instead.")
         dataset = as_new_codes(self.data, new_data)
+        origin = {"assigned": True} | ({"unreviewed": True} if triage.rests_on_prior(self._estimate) else {})
         with isolated(0):
-            return Result(assign(self._estimate, dataset), self._options | {"assigned": True})
+            return Result(assign(self._estimate, dataset), self._options | origin)
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import pandas as pd
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.errors import InputError
 from smile_pyro.results.result import Result
-from smile_pyro.results.triage import is_overconfident
+from smile_pyro.results.triage import FIRST_DAY, is_overconfident, rests_on_prior
 from smile_pyro.review.settled import OPEN, among, ruled_out, statuses, within
 from smile_pyro.review.words import PROPOSALS
 
@@ -32,7 +32,11 @@ def check_result(result: object, function: str) -> None:
 
 def caveats(result: Result) -> list[str]:
     """What a reader must know before trusting the answers."""
-    found = {OVERCONFIDENT: is_overconfident(result._estimate), UNCONVERGED: not result.converged}
+    found = {
+        FIRST_DAY: rests_on_prior(result._estimate) or "unreviewed" in result._options,
+        OVERCONFIDENT: is_overconfident(result._estimate),
+        UNCONVERGED: not result.converged,
+    }
     return [text for text, applies in found.items() if applies]
 
 
@@ -77,9 +81,18 @@ def doubts(table: pd.DataFrame) -> pd.Series:
 def assignments(result: Result) -> pd.DataFrame:
     """By code: ``description, category, cluster, probability``, and whether it is ``anchored``."""
     best = result.membership(top=1).set_index("code")
-    return result.data.features.join(best).assign(
-        anchored=within(result.data.codes, result.data.anchors.index)
+    return (
+        readable_features(result.data)
+        .join(best)
+        .assign(anchored=within(result.data.codes, result.data.anchors.index))
     )
+
+
+def readable_features(data: Dataset) -> pd.DataFrame:
+    """The features, with whole counts as whole numbers."""
+    counts = data.features.get("count", pd.Series([0.5])).dropna()
+    is_whole = ((counts % 1 == 0) & (counts < 2**53)).all()
+    return data.features.astype({"count": "Int64"}) if is_whole else data.features
 
 
 def labels(data: Dataset) -> pd.Series:

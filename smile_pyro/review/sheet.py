@@ -11,6 +11,7 @@ from smile_pyro.formats.origin import Origin, quote
 from smile_pyro.formats.writers import write_table
 from smile_pyro.results.result import Result
 from smile_pyro.results.tables import check_count
+from smile_pyro.results.triage import FIRST_DAY
 from smile_pyro.review.audit import RECORD, as_records
 from smile_pyro.review.guarantee import CONFIDENCE, PRECISION, check_share, next_look
 from smile_pyro.review.proposals import (
@@ -20,14 +21,17 @@ from smile_pyro.review.proposals import (
     cluster_labels,
     doubts,
     open_proposals,
+    readable_features,
 )
-from smile_pyro.review.settled import use
+from smile_pyro.review.reasons import reasons
+from smile_pyro.review.settled import use, within
 from smile_pyro.review.words import DECISIONS, PROPOSALS, row_check
 from smile_pyro.review.workbook import check_storable, write_workbook
 
 __all__ = ["review_table", "write_review"]
 
 _ORDERS = ("probability", "use")
+_NEAR = 0.01  # the probability from which a concept is listed in the workbook
 _AUDIT = (
     "The rows marked in the column audit are a random sample, from which the precision of the rest is "
     "guaranteed. Decide every one of them: a blank counts as wrong. Filter rows, but do not delete them."
@@ -59,10 +63,14 @@ def review_table(
     worth = table["probability"]
     if order == "use":
         worth = doubts(table) * (1 if counts is None else counts[table.index])
-    table = table.assign(sampled=table.index.isin([] if look is None else look.todo), worth=worth)
+    table = table.assign(
+        sampled=table.index.isin([] if look is None else look.todo),
+        worth=worth,
+        reason=reasons(result, table),
+    )
     table = table.sort_values(["sampled", "worth"], ascending=False, kind="stable").round(4)
 
-    clusters, features = result.clusters[table.index], data.features.loc[table.index]
+    clusters, features = result.clusters[table.index], readable_features(data).loc[table.index]
     label = "examples" if data.vocabulary is None else "name"
     first, *runners_up = (
         {name: table[name], f"{name}_{label}": cluster_labels(data, table[name]), chance: table[chance]}
@@ -75,6 +83,8 @@ def review_table(
         **first,
         "decision": "",
         "decision_2": "",
+        "reason": table["reason"],
+        **({"probability_basis": "a prior; no review yet"} if FIRST_DAY in caveats(result) else {}),
         **runners_up[0],
         **runners_up[1],
         "probability_new": table["probability_new"],
@@ -83,6 +93,8 @@ def review_table(
         "check": [row_check(texts) for texts in table[list(PROPOSALS)].itertuples()],
         RECORD: as_records(look.audit).reindex(table.index, fill_value="") if look and is_new else "",
     }
+    if data.vocabulary is not None:  # a found cluster cannot be made a concept
+        del columns["found_cluster"]
     return pd.DataFrame(columns, table.index).reset_index()
 
 
@@ -143,7 +155,7 @@ def write_sheet(
     advice = [each for each in DECISIONS.items() if data.vocabulary is None or each[0] != "cluster: NAME"]
     notes = [_AUDIT] * bool((table["audit"] != "").any()) + caveats(result)
     advice += [("(blank)", "Not reviewed."), *(("Note", text) for text in notes)]
-    clusters = result.anchored_clusters
+    clusters = _worth_listing(result, table)
     choices = [
         f"{label} [{name}]".lstrip()
         for label, name in zip(cluster_labels(data, clusters), clusters, strict=True)
@@ -156,3 +168,13 @@ def write_sheet(
     }
     with atomic_write(path, overwrite=overwrite) as temporary:
         write_workbook(sheets, temporary)
+
+
+def _worth_listing(result: Result, table: pd.DataFrame) -> pd.Index:
+    """The clusters of the drop-down. Of a vocabulary, only the concepts that some code is at or near."""
+    clusters = result.anchored_clusters
+    if result.data.vocabulary is None:
+        return clusters
+    near = result.membership(top=None)
+    near = near["cluster"][near["probability"] >= _NEAR]
+    return clusters[within(clusters, pd.concat([near, *(table[name] for name in PROPOSALS)]))]

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 import zlib
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -199,7 +200,7 @@ def _word(text: str) -> tuple[str, tuple[str, ...]] | None:
 
 
 def _plain(name: str) -> str:
-    return " ".join(name.casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def _as_number(text: str) -> float | None:

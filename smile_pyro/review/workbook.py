@@ -13,7 +13,15 @@ _SHEET_ROWS, _CELL_CHARACTERS = 2**20, 32_767
 # XML cannot hold these characters, turns a carriage return into a line feed, and Excel decodes _x0041_.
 _UNSTORABLE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 _PROSE = re.compile(r"description|reason|meaning|.*(name|examples)")
-_WIDTHS = {"meaning": 110, "choice": 110, "write as the decision": 22, "audit": 9, "unit": 10, "count": 11}
+_WIDTHS = {
+    "reason": 48,
+    "meaning": 110,
+    "choice": 110,
+    "write as the decision": 22,
+    "audit": 9,
+    "unit": 10,
+    "count": 11,
+}
 
 
 def check_storable(table: pd.DataFrame, origin: Origin) -> None:

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,19 @@ def run(split, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(report, "_pictures", lambda result: dict.fromkeys(["history", "sources", "map"], ""))
     smile.write_study(split[0], "study")
     return lambda *arguments: (main(arguments), *capsys.readouterr())
+
+
+@pytest.fixture(scope="module")
+def small_fit(split):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", smile.ConvergenceWarning)
+        return smile.fit(split[0], smile.SmileModel(4, 5, calibration=False), max_rounds=1, progress=False)
+
+
+@pytest.fixture
+def prefitted(small_fit, monkeypatch):
+    """For tests of what follows the fit of ``study``."""
+    monkeypatch.setattr(fitting, "fit", lambda *_, **__: small_fit)
 
 
 def test_help_imports_nothing_heavy():
@@ -89,7 +103,7 @@ def test_holdout_scores_a_second_fit_and_keeps_the_full_one(run, split):
     assert os.path.exists("state") and os.path.exists("state.holdout")
 
 
-def test_unusable_answers_cost_only_the_scores(run, tmp_path):
+def test_unusable_answers_cost_only_the_scores(run, prefitted, tmp_path):
     (tmp_path / "study/answers").mkdir()
     (tmp_path / "study/answers/clusters.csv").write_text("code,cluster,kind\nabsent,A,known\n")
     status, _, errors = run("fit", "study", "--out", "out", *SMALL)
@@ -156,7 +170,7 @@ def test_an_unexpected_error_shows_its_traceback_only_if_asked(run, monkeypatch)
         run("fit", "study", "--out", "out", "--traceback")
 
 
-def test_an_interrupted_write_leaves_no_half_file_and_no_earlier_one(run, tmp_path, monkeypatch):
+def test_an_interrupted_write_leaves_no_half_file_and_no_earlier_one(run, prefitted, tmp_path, monkeypatch):
     def interrupted(table, path, origin):
         path.write_text("half")
         signal.raise_signal(signal.SIGTERM)

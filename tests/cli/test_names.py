@@ -113,13 +113,17 @@ def test_fit_and_check_take_a_vocabulary_study(run, fitted, tmp_path):
     assert len(fitted[0].vocabulary) == 4 and fitted[0].encoder.text_model is None
 
 
-def test_search_prints_what_the_result_finds(run, monkeypatch):
-    def search(self, text, top):
-        return pd.DataFrame({"name": [text + "\x1b"] * top, "similarity": 0.12345})
+def test_search_prints_the_nearest_concepts(run):
+    status, output, _ = run("search", "first", "creatinine", "in", "serum", "--top", "2")
+    header, first, _ = (line.split() for line in output.splitlines())
+    assert status == 0 and header[0] == "concept"
+    assert " ".join(first).startswith("4 creatinine in serum") and first[-1] == "1.000"
 
-    monkeypatch.setattr(smile.Result, "search", search, raising=False)
-    status, output, _ = run("search", "first", "blood", "sugar", "--top", "2")
-    assert status == 0 and output.count("blood sugar\\x1b") == output.count("0.123\n") == 2
+
+def test_map_warns_that_a_first_fit_rests_on_a_prior(run, tmp_path):
+    status, output, errors = run("map", "codes.csv", "concepts.csv", "--out", tmp_path, "--quiet", *SMALL)
+    assert (status, output) == (0, "") and "rest on a prior" in errors
+    assert read_table(tmp_path / "clusters.csv").set_index("code")["name"]["glu2"] == "glucose in serum"
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """What a sheet shows and takes, and what the exports make of it, chiefly with a vocabulary."""
 
+import re
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -7,7 +9,14 @@ import pytest
 
 import smile_pyro as smile
 from smile_pyro import InputError, InputWarning
-from smile_pyro.exports import apply_review, review_progress, write_omop, write_review, write_sssom
+from smile_pyro.exports import (
+    apply_review,
+    review_progress,
+    write_omop,
+    write_report,
+    write_review,
+    write_sssom,
+)
 from smile_pyro.formats.readers import read_table
 from smile_pyro.formats.writers import write_table
 from smile_pyro.review.sheet import review_table
@@ -43,7 +52,47 @@ def test_every_proposal_has_its_name_or_members(named_fit, audited_fit):
         assert all(
             name in text for name, text in zip(sheet[column], sheet[f"{column}_examples"], strict=True)
         )
-    assert sheet[["unit", "count"]].equals(audited_fit.data.features.loc[sheet.index, ["unit", "count"]])
+    given = audited_fit.data.features.loc[sheet.index, ["unit", "count"]]
+    assert sheet[["unit", "count"]].equals(given.astype({"count": "Int64"}))
+
+
+def test_the_reason_gives_the_nearest_anchor_and_the_odds_of_explain(audited_fit, monkeypatch):
+    monkeypatch.setattr("smile_pyro.review.reasons._BLOCK", 150)
+    sheet = review_table(audited_fit).set_index("code")
+    terms = audited_fit.explain(sheet.index).set_index(["code", "cluster"])
+    told, vectors, anchors = 0, audited_fit.embeddings.astype(float), audited_fit.data.anchors
+    for code, row in sheet.iterrows():
+        first, second = (terms.loc[code, row[name]] for name in ("proposal", "proposal_2"))
+        nearest = re.search(r'Nearest: (\w+) "about \1 ', row["reason"])[1]
+        cosines = vectors.loc[anchors.index[anchors == row["proposal"]]] @ vectors.loc[code]
+        assert cosines[nearest] == pytest.approx(cosines.max(), abs=5e-7)
+        assert row["reason"].startswith("No match") == (row["probability_new"] > row["probability"])
+        odds = np.exp(first["sources"] - second["sources"])
+        if found := re.search(r"([\d.]+):([\d.]+) by the embeddings", row["reason"]):
+            assert float(found[1]) / float(found[2]) == pytest.approx(odds, rel=0.05)
+            told += 1
+        else:
+            assert 1 / 1.5 < odds < 1.5 or (odds >= 1000 and "1000+:1 by the embeddings" in row["reason"])
+    assert told
+
+
+def test_a_first_fit_says_that_it_rests_on_a_prior_and_lists_only_near_concepts(named_fit, refit, tmp_path):
+    far = {str(number): f"kw{number}x zy{number}q" for number in range(100, 160)}
+    names = pd.Series({"1": "Sodium in serum", "2": "Glucose in serum"} | far, name="name")
+    vocabulary = pd.concat([names, pd.Series({"2": "blood sugar"}, name="name")]).rename_axis("concept")
+    codes = {"a": "sodium", "b": "serum sodium", "c": "sugar in blood", "d": "serum glucose", "e": "glucose"}
+    first = refit(smile.Dataset.from_names(codes, vocabulary.reset_index(), text_model=None))
+    for result, is_first in ((first, True), (first.assign({"n": "sodium level"}), True), (named_fit, False)):
+        write_report(result, tmp_path / "report.html", overwrite=True)
+        write_review(result, tmp_path / "sheet.xlsx", overwrite=True)
+        book = pd.read_excel(tmp_path / "sheet.xlsx", sheet_name=None, dtype=str)
+        assert ("rest on a prior" in (tmp_path / "report.html").read_text(encoding="utf-8")) == is_first
+        assert book["instructions"]["meaning"].str.contains("rest on a prior").any() == is_first
+        assert ("probability_basis" in book["review"]) == is_first
+        if result is first:
+            assert 'its synonym "blood sugar"' in book["review"].set_index("code")["reason"]["c"]
+            proposed = set(book["review"][["proposal", "proposal_2", "proposal_3"]].to_numpy().ravel())
+            assert set(book["clusters"]["cluster"]) == proposed < set(first.anchored_clusters)
 
 
 def test_the_order_by_use_is_count_times_doubt(audited_fit):

@@ -12,16 +12,19 @@ import pandas as pd
 from smile_pyro.formats.codes import as_codes, as_text
 from smile_pyro.formats.origin import Origin, count, examples
 from smile_pyro.formats.readers import load_table
-from smile_pyro.formats.readers.headers import column_names, require_columns
+from smile_pyro.formats.readers.headers import column_name, column_names, require_columns
+from smile_pyro.formats.readers.splitting import SAMPLE_ROWS
 from smile_pyro.formats.readers.streams import decode_lines, reading, unpack
 from smile_pyro.formats.standards.athena import NULLS
 
 # The columns of the code and of its target, by which each format is known.
+_OWN = ("code", "cluster")
 _OMOP = ("source_code", "target_concept_id")
 _SSSOM = ("subject_id", "object_id")
 _USAGI = (("sourcecode", "conceptid"), ("sourcecode", "targetconceptid"))
 _PLAIN = (("code", "concept"), ("code", "concept_id"))
 _FORMATS = (_OMOP, _SSSOM, *_USAGI, *_PLAIN)
+_LONGEST_HEADER = 10_000  # characters
 _SAME = ("skos:exactMatch", "skos:closeMatch", "owl:equivalentClass", "owl:sameAs")
 _BY_PEOPLE = ("semapv:ManualMappingCuration", "semapv:MappingReview", "semapv:UnspecifiedMatching", "")
 
@@ -39,16 +42,20 @@ def read_mappings(given: Any, origin: Origin) -> tuple[pd.DataFrame, Origin, boo
     curies : bool
         Whether codes and clusters are prefixed identifiers, as in SSSOM.
     """
-    header = _header(given, origin)
-    ends = next((ends for ends in _FORMATS if header.issuperset(ends)), None)
-    if ends is None or header.issuperset(["code", "cluster"]):
+    headers = [{_joined(name): name for name in names} for names in _headers(given, origin)]
+    fitting = ((each, ends) for each in headers for ends in (_OWN, *_FORMATS) if each.keys() >= set(ends))
+    header, ends = next(fitting, ({}, _OWN))
+    if ends == _OWN:
         return None
     if isinstance(given, pd.DataFrame):
         table = given.set_axis(column_names(given.columns, origin), axis=1).reset_index(drop=True)
     elif ends == _SSSOM and _is_text(given):
         table, origin = _read_sssom(given, origin)
     else:
-        table, origin = load_table(given, ends, origin)
+        table, origin = load_table(given, [header[name] for name in ends], origin)
+    table = table.set_axis(column_names(map(_joined, table), origin), axis=1)
+    if table.empty and not isinstance(given, pd.DataFrame):
+        origin.note("the file has a header but no rows.")
 
     def column(name: str) -> pd.Series:
         values = table[name].astype(object).fillna("") if name in table else ""
@@ -56,6 +63,8 @@ def read_mappings(given: Any, origin: Origin) -> tuple[pd.DataFrame, Origin, boo
 
     rows = pd.DataFrame({"code": as_codes(table[ends[0]], origin, ends[0])})
     rows["cluster"] = as_text(table[ends[1]], origin, ends[1]).str.strip()
+    if ends[1].endswith(("concept_id", "conceptid")):  # pandas writes 3001.0 in a column that has a blank
+        rows["cluster"] = rows["cluster"].str.replace(r"^(\d+)\.0$", r"\1", regex=True)
     rows["holds"], rows["system"] = column("predicate_modifier") != "Not", column("source_vocabulary_id")
     unusable = {"with no target": rows["cluster"].isin(NULLS)}
     if ends == _OMOP:
@@ -93,23 +102,28 @@ def _is_text(path: str | os.PathLike[str]) -> bool:
     return Path(path).suffix.lower() not in (".xlsx", ".xlsm", ".parquet", ".pq")
 
 
-def _header(given: Any, origin: Origin) -> set[str]:
-    """The names in the first line that is no comment, in lower case."""
+def _joined(name: str) -> str:
+    return "_".join(name.split())
+
+
+def _headers(given: Any, origin: Origin) -> list[list[str]]:
+    """The cells, as column names, of each first line that is no comment, as titles may lead the header."""
     if isinstance(given, pd.DataFrame):
-        return {str(name).strip().lower() for name in given.columns}
+        return [list(map(column_name, given.columns))]
     if not isinstance(given, str | os.PathLike):
-        return set()
+        return []
     quiet = Origin(origin.name)  # The file is read again.
     if not _is_text(given):
         with reading(given, quiet):
             try:
-                return set(load_table(given, (), quiet)[0])
+                return [list(load_table(given, (), quiet)[0])]
             except ValueError:  # Only the columns that are wanted may tell the sheet or its header.
-                return set()
+                return []
     with reading(given, quiet) as file, unpack(file, quiet) as stream:
         lines = (line for _, line in decode_lines(stream, quiet, None))
-        first = next((line for line in lines if line.strip() and not line.startswith("#")), "")
-    return {name.strip().strip("\"'") for name in re.split("[,;|\t]", first.lower())}
+        filled = (line for line in lines if line.strip() and not line.startswith("#"))
+        first = list(itertools.islice(filled, SAMPLE_ROWS))
+    return [list(map(column_name, re.split("[,;|\t]", line[:_LONGEST_HEADER]))) for line in first]
 
 
 def _read_sssom(path: str | os.PathLike[str], origin: Origin) -> tuple[pd.DataFrame, Origin]:

@@ -98,7 +98,7 @@ def _tried(estimate: Estimate, trials: Trials, members: Membership, asked: Tenso
             pairs.label[pair[end]],
             pairs.relation[pair[end]],
             pairs.relations,
-            seen,
+            record=seen,
         )
         with torch.no_grad():
             sites = replace(model, data=model.data.with_pairs("similar", asking)).run_alone(

@@ -33,6 +33,27 @@ def test_omop(read):
         assert said in " ".join(data.notes)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Mappings of the lab\nExported in May\n\n" + OMOP + "01,L,11,\nc,L,0,\n",
+        "sep=;\n" + (OMOP + "01,L,11,\nc,L,0,\n").replace(",", ";"),
+        OMOP.replace("_", " ").title() + "01,L,11,\nc,L,0,\n",
+        OMOP + "01,L,11.0,\nc,L,0.0,\ne,L,,\n",
+    ],
+    ids=["titles", "sep line", "header in words", "as pandas writes a column with a blank"],
+)
+def test_omop_as_people_save_it(read, text):
+    data = read(text)
+    assert data.anchors.to_dict() == {"01": "11"} and list(data.unmatched["code"]) == ["c"]
+
+
+def test_mappings_with_no_rows_and_spreadsheet_errors_are_noted(read):
+    assert "a header but no rows" in " ".join(read(OMOP).notes)
+    data = Dataset({"s": pd.DataFrame([[1.0, 0], [0, 1]], ["a", "b"])}, anchors=pd.Series({"a": "#REF!"}))
+    assert "looks like a missing value: '#REF!'" in " ".join(data.notes)
+
+
 def test_omop_as_a_dataframe_or_workbook_in_an_ordinary_study(tmp_path):
     table = pd.DataFrame(
         {"SOURCE_CODE": ["a", "b"], "TARGET_CONCEPT_ID": [5, 0], "INVALID_REASON": float("nan")}
