@@ -16,7 +16,7 @@ from smile_pyro.data.dataset import Dataset
 from smile_pyro.errors import ConvergenceWarning, InputError
 from smile_pyro.inference.estimate import Estimate, isolated
 from smile_pyro.inference.labels.updates import freeze
-from smile_pyro.inference.meanfield import meanfield_round
+from smile_pyro.inference.meanfield import meanfield_round, with_spread
 from smile_pyro.inference.memory import check_memory
 from smile_pyro.inference.rounds import read_labels
 from smile_pyro.inference.start.estimate import first_estimate
@@ -113,6 +113,8 @@ def fit(
                 )
         if guide == "meanfield":
             estimate = run("meanfield", meanfield_round, estimate)
+            with isolated(seed):
+                estimate = with_spread(estimate, max_rounds, tolerance)
 
     trained = None
     if not isinstance(guide, str):

@@ -1,5 +1,6 @@
 """Draws in ArviZ's container: an `InferenceData` before ArviZ 1, and an `xarray.DataTree` since."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,13 +13,16 @@ from pyro import poutine
 from torch import Tensor
 
 from smile_pyro.diagnostics.alignment import Alignment, align
+from smile_pyro.diagnostics.anchors import LeftOut
 from smile_pyro.diagnostics.layout import Layout, text
 from smile_pyro.diagnostics.subsets import Selection, select
+from smile_pyro.distributions import VonMisesFisher
+from smile_pyro.distributions.mixture import SparseCategorical
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import positions
 from smile_pyro.formats.origin import warn
 from smile_pyro.inference.estimate import Estimate, isolated
-from smile_pyro.models.bound import Values, is_latent
+from smile_pyro.models.bound import Site, Values, is_latent
 from smile_pyro.results import draws as drawing
 from smile_pyro.results.tables import check_count, to_numpy
 
@@ -148,37 +152,77 @@ def _groups(
     chains: Sequence[_Chain], count: int, names: Collection[str], selection: Selection, prior_count: int
 ) -> dict[str, xr.Dataset]:
     reference = chains[0].estimate
-    layout = Layout(reference, selection)
-    posterior: Arrays = {}
-    pairs: Arrays = {}
-    observed: dict[str, Tensor] = {}
+    layout, observers = Layout(reference, selection), [_Observer(each.estimate, selection) for each in chains]
+    arrays: dict[str, Arrays] = defaultdict(dict)
     for number, chain in enumerate(chains):
-        estimate = drawing.with_pairs(chain.estimate, selection.pairs)
         for draw, values in enumerate(chain.values):
-            place, size = (number, draw), (len(chains), count)
+            at = (number, draw), (len(chains), count)
             for name in names:
-                _record(posterior, name, *layout.cut(name, values[name], chain.alignment), place, size)
-            sites = drawing.sites_at(estimate, values, *selection.pairs)
-            found = {name: drawing.pair_site(sites, name, each) for name, each in selection.pairs.items()}
-            labelled = {name: site for name, site in found.items() if site is not None}
-            if observed := {name: site["value"] for name, site in labelled.items()}:
-                terms = torch.cat([site["fn"].log_prob(site["value"]) for site in labelled.values()])
-                replica = torch.cat([site["fn"].sample() for site in labelled.values()])
-                _record(pairs, "log_likelihood", ("pair",), to_numpy(terms), place, size)
-                _record(pairs, "posterior_predictive", ("pair",), to_numpy(replica), place, size)
-    for name in selection.pairs.keys() - observed.keys():
+                _record(arrays["posterior"], name, *layout.cut(name, values[name], chain.alignment), *at)
+            for name, (terms, replica) in observers[number](values).items():
+                _record(arrays["log_likelihood"], name, (name[:-1],), to_numpy(terms), *at)
+                _record(arrays["posterior_predictive"], name, (name[:-1],), to_numpy(replica), *at)
+    observer = observers[0]
+    for name in selection.pairs.keys() - observer.labels.keys():
         _leave_out(
             selection, f"the {name} pairs, as their component observes no site with one label per pair"
         )
+    arrays |= _prior(reference, names, layout, observer, min(prior_count, _PRIOR_DRAWS))
+    arrays["observed_data"] = observer.observed()
 
-    groups = {"posterior": layout.dataset(posterior), "constant_data": _constants(reference, names, layout)}
+    groups = {"constant_data": _constants(reference, names, layout)}
+    for group, variables in arrays.items():
+        if variables and group in ("posterior", "prior"):
+            groups[group] = layout.dataset(variables)
+        elif variables:
+            groups[group] = layout.dataset(variables).assign_coords(observer.coordinates())
     groups["posterior"].coords["source"] = layout.coordinates["source"]
-    if prior := _prior(reference, names, layout, min(prior_count, _PRIOR_DRAWS)):
-        groups["prior"] = layout.dataset(prior)
-    if observed:
-        pairs["observed_data"] = ("pair",), to_numpy(torch.cat(list(observed.values())))
-        groups |= _pair_groups(reference, pairs, list(observed), layout)
+    labels = [each for name, each in groups.items() if name != "log_likelihood" and "pairs" in each]
+    if all(each["pairs"].isin([0, 1]).all() for each in labels):
+        for each in labels:
+            each["pairs"] = each["pairs"].astype(np.int8)
     return groups
+
+
+class _Observer:
+    """The selected observations. Both pair likelihoods share the one variable ``pairs``."""
+
+    def __init__(self, estimate: Estimate, selection: Selection) -> None:
+        self.estimate, self.selection = drawing.with_pairs(estimate, selection.pairs), selection
+        self.left_out = LeftOut(estimate, selection.anchors) if len(selection.anchors) else None
+        self.labels: Values = {}  # of the pairs whose component turns out to observe one each
+
+    def __call__(self, values: Values) -> dict[str, tuple[Tensor, Tensor]]:
+        """By variable, the log-likelihood and a replica at one draw."""
+        found, pairs = (
+            {} if self.left_out is None else {"anchors": self.left_out(values)},
+            self.selection.pairs,
+        )
+        sites = drawing.sites_at(self.estimate, values, *pairs) if pairs else {}
+        if own := {name: site for name in pairs if (site := drawing.pair_site(sites, name, pairs[name]))}:
+            self.labels = {name: site["value"] for name, site in own.items()}
+            terms = torch.cat([site["fn"].log_prob(site["value"]) for site in own.values()])
+            found["pairs"] = terms, torch.cat([site["fn"].sample() for site in own.values()])
+        return found
+
+    def observed(self) -> Arrays:
+        arrays: Arrays = {}
+        if self.labels:
+            arrays["pairs"] = ("pair",), to_numpy(torch.cat(list(self.labels.values())))
+        if self.left_out is not None:
+            arrays["anchors"] = ("anchor",), to_numpy(self.left_out.labels)
+        return arrays
+
+    def coordinates(self) -> dict[str, Any]:
+        codes, tables = self.estimate.model.data.dataset.codes, [self.selection.pairs[n] for n in self.labels]
+        found: dict[str, Any] = (
+            {"anchor": text(codes[to_numpy(self.selection.anchors)])} if self.left_out else {}
+        )
+        if tables:
+            found["likelihood"] = "pair", text(np.repeat([*self.labels], [*map(len, tables)]).tolist())
+            found["code1"] = "pair", text(codes[to_numpy(torch.cat([each.first for each in tables]))])
+            found["code2"] = "pair", text(codes[to_numpy(torch.cat([each.second for each in tables]))])
+        return found
 
 
 def _record(
@@ -199,42 +243,43 @@ def _leave_out(selection: Selection, what: str) -> None:
     warn([f"to_arviz left out {what}."], stacklevel=6)
 
 
-def _pair_groups(
-    estimate: Estimate, arrays: Arrays, names: list[str], layout: Layout
-) -> dict[str, xr.Dataset]:
-    """Both likelihoods share the one variable ``pairs``, so that ``az.loo`` needs no further argument."""
-    codes, tables = estimate.model.data.dataset.codes, [layout.selection.pairs[name] for name in names]
-    coordinates = {
-        "likelihood": ("pair", text(np.repeat(names, [len(each) for each in tables]).tolist())),
-        "code1": ("pair", text(codes[to_numpy(torch.cat([each.first for each in tables]))])),
-        "code2": ("pair", text(codes[to_numpy(torch.cat([each.second for each in tables]))])),
-    }
-    labels = ("observed_data", "posterior_predictive")
-    if all(((arrays[group][1] == 0) | (arrays[group][1] == 1)).all() for group in labels):
-        arrays |= {group: (arrays[group][0], arrays[group][1].astype(np.int8)) for group in labels}
-    return {
-        group: layout.dataset({"pairs": each}).assign_coords(coordinates) for group, each in arrays.items()
-    }
-
-
-def _prior(estimate: Estimate, names: Collection[str], layout: Layout, count: int) -> Arrays:
-    """Draw the posterior's sites from the model, but for the codes' own vectors and labels."""
+def _prior(
+    estimate: Estimate, names: Collection[str], layout: Layout, observer: _Observer, count: int
+) -> dict[str, Arrays]:
+    """Draw the posterior's sites from the model, and then the observations. The vectors are not kept."""
     data, active = estimate.model.data, estimate.model.active
     few = {name: drawing.some_pairs(getattr(data, name), 1) for name in drawing.PAIR_COMPONENTS}
     model = replace(drawing.with_pairs(estimate, few).model, labeled=False)
     free = [name for name in names if name not in ("embeddings", "labels")]
     given = {name: value for name, value in estimate.values.items() if name not in free}
-    arrays: Arrays = {}
+    ends = [drawing.ends_of(each) for each in layout.selection.pairs.values()]
+    arrays: dict[str, Arrays] = defaultdict(dict)
     for draw in range(count):
         try:
             sites = model.trace(given, active, code_centers=given["embeddings"])
         except NotImplementedError:
             _leave_out(layout.selection, "the prior, as one of its distributions cannot be drawn from")
             return {}
-        for name in free:
-            if name in sites and sites[name]["type"] == "sample":
-                _record(arrays, name, *layout.cut(name, sites[name]["value"]), (0, draw), (1, count))
+        at, values = ((0, draw), (1, count)), {name: sites[name]["value"] for name in free if name in sites}
+        for name in values:
+            if sites[name]["type"] == "sample":
+                _record(arrays["prior"], name, *layout.cut(name, values[name]), *at)
+        if ends:
+            values |= _fresh_codes(sites["embeddings"], torch.cat(ends).unique())
+        for name, (_, replica) in observer(estimate.values | values).items():
+            _record(arrays["prior_predictive"], name, (name[:-1],), to_numpy(replica), *at)
     return arrays
+
+
+def _fresh_codes(site: Site, rows: Tensor) -> Values:
+    """Labels from the mixture's prior, and for the codes at `rows`, vectors around their centres."""
+    mixture = site["fn"]
+    labels = SparseCategorical(
+        mixture.prior.pattern, mixture.prior.probabilities.clamp(min=1e-30).log()
+    ).sample()
+    concentration = mixture.concentration.expand(len(mixture.centers))[labels[rows]]
+    vectors = VonMisesFisher(mixture.centers[labels[rows]], concentration).sample()
+    return {"labels": labels, "embeddings": site["value"].index_copy(0, rows, vectors)}
 
 
 def _constants(estimate: Estimate, drawn: Collection[str], layout: Layout) -> xr.Dataset:

@@ -13,7 +13,7 @@ from scipy.stats import beta
 from sklearn.decomposition import PCA
 from sklearn.manifold import TSNE
 
-from smile_pyro.diagnostics import predictive
+from smile_pyro.diagnostics import checks, predictive
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import positions
 from smile_pyro.inference.estimate import Estimate
@@ -21,10 +21,13 @@ from smile_pyro.models.model import LOSSES
 from smile_pyro.results import triage
 from smile_pyro.results.draws import PAIR_COMPONENTS, spread_sample
 from smile_pyro.results.result import Result
+from smile_pyro.results.tables import check_count, to_numpy
 
 __all__ = [
+    "plot_comparison",
     "plot_history",
     "plot_map",
+    "plot_neighborhood",
     "plot_precision_coverage",
     "plot_predictive",
     "plot_reliability",
@@ -32,42 +35,55 @@ __all__ = [
 ]
 
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#bbbbbb"
+_PALETTE = np.vstack([colormaps["tab10"]([0, 1, 2, 3, 4, 5, 6, 9]), [0.8, 0.8, 0.8, 1]])
+_LEAST_IN_BIN = 20
+_CHECK_AXES = {
+    "cosines": ("Cosine of two anchors of one cluster", "Source and quantile"),
+    "directions": ("Directions in which two anchors of one cluster differ", "Source"),
+    "sizes": ("Clusters", "Unanchored codes in a cluster"),
+}
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MOST_POINTS = {"pca": 5000, "tsne": 1500}
 _MOST_NAMED = 8  # categories in a legend, or sources whose cells are written out
 
 
 def plot_history(result: Result, ax: Axes | None = None) -> Axes:
-    """The objective and its parts by round, each measured from its last value in that stage."""
+    """How the objective changed in each round, and the part of that which the convergence test reads.
+
+    A round first reads the labels afresh, which can raise the objective, and then climbs. Rises are marked.
+    """
     estimate, history = _estimate_of(result), result.history
     if history.empty:
         raise InputError("This result has no history: no round of fitting was run.")
-    ax, parts = _axes(ax), history.drop(columns=["stage", "standard_error"], errors="ignore")
-    gaps = parts - parts.groupby(history["stage"]).transform("last")
-    if result.specification.composite:
-        gaps.loc[history["stage"] == "map"] /= estimate.model.unit
-    shown = [name for name in parts if name == "objective" or parts[name].abs().sum() > 0]
-    for number, (stage, rows) in enumerate(gaps.groupby(history["stage"], sort=False)):
-        for color, name in enumerate(shown):
-            style: dict[str, Any] = {"color": f"C{color - 1}", "linewidth": 1}
-            if name == "objective":
-                style = {"color": "black", "linewidth": 2, "marker": ".", "zorder": 3}
-            ax.plot(rows.index + 1, rows[name], label=None if number else name, **style)
+    ax, stage = _axes(ax), history["stage"]
+    nat = np.where((stage == "map") & result.specification.composite, estimate.model.unit, 1.0)
+    change = history["objective"].groupby(stage).diff() / nat
+    climb = -history.reindex(columns=["gain"])["gain"] / nat
+    small = result._options.get("tolerance", 1e-3) * len(result.data) * estimate.model.data.rank
+    ax.axhspan(-small, small, color=_GREY, alpha=0.4, linewidth=0, label="tolerance")
+    ax.axhline(0, color="grey", linewidth=0.5)
+    for number, (name, rows) in enumerate(history.groupby(stage, sort=False).groups.items()):
+        hidden = "_" * bool(number)
+        ax.plot(rows + 1, change[rows], "o-", color="black", markersize=4, label=f"{hidden}whole round")
+        ax.plot(rows + 1, climb[rows], ".--", color=_BLUE, label=f"{hidden}its climb")
         if number:
-            ax.axvline(rows.index[0] + 0.5, color=_GREY, linestyle=":")
-        top = ax.get_xaxis_transform()
-        ax.text(rows.index[-1] + 1, 0.99, stage, transform=top, ha="right", va="top", color="dimgrey")
-    ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(gaps.abs().max().max() or 1) - 2))
-    ax.margins(y=0.1)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="Round", ylabel="Loss above the stage's last round (nats)")
-    ax.set_title("Objective by component" + ("" if result.converged else " (not converged)"))
+            ax.axvline(rows[0] + 0.5, color=_GREY, linestyle=":")
+        ax.text(rows[0] + 0.6, 0.98, name, transform=ax.get_xaxis_transform(), va="top", color="dimgrey")
+    if len(rises := change[change > 0]):
+        ax.plot(rises.index + 1, rises, "^", color=_ORANGE, markersize=9, label="a rise")
+    ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(small or 1)))
+    ax.margins(y=0.15)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="Round", ylabel="Change in the objective (nats)", xlim=(0.5, len(history) + 0.5))
+    ax.set_title("Converged" if result.converged else "Not converged")
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return ax
 
 
 def plot_map(result: Result, ax: Axes | None = None, *, method: str = "pca") -> Axes:
     """The codes in two dimensions, coloured by category if there are several and otherwise by cluster.
+
+    The eight largest get a colour, and the others are grey.
 
     Parameters
     ----------
@@ -81,26 +97,20 @@ def plot_map(result: Result, ax: Axes | None = None, *, method: str = "pca") -> 
     ax, data = _axes(ax), result.data
     rows = spread_sample(len(data), _MOST_POINTS[method])
     points, labels = _project(estimate.values["embeddings"][rows].cpu().double().numpy(), method)
-    categories = data.features["category"]
-    legend: list[tuple[str, Any, str]] = []
-    if by_category := categories.nunique() > 1:
-        named = categories.value_counts().index[:_MOST_NAMED]
-        palette = colormaps["tab10"]([0, 1, 2, 3, 4, 5, 6, 9, 7])  # the last, grey, is for all the others
-        colors = palette[named.get_indexer(categories.iloc[rows])]
-        names = [*named, "other"][: categories.nunique()]
-        legend = [(name or "(none)", palette[number], "s") for number, name in enumerate(names)]
-    else:
-        colors = colormaps["tab20"](pd.factorize(result.clusters.iloc[rows])[0] % 20)
+    by_category = data.features["category"].nunique() > 1
+    groups = data.features["category"] if by_category else result.clusters
+    named = groups.value_counts().index[:_MOST_NAMED]
+    colors, names = _PALETTE[named.get_indexer(groups.iloc[rows])], [name or "(none)" for name in named]
+    legend: list[tuple[str, Any, str]] = [(name, _PALETTE[number], "s") for number, name in enumerate(names)]
+    if others := groups.nunique() - len(named):
+        legend.append((f"{others:,} others", _PALETTE[-1], "s"))
     anchored, size = data.codes[rows].isin(data.anchors.index), float(np.clip(12_000 / len(rows), 5, 30))
     for name, chosen, marker in (("anchored", anchored, "o"), ("unanchored", ~anchored, "x")):
         if chosen.any():
             (across, up), width = points[chosen].T, 0.8 * (marker == "x")
             ax.scatter(across, up, size, colors[chosen], marker=marker, linewidths=width, alpha=0.8)
             legend.append((name, "dimgrey", marker))
-    marks = [Line2D([], [], color=color, marker=marker, linestyle="") for _, color, marker in legend]
-    box = ax.legend(marks, ["-"] * len(marks), loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    for text, (name, _, _) in zip(box.get_texts(), legend, strict=True):
-        text.set(text=_label(name), **_LITERAL)
+    _legend(ax, legend, loc="center left", bbox_to_anchor=(1, 0.5))
     shown = f"{len(rows):,} of {len(data):,}" if len(rows) < len(data) else f"{len(data):,}"
     ax.set(xlabel=labels[0], ylabel=labels[1], xticks=[], yticks=[])
     ax.set_title(f"{shown} codes, coloured by {'category' if by_category else 'cluster'}")
@@ -118,6 +128,51 @@ def _project(vectors: np.ndarray, method: str) -> tuple[np.ndarray, list[str]]:
     return pca.transform(vectors), [
         f"Component {number} ({share:.0%} of variance)" for number, share in shares
     ]
+
+
+def plot_neighborhood(result: Result, code: str, ax: Axes | None = None, *, top: int = 12) -> Axes:
+    """The `top` anchors nearest to a code, by name, coloured by cluster with the code's probability of it."""
+    estimate, data = _estimate_of(result), result.data
+    check_count("top", top)
+    chances = result.explain([code]).set_index("cluster")["probability"]
+    if (anchors := data.anchors.drop(str(code), errors="ignore")).empty:
+        raise InputError("This result has no other anchor to show. Use result.neighbors(code).")
+    points = estimate.values["embeddings"] if estimate.directions is None else estimate.directions
+    cosines = pd.Series(to_numpy(points @ points[data.codes.get_loc(str(code))]), data.codes)
+    cosines, ax = cosines[anchors.index].nlargest(top), _axes(ax)
+    chances = chances.reindex(anchors[cosines.index].unique(), fill_value=0).nlargest(len(_PALETTE) - 1)
+    ax.barh(range(len(cosines)), cosines, color=_PALETTE[chances.index.get_indexer(anchors[cosines.index])])
+    names = data.features["description"].where(data.features["description"] != "", data.codes)
+    ax.set_yticks(range(len(cosines)), [_label(names[each], 40) for each in cosines.index], **_LITERAL)
+    ax.set(xlabel="Cosine to the code", ylim=(len(cosines) - 0.4, -0.6))
+    ax.set_title(f"Anchors near {_label(names[str(code)], 40)}", **_LITERAL)
+    legend = [
+        (f"{p:.0%} {name}", color, "s") for (name, p), color in zip(chances.items(), _PALETTE, strict=False)
+    ]
+    _legend(
+        ax, legend, 44, loc="center left", bbox_to_anchor=(1, 0.5), title="The code's chance of the cluster"
+    )
+    return ax
+
+
+def plot_comparison(table: pd.DataFrame, score: str = "label_lpd", ax: Axes | None = None) -> Axes:
+    """Each model's difference from the first in one score, with two standard errors on either side.
+
+    `table` comes from ``compare(..., splits=...)``.
+    """
+    if not isinstance(table, pd.DataFrame) or not len(offered := table.filter(regex="_se$").columns):
+        raise InputError("table must come from compare with splits=, which gives the standard errors.")
+    if f"{score}_se" not in offered:
+        raise InputError(f"score must be one of {', '.join(offered.str[:-3])}; it is {score!r}.")
+    ax, names = _axes(ax), [_label(str(name)) for name in table.index]
+    ax.axvline(0, color="grey", linewidth=1)
+    errors = 2 * table[f"{score}_se"].fillna(0)
+    ax.errorbar(table[f"{score}_diff"], range(len(table)), xerr=errors, fmt="o", color=_BLUE, capsize=3)
+    ax.set_yticks(range(len(table)), names, **_LITERAL)
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.set_xlabel(f"Difference from {names[0]}, ± 2 standard errors", **_LITERAL)
+    ax.set_title(f"{score}: {'lower' if score == 'ece' else 'higher'} is better")
+    return ax
 
 
 def plot_sources(result: Result, ax: Axes | None = None) -> Axes:
@@ -156,7 +211,9 @@ def plot_sources(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def plot_reliability(result: Result, truth: Any, ax: Axes | None = None) -> Axes:
-    """The share of right mappings against their probability, in ten bins with 90% Jeffreys intervals.
+    """The share of right mappings against their probability, with 90% Jeffreys intervals.
+
+    Tenths of the probability are pooled until a point rests on 20 codes, and each point shows its count.
 
     Parameters
     ----------
@@ -166,21 +223,32 @@ def plot_reliability(result: Result, truth: Any, ax: Axes | None = None) -> Axes
     if truth is None:
         raise InputError("truth is missing. Give the true clusters of some unanchored codes, by code.")
     judged, ax = triage.judged_mappings(_estimate_of(result), truth), _axes(ax)
-    groups = judged.groupby((10 * judged["probability"]).astype(int).clip(upper=9))
+    tenth = (10 * judged["probability"]).astype(int).clip(upper=9)
+    groups = judged.groupby(_pooled(np.bincount(tenth, minlength=10))[tenth])
     sizes, claimed, right = groups.size(), groups["probability"].mean(), groups["right"].mean()
     lower, upper = beta.interval(0.9, sizes * right + 0.5, sizes * (1 - right) + 0.5)
     ax.plot([0, 1], [0, 1], color=_GREY, linestyle="--", label="calibrated")
-    ax.vlines(claimed, np.minimum(lower, right), np.maximum(upper, right), color=_BLUE, alpha=0.4)
-    ax.plot(claimed, right, "o-", color=_BLUE, label="measured (codes)")
+    errors = np.maximum([right - lower, upper - right], 0)
+    ax.errorbar(
+        claimed, right, errors, fmt="o", color=_BLUE, capsize=3, label="measured, 90% interval (codes)"
+    )
     for size, *place in zip(sizes, claimed, right, strict=True):
-        ax.annotate(
-            f"{size:,}", (place[0], place[1]), (4, -11), textcoords="offset points", fontsize="x-small"
-        )
-    error = np.average((claimed - right).abs(), weights=sizes)
+        ax.annotate(f"{size:,}", (place[0], place[1]), (6, -10), textcoords="offset points", fontsize="small")
+    error = (judged["probability"] - judged["right"]).groupby(tenth).sum().abs().sum() / len(judged)
     ax.set(xlabel="Probability of the mapping", ylabel="Share right", xlim=(-0.03, 1.08), ylim=(-0.07, 1.04))
     ax.set_title(f"Calibration error {error:.3f} on {len(judged):,} codes")
     ax.legend(loc="upper left", frameon=False, fontsize="small")
     return ax
+
+
+def _pooled(counts: np.ndarray) -> np.ndarray:
+    """Number the bins from the top down, and start a new number once both sides of the cut have enough."""
+    numbers, number, held = np.zeros_like(counts), 0, 0
+    for place in reversed(range(len(counts))):
+        numbers[place], held = number, held + counts[place]
+        if min(held, counts[:place].sum()) >= _LEAST_IN_BIN:
+            number, held = number - 1, 0
+    return numbers
 
 
 def plot_precision_coverage(result: Result, truth: Any = None, ax: Axes | None = None) -> Axes:
@@ -213,14 +281,19 @@ def plot_predictive(result: Result, component: str, ax: Axes | None = None) -> A
 
     Parameters
     ----------
-    component : {"sources", "mixture", "similar", "related"}
-        For the sources, how surprising each row is; for the mixture, the angle from a code to its centre; for
-        pairs, the share of positive labels by predicted probability.
+    component : str
+        A check of `predictive_checks`, or a component: for ``"sources"``, how surprising each row is; for
+        ``"mixture"``, the angle from a code to its centre; for ``"similar"`` and ``"related"``, the share of
+        positive labels by predicted probability.
     """
     estimate = _estimate_of(result)
-    if component not in LOSSES:
-        raise InputError(f"component must be one of {', '.join(map(repr, LOSSES))}; it is {component!r}.")
-    if component in PAIR_COMPONENTS:
+    if component not in (offered := (*LOSSES, *checks.CHECKS)):
+        raise InputError(f"component must be one of {', '.join(map(repr, offered))}; it is {component!r}.")
+    if component in checks.CHECKS:
+        ax = _ranges(checks.run_check(estimate, component), ax)
+        across, up = _CHECK_AXES.get(component, ("Share of positive pairs", "Cosine of the two codes"))
+        ax.set(xlabel=across, ylabel=up)
+    elif component in PAIR_COMPONENTS:
         rates, ax = predictive.pair_rates(estimate, component), _axes(ax)
         band = rates["predicted"], rates["lower"], rates["upper"]
         ax.fill_between(*band, color=_GREY, label="replicated (90%)")
@@ -236,6 +309,25 @@ def plot_predictive(result: Result, component: str, ax: Axes | None = None) -> A
     ax.set_title(f"Predictive check: {component}")
     ax.legend(frameon=False)
     return ax
+
+
+def _ranges(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    ax, places = _axes(ax), np.arange(len(table))
+    ax.hlines(places, table["lower"], table["upper"], color=_GREY, linewidth=8, label="replicated")
+    for fails, label, color in ((False, "observed", _BLUE), (True, "observed, outside", _ORANGE)):
+        if (rows := (table["fails"] == fails).to_numpy()).any():
+            ax.plot(table["observed"][rows], places[rows], "D" if fails else "o", color=color, label=label)
+    ax.set_yticks(places, [_label(name) for name in table.index], **_LITERAL)
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    return ax
+
+
+def _legend(ax: Axes, entries: Sequence[tuple[str, Any, str]], limit: int = 24, **place: Any) -> None:
+    """A legend of users' names, with a colour and a marker for each."""
+    marks = [Line2D([], [], color=color, marker=marker, linestyle="") for _, color, marker in entries]
+    box = ax.legend(marks, ["-"] * len(marks), frameon=False, **place)
+    for text, (name, _, _) in zip(box.get_texts(), entries, strict=True):
+        text.set(text=_label(name, limit), **_LITERAL)
 
 
 def _histograms(samples: Sequence[np.ndarray], label: str, ax: Axes | None) -> Axes:

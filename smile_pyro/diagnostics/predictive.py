@@ -8,7 +8,9 @@ from torch import Tensor
 from smile_pyro.distributions import FactorLikelihood, VonMisesFisher
 from smile_pyro.errors import InputError
 from smile_pyro.inference.estimate import Estimate, isolated
+from smile_pyro.models import Pairs
 from smile_pyro.models.bound import Site, component_of, is_likelihood
+from smile_pyro.models.similar import cluster_pair
 from smile_pyro.results import draws
 from smile_pyro.results.tables import to_numpy
 
@@ -71,22 +73,41 @@ def center_angles(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     return observed, replicated
 
 
-def pair_rates(estimate: Estimate, component: str) -> pd.DataFrame:
-    """Pairs in bins of their ``predicted`` label: the ``observed`` mean, and the replicas' 90% band."""
+def replicated_pairs(
+    estimate: Estimate, component: str, count: int
+) -> tuple[Pairs, np.ndarray, np.ndarray, np.ndarray]:
+    """Some of the pairs, their labels, their mean predictions, and `count` replicas of the labels."""
     if component not in estimate.model.active:
         raise InputError(f"This result was not fitted to {component} pairs, so there are none to check.")
     pairs = draws.some_pairs(getattr(estimate.model.data, component), MOST_PAIRS)
     estimate, means, replicas = draws.with_pairs(estimate, {component: pairs}), [], []
     with isolated(0), torch.no_grad():
-        for values in draws.draw_values(estimate, _PAIR_REPLICAS, draws.ends_of(pairs)):
+        for values in draws.draw_values(estimate, count, draws.ends_of(pairs)):
             site = draws.pair_site(draws.sites_at(estimate, values, component), component, pairs)
             if site is None:
                 raise InputError(f"The {component} component observes no site with one label per pair.")
             means.append(to_numpy(site["fn"].mean))
-            replicas.append(to_numpy(site["fn"].sample()))
+            pooling = values.get("similar_pooling") if component == "similar" else None
+            replica = site["fn"].sample() if pooling is None else _pooled(estimate, site["fn"].mean, pooling)
+            replicas.append(to_numpy(replica))
             observed = to_numpy(site["value"])
-    predicted = np.mean(means, 0)
+    return pairs, observed, np.mean(means, 0), np.array(replicas)
+
+
+def _pooled(estimate: Estimate, chances: Tensor, pooling: Tensor) -> Tensor:
+    """Draw similar labels with the cluster effects: each pair of anchored clusters has a rate of its own."""
+    pairs, anchor = estimate.model.data.similar, estimate.prior.anchor
+    keys = cluster_pair(anchor[pairs.first], anchor[pairs.second], len(estimate.prior))
+    distinct, group = keys.unique(return_inverse=True)
+    usual = chances.new_zeros(len(distinct)).index_copy(0, group, chances).clamp(1e-4, 1 - 1e-4)
+    rates = torch.distributions.Beta(pooling * usual, pooling * (1 - usual)).sample()
+    return torch.where(keys < 0, chances, rates[group]).bernoulli()
+
+
+def pair_rates(estimate: Estimate, component: str) -> pd.DataFrame:
+    """Pairs in bins of their ``predicted`` label: the ``observed`` mean, and the replicas' 90% band."""
+    _, observed, predicted, replicas = replicated_pairs(estimate, component, _PAIR_REPLICAS)
     bins = (predicted * _BINS).astype(int).clip(0, _BINS - 1)
     table = pd.DataFrame({"predicted": predicted, "observed": observed}).groupby(bins).mean()
-    replicated = pd.DataFrame(np.transpose(replicas)).groupby(bins).mean()
+    replicated = pd.DataFrame(replicas.T).groupby(bins).mean()
     return table.assign(lower=replicated.quantile(0.05, axis=1), upper=replicated.quantile(0.95, axis=1))

@@ -8,6 +8,7 @@ import pandas as pd
 import psutil
 from torch import Tensor
 
+from smile_pyro.diagnostics.anchors import held_out
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import as_codes, explain_unknown
 from smile_pyro.formats.origin import Origin, examples, warn
@@ -21,12 +22,16 @@ MOST_PAIRS = 5000  # by default, of each likelihood
 
 
 class Selection(NamedTuple):
-    """Positions of codes and of clusters, pairs by component, and in words what is left out."""
+    """Positions of codes and of clusters, pairs by component, and in words what is left out.
+
+    `anchors` are the positions of the anchors whose labels count as observations.
+    """
 
     rows: Tensor
     clusters: Tensor
     pairs: dict[str, Pairs]
     left_out: list[str]
+    anchors: Tensor
 
 
 def select(
@@ -35,9 +40,13 @@ def select(
     codes: Iterable[str] | None = None,
     clusters: Iterable[str] | None = None,
     max_pairs: int | None = None,
-    likelihoods: Iterable[str] = PAIR_COMPONENTS,
+    likelihoods: Iterable[str] | None = None,
+    fit_seed: int | None = None,
 ) -> Selection:
-    """Take what is asked for, and of the rest as much as fits. Warn if the defaults leave something out."""
+    """Take what is asked for, and of the rest as much as fits. Warn if the defaults leave something out.
+
+    The `fit_seed` says which anchors the fit left out in turn. Without it there are none.
+    """
     assert estimate.label_logits is not None
     data, prior = estimate.model.data, estimate.prior
     most = max(1, MOST_NUMBERS // (total_draws * data.rank))
@@ -50,10 +59,20 @@ def select(
         columns = np.sort(pd.unique(to_numpy(prior.pattern.argmax(estimate.label_logits))[rows])[:most])
     if max_pairs is not None:
         check_count("max_pairs", max_pairs, 0)
-    wanted = list(likelihoods) if isinstance(likelihoods, list | tuple | set) else [likelihoods]
-    if any(name not in PAIR_COMPONENTS for name in wanted):
-        raise InputError(f'likelihoods must be "similar", "related" or both; it is {likelihoods!r}.')
     fitted = {name: getattr(data, name) for name in PAIR_COMPONENTS if name in estimate.model.active}
+    anchors = prior.anchor[:0] if fit_seed is None else held_out(estimate, fit_seed)
+    if likelihoods is None:  # one variable, so that az.loo needs no further argument
+        likelihoods = ["anchors"] if len(anchors) and not fitted else PAIR_COMPONENTS
+    wanted = list(likelihoods) if isinstance(likelihoods, list | tuple | set) else [likelihoods]
+    if any(name not in (*PAIR_COMPONENTS, "anchors") for name in wanted):
+        raise InputError(
+            f'likelihoods must be among "anchors", "similar" and "related"; it is {likelihoods!r}.'
+        )
+    if "anchors" in wanted and not len(anchors):
+        raise InputError(
+            'likelihoods names "anchors", which takes a result of fit in which some anchors share a cluster.'
+        )
+    anchors = anchors if "anchors" in wanted else anchors[:0]
     limit = MOST_PAIRS if max_pairs is None else max_pairs
     pairs = {name: some_pairs(each, limit * (name in wanted)) for name, each in fitted.items()}
 
@@ -71,10 +90,12 @@ def select(
     if unasked := [cut for cut in cuts if cuts[cut]]:
         advice = "Choose with codes=, clusters= and max_pairs=."
         warn([f"To stay small, to_arviz left out {', '.join(unasked)}. {advice}"], stacklevel=5)
-    per_draw = data.rank * (len(rows) + 2 * len(columns)) + 2 * sum(map(len, pairs.values()))
+    per_draw = data.rank * (len(rows) + 2 * len(columns)) + 4 * sum(map(len, [*pairs.values(), anchors]))
     _check_memory(total_draws * per_draw * estimate.values["centers"].element_size())
     pairs = {name: each for name, each in pairs.items() if len(each)}
-    return Selection(prior.anchor.new_tensor(rows), prior.anchor.new_tensor(columns), pairs, list(cuts))
+    return Selection(
+        prior.anchor.new_tensor(rows), prior.anchor.new_tensor(columns), pairs, list(cuts), anchors
+    )
 
 
 def _find(argument: str, wanted: Any, known: pd.Index) -> np.ndarray:

@@ -75,7 +75,7 @@ def _place(fitted: Estimate, estimate: Estimate, directions: Tensor) -> Estimate
         vectors = unit(
             conditional.mean_vectors(estimate.membership, evidence, centers) if power else evidence
         )
-    spread = Spread(evidence, certainty, {} if fitted.spread is None else fitted.spread.scales)
+    spread = Spread(evidence, certainty, *(({}, {}) if fitted.spread is None else fitted.spread[2:4]))
     values = estimate.values | {"embeddings": vectors, "cluster_concentration": mixture.concentration}
     return replace(estimate, values=values, spread=spread, directions=directions)
 

@@ -156,13 +156,6 @@ def maximize(density: Density, sites: Mapping[str, Site], steps: int, tolerance:
     return density.values | block.constrain(unpack(point))
 
 
-def standard_deviation(density: Density, site: Site) -> Tensor:
-    """Laplace's standard deviation of a scalar site on its unconstrained scale, the other sites held."""
-    block, name = Block(density, {site["name"]: site}), site["name"]
-    below, above = (block.loss({name: block.start[name] + step})[1][name] for step in (-0.02, 0.02))
-    return ((above - below) / 0.04).clamp(min=1e-2).rsqrt()
-
-
 def tangent_gradient(density: Density, name: str, rows: Tensor) -> Tensor:
     """The gradient along the sphere with respect to the rows of one site."""
     leaf = rows.detach().requires_grad_()

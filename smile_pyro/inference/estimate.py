@@ -46,12 +46,19 @@ class Spread(NamedTuple):
     center_concentration : Tensor, shape (clusters,)
         Of each centre's von Mises-Fisher distribution.
     scales : dict of Tensor
-        The standard deviation of each scalar site, on its unconstrained scale.
+        The standard deviation of each element of a site, on its unconstrained scale. For rows on the sphere,
+        that of each row's angle along one axis.
+    correlations : dict of Tensor, shape (elements, all their elements)
+        For the small sites, their rows of a root of the correlation matrix.
+    looseness : Tensor, shape (codes,), optional
+        The variance along an axis that a vector has from the uncertain loadings and concentration.
     """
 
     evidence: Tensor
     center_concentration: Tensor
     scales: Values
+    correlations: Values = {}  # noqa: RUF012
+    looseness: Tensor | None = None
 
 
 class Frozen(NamedTuple):

@@ -53,7 +53,7 @@ class Mixture:
             concentration = concentration[..., None] * pyro.sample("concentration_ratio", spread)
         prior = data.prior
         learned = self.sizes == "learned" or (self.sizes is None and prior.concepts is None)
-        pi = prior(*self._shares(data)) if learned and prior.is_open else prior()
+        pi = prior(*self.sample_shares(data)) if learned and prior.is_open else prior()
         return VonMisesFisherMixture(centers, concentration, pi)
 
     def sample_centers(self, data: Observations) -> Tensor:
@@ -63,7 +63,8 @@ class Mixture:
         around = data.memo.get(("concepts", len(data.prior)), partial(_around, len(data.prior)), named)
         return pyro.sample("centers", around)
 
-    def _shares(self, data: Observations) -> tuple[Tensor, Tensor]:
+    def sample_shares(self, data: Observations) -> tuple[Tensor, Tensor]:
+        """State the clusters' shares, and return the two arguments of ``data.prior``. Override it to vary."""
         prior = data.prior
         sizes = pyro.sample("sizes", dist.Gamma(2 + prior.anchor_counts, 1.0).to_event(1))
         share = dist.Beta(data.tensor(2.0), 2.0).expand([prior.num_categories]).to_event(1)

@@ -3,14 +3,12 @@
 Call these within `isolated`, which seeds them.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyro.distributions as dist
 import torch
-from pyro import poutine
 from torch import Tensor
 
 from smile_pyro.distributions.mixture import SparseCategorical
@@ -36,15 +34,6 @@ def spread_sample(total: int, most: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).permutation(total)[:most])
 
 
-def random_sites(guide: Callable[[], Any]) -> dict[str, Site]:
-    """Run a guide once, and return the sites that are not point estimates."""
-    with torch.no_grad(), poutine.block():
-        trace = poutine.util.prune_subsample_sites(poutine.trace(guide).get_trace())
-    return {
-        name: site for name, site in trace.iter_stochastic_nodes() if not isinstance(site["fn"], dist.Delta)
-    }
-
-
 def draw_values(estimate: Estimate, count: int, rows: Tensor) -> Iterator[Values]:
     """Yield the values of all sites, `count` times. A point estimate repeats itself.
 
@@ -56,17 +45,15 @@ def draw_values(estimate: Estimate, count: int, rows: Tensor) -> Iterator[Values
         return
     assert estimate.label_logits is not None
     guide, pattern, vectors = Guide(estimate), estimate.prior.pattern, estimate.values["embeddings"]
-    factors = {
-        name: site["fn"] for name, site in random_sites(guide).items() if name not in ("embeddings", "labels")
-    }
     kept, likeliest = torch.isin(pattern.rows, rows), pattern.argmax(estimate.label_logits)
     listed = Pattern(
         torch.searchsorted(rows, pattern.rows[kept]), pattern.columns[kept], (len(rows), pattern.shape[1])
     )
     label_factor = SparseCategorical(listed, estimate.label_logits[kept])
-    for block in blocks(count, 4 * (len(rows) + len(estimate.prior)) * vectors.shape[1]):
+    elements = (len(rows) + len(estimate.prior)) * vectors.shape[1]
+    for block in blocks(count, 4 * (elements + sum(map(torch.numel, estimate.spread.scales.values())))):
         size = len(range(count)[block])
-        shared = {name: factor.sample((size,)) for name, factor in factors.items()}
+        shared = guide.draw_shared(size)
         labels = label_factor.sample((size,)) if len(rows) else rows.expand(size, 0)
         drawn = guide.vectors_given(labels, rows, shared["centers"]).sample()
         for number in range(size):

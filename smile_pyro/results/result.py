@@ -264,10 +264,10 @@ class Result:
         codes: Iterable[str] | None = None,
         clusters: Iterable[str] | None = None,
         max_pairs: int | None = None,
-        likelihoods: Iterable[str] = ("similar", "related"),
+        likelihoods: Iterable[str] | None = None,
         seed: int = 0,
     ) -> Any:
-        """The posterior, the prior and the pairs' predictions and log-likelihood, in ArviZ's own container.
+        """The posterior, the prior, their predictions and the log-likelihood, in ArviZ's own container.
 
         The draws are independent, so R-hat and ESS say nothing about convergence.
 
@@ -282,8 +282,9 @@ class Result:
             Whose vectors and centres to keep. By default all, or a sample if all would be too large.
         max_pairs : int, optional
             The most pairs of each likelihood; 5,000 by default.
-        likelihoods : list of {"similar", "related"}
-            Whose pairs to keep.
+        likelihoods : list of {"anchors", "similar", "related"}
+            The observations. ``"anchors"`` is each anchor's label, predicted without it, so that
+            ``az.compare`` ranks fits on the mapping. By default the pairs or, if there are none, the anchors.
 
         Warns
         -----
@@ -296,9 +297,10 @@ class Result:
         fits = [(each._estimate, each._guide) for each in results if isinstance(each, Result)]
         if len(fits) < len(results):
             raise InputError("restarts must be a list of results of fit.")
-        return from_fits(
-            fits, draws, seed, codes=codes, clusters=clusters, max_pairs=max_pairs, likelihoods=likelihoods
-        )
+        subset = {"codes": codes, "clusters": clusters, "max_pairs": max_pairs, "likelihoods": likelihoods}
+        no_anchors = self._options.get("assigned") or (likelihoods is None and len(fits) > 1)
+        fit_seed = None if no_anchors else self._options.get("seed", 0)
+        return from_fits(fits, draws, seed, fit_seed=fit_seed, **subset)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one file, atomically. It holds the dataset too, so guard it as you guard that."""

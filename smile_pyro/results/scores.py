@@ -33,7 +33,7 @@ def scorer(estimate: Estimate, component: str) -> Callable[[Pairs], Tensor]:
         return lambda pairs: pairs.inner(vectors)
     chosen = getattr(specification, component)
     if matrix is None or type(chosen) not in (Similar, Related):
-        return lambda pairs: _traced_log_odds(estimate, component, pairs)
+        return lambda pairs: traced_log_odds(estimate, component, pairs)
     if type(chosen) is Related and chosen.score == "log_odds":
 
         def log_odds(pairs: Pairs) -> Tensor:
@@ -50,7 +50,8 @@ def scorer(estimate: Estimate, component: str) -> Callable[[Pairs], Tensor]:
     return lambda pairs: pairs.inner(vectors)
 
 
-def _traced_log_odds(estimate: Estimate, component: str, pairs: Pairs) -> Tensor:
+def traced_log_odds(estimate: Estimate, component: str, pairs: Pairs) -> Tensor:
+    """The log-odds that a component gives the labels of pairs."""
     specification = estimate.model.specification
     specification = replace(specification, weights={**specification.weights, component: 1.0})
     data = estimate.model.data.with_pairs(component, pairs)
@@ -77,6 +78,7 @@ def score_positions(
     first: np.ndarray,
     second: np.ndarray,
     relation: np.ndarray | None = None,
+    score: Callable[[Pairs], Tensor] | None = None,
 ) -> np.ndarray:
     """Score pairs given as positions. With no `relation`, a pair gets its highest score of any relation."""
     if not len(first):
@@ -84,7 +86,7 @@ def score_positions(
     order, like = np.argsort(first, kind="stable"), estimate.prior.anchor
     fitted: Pairs = getattr(estimate.model.data, component)
     ends = like.new_tensor(first[order]), like.new_tensor(second[order])
-    label, score = fitted.label.new_zeros(len(first)), scorer(estimate, component)
+    label, score = fitted.label.new_zeros(len(first)), score or scorer(estimate, component)
     if relation is not None:
         relations = [like.new_tensor(relation[order])]
     else:

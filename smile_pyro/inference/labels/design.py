@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from smile_pyro.data.matching.prior import name_prior
-from smile_pyro.inference.labels.neighborhood import CROWD_FEATURES, CROWD_SURROUNDINGS
+from smile_pyro.inference.labels.neighborhood import BY_SOURCE, CROWD_FEATURES, CROWD_SURROUNDINGS
 from smile_pyro.models import Calibration
 from smile_pyro.models.evidence import HIDDEN, MATCHED, OPEN, UNMATCHED, Cases, Design
 from smile_pyro.models.neighbors import Weight, WeightPriors
@@ -55,6 +55,7 @@ def embedding_design(cases: Cases, powers: dict[str, tuple[float, float]]) -> De
     other than to their codes, so there a code is measured against the other unanchored codes instead.
     """
     which = {name: Weight(*prior) for name, prior in _WHICH.items()}
+    which |= {name: Weight(0.0, 3.0) for name in cases.features if name.startswith(BY_SOURCE)}
     best = cases.features["vote"].masked_fill(~cases.valid, -torch.inf).argmax(1, keepdim=True)
     signs = {name: each.gather(1, best)[:, 0] for name, each in cases.features.items()} | cases.surroundings
     matched, hidden, unanchored = (

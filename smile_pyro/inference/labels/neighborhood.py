@@ -9,13 +9,17 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
+from smile_pyro.distributions import shards
 from smile_pyro.distributions.sparse import Pattern, blocks, nearest
 from smile_pyro.inference.density import unit
+from smile_pyro.models import Observations
 from smile_pyro.models.evidence import HIDDEN, MATCHED, Cases
 from smile_pyro.models.prior import ClusterPrior
 
 _ANCHORS, _CODES, _BY_CENTER, _BY_NEIGHBOR = 48, 32, 16, 8
+BY_SOURCE, _MOST_SOURCES = "cosine/", 8
 _IN_CACHE = 8  # gathered rows are worked on in blocks this much smaller, which stay in the cache
 _BANDWIDTH, _RIDGE, _VOTE_FLOOR, _SHARP_BANDWIDTH = 2.0, 0.3, 0.02, 10.0
 # What takes the unanchored codes to work out. A code that is assigned later is judged without it.
@@ -67,12 +71,7 @@ class Reference:
 
     def cosines(self, queries: Tensor, clusters: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
         """The cosine to each candidate's sum, and that sum's length. A query is taken out of its `own`."""
-        rows = torch.arange(len(queries), device=own.device).repeat_interleave(clusters.shape[1])
-        pattern = Pattern(rows, clusters.flatten(), (len(queries), len(self.sums)))
-        home = (clusters == own[:, None]).to(queries)
-        product = pattern.dot(queries, self.sums).view_as(home)
-        length = (self.sums.square().sum(1)[clusters] - home * (2 * product - 1)).clamp(min=1e-6).sqrt()
-        return ((product - home) / length).clamp(-1, 1), length
+        return _left_out(queries, self.sums, clusters, clusters == own[:, None])
 
     def cases(self, codes: Tensor, kind: int) -> Cases:
         """Describe fitted codes. An anchor is hidden from itself, and its whole cluster too if `HIDDEN`."""
@@ -129,6 +128,37 @@ class Reference:
         around = {"nearest_anchor": closeness[:, 0].clamp(min=-1)}
         around |= dict.fromkeys(CROWD_SURROUNDINGS, listed.optimism[:, 0])
         return replace(listed, features=features, surroundings=around)
+
+
+def with_source_features(cases: Cases, fitted: Observations, asked: Observations) -> Cases:
+    """Add each source's own cosine of a code and a candidate's anchors, which the shared space only sums up.
+
+    The cases are codes of `asked`. With many sources, each would have too little to say for its weight.
+    """
+    features, prior = {}, fitted.prior
+    home = (cases.clusters == prior.anchor[cases.codes, None]) if asked is fitted else cases.valid & False
+    for name, source in fitted.sources.items() if 1 < len(fitted.sources) <= _MOST_SOURCES else ():
+        labels, sums = prior.anchor[source.rows], source.mean.new_zeros(prior.num_anchored + 1, source.width)
+        for block in blocks(*source.vectors.shape):
+            sums.index_add_(0, labels[block] + 1, normalize(source.vectors[block]))
+        sums, cosine = shards.total(sums)[1:], torch.zeros_like(cases.optimism)
+        if (own := asked.sources.get(name)) is not None:
+            held = torch.isin(cases.codes, own.rows).nonzero()[:, 0]
+            for block in blocks(len(held), source.width):
+                rows = held[block]
+                queries = normalize(own.vectors[torch.searchsorted(own.rows, cases.codes[rows])])
+                cosine[rows] = _left_out(queries, sums, cases.clusters[rows], home[rows])[0]
+        cosine = shards.total(cosine) * cases.valid
+        features |= {f"{BY_SOURCE}{name}": cosine, f"{BY_SOURCE}{name} cubed": cosine.relu() ** 3}
+    return replace(cases, features=cases.features | features)
+
+
+def _left_out(queries: Tensor, sums: Tensor, clusters: Tensor, home: Tensor) -> tuple[Tensor, Tensor]:
+    """The cosine of unit queries to some sums, and their lengths. A query is taken out of its `home`."""
+    rows = torch.arange(len(queries), device=home.device).repeat_interleave(clusters.shape[1])
+    product = Pattern(rows, clusters.flatten(), (len(queries), len(sums))).dot(queries, sums).view_as(home)
+    length = (sums.square().sum(1)[clusters] - home * (2 * product - 1)).clamp(min=1e-4).sqrt()
+    return ((product - home.to(product)) / length).clamp(-1, 1), length
 
 
 def _log_vote(vote: Tensor) -> Tensor:

@@ -14,7 +14,12 @@ from smile_pyro.inference.density import Density, message, unit
 from smile_pyro.inference.estimate import Estimate, Frozen
 from smile_pyro.inference.labels import concepts
 from smile_pyro.inference.labels.design import PAIRS, fixed_design, for_strangers
-from smile_pyro.inference.labels.neighborhood import CROWD_FEATURES, CROWD_SURROUNDINGS, Reference
+from smile_pyro.inference.labels.neighborhood import (
+    CROWD_FEATURES,
+    CROWD_SURROUNDINGS,
+    Reference,
+    with_source_features,
+)
 from smile_pyro.inference.labels.terms import Centers, Trials
 from smile_pyro.inference.labels.updates import learn_weights, with_labels, with_lists, with_shares
 from smile_pyro.models import Calibration, Observations
@@ -56,7 +61,8 @@ class Judge:
             cases = cases[prior.anchor[cases.codes] < 0]
             return replace(cases, kind=torch.full_like(cases.kind, OPEN))
         rows = (prior.anchor < 0).nonzero()[:, 0]
-        return self.reference.strangers(directions[rows], prior.category[rows], rows, OPEN)
+        cases = self.reference.strangers(directions[rows], prior.category[rows], rows, OPEN)
+        return with_source_features(cases, self.fitted.model.data, data)
 
     def __call__(self, estimate: Estimate, cases: Cases, directions: Tensor) -> Estimate:
         """Give the codes their labels' posterior. The estimate may have more clusters than the fit."""

@@ -144,6 +144,16 @@ def _read(
     return with_shares(estimate, own)
 
 
+def read_cases(estimate: Estimate, cases: Cases) -> Estimate:
+    """Put other cases in the place of the model's own, and read their terms. No site or label moves."""
+    messages, trials = read_messages(estimate), Trials.of(estimate.prior, cases)
+    blank = dict.fromkeys(estimate.evidence.case_terms, torch.zeros_like(cases.optimism))
+    estimate = estimate.with_evidence(cases=cases, case_terms=blank)
+    record = partial(_with_terms, estimate.evidence, trials, 1.0)
+    estimate = _read(estimate, trials, messages, record)
+    return record(estimate, {"similar": _similar(estimate, trials)}) if "similar" in blank else estimate
+
+
 def with_shares(estimate: Estimate, own: Tensor) -> Estimate:
     """Give each candidate the mixture's term: its share among the anchored clusters, over an even share."""
     prior, evidence = estimate.prior, estimate.evidence

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from smile_pyro.distributions.sparse import nearest
 from smile_pyro.errors import InputError
-from smile_pyro.inference.start.seeding import typical_size
+from smile_pyro.inference.start.seeding import DOUBTFUL, typical_size
 from smile_pyro.models import Observations, SmileModel
 from smile_pyro.models.prior import ClusterPrior, categories
 
@@ -94,6 +94,12 @@ def choose_counts(model: SmileModel, data: Observations, vectors: Tensor, novelt
     for category in (new_codes > 0).nonzero()[:, 0] if prior.concepts is not None else []:
         size[category] = typical_size(vectors[(prior.category == category) & (novelty > 0.5)])
     wanted = new_codes / size
+    if not (model.learn_loadings or model.composite) and prior.concepts is None:
+        # Codes of anchored clusters that look new need clusters too, or they would swell the truly new ones.
+        known = prior.remainder * (1 - novelty)
+        wanted = wanted + _by_category(prior, known * (novelty > DOUBTFUL)) / (
+            1 + _by_category(prior, known) / named.clamp(min=1)
+        )
     if model.num_clusters is None:
         return torch.maximum(wanted.round().long(), (_by_category(prior, prior.remainder) > 0).long())
     counts, spare = _needed(prior), model.num_clusters - len(prior)

@@ -149,7 +149,7 @@ def _with_clusters(
 ) -> Estimate:
     assert estimate.directions is not None
     prior = estimate.prior.with_new_clusters(torch.repeat_interleave(counts))
-    centers = seed_centers(estimate.directions, prior, novelty, 0.5)
+    centers = seed_centers(estimate.directions, prior, novelty, route is DISCRIMINANT)
     estimate = estimate.with_prior(prior.shortlisted(estimate.values["embeddings"], centers))
     start = {"centers": centers, "concentration": route.concentration(estimate, centers, spectrum)}
     estimate = replace(estimate, values=estimate.values | start)

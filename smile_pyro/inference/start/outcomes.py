@@ -8,7 +8,7 @@ from torch import Tensor
 
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.labels import design
-from smile_pyro.inference.labels.neighborhood import Reference
+from smile_pyro.inference.labels.neighborhood import Reference, with_source_features
 from smile_pyro.inference.labels.updates import Informative, with_cases, with_lists
 from smile_pyro.inference.start.folds import Folds
 from smile_pyro.models import Calibration
@@ -48,7 +48,8 @@ def gather_cases(
         cases = whole.cases((prior.anchor < 0).nonzero()[:, 0], OPEN)
         reviewed = cases.codes < 0 if prior.unmatched is None else prior.unmatched[cases.codes]
         parts.append(replace(cases, kind=cases.kind.masked_fill(reviewed, UNMATCHED)))
-    return Cases.join(parts)
+    joined, data = Cases.join(parts), estimate.model.data
+    return with_source_features(joined, data, data) if described else joined
 
 
 def with_outcomes(estimate: Estimate, cases: Cases, sharpness: float | None) -> Estimate:

@@ -12,6 +12,7 @@ from smile_pyro.distributions.sparse import nearest
 from smile_pyro.inference.density import unit
 from smile_pyro.models.prior import ClusterPrior
 
+DOUBTFUL = 0.35  # a novelty from which on, on real data, no anchored cluster is usually likelier
 _BLOCK = 3000  # points that Ward's method sees at once
 
 
@@ -35,12 +36,12 @@ def _distances(points: Tensor) -> Tensor:
     return (2 - 2 * points @ points.T).clamp_(min=0).sqrt_().fill_diagonal_(0)
 
 
-def _merges(points: Tensor) -> np.ndarray:
-    """Ward's merges of unit rows, cheapest first, as (a member of one side, a member of the other)."""
+def _merges(points: Tensor, method: str = "ward") -> np.ndarray:
+    """The merges of a linkage of unit rows, cheapest first, as (a member of one side, a member of the other)."""
     merges = [np.empty((0, 3))]
     for rows in _split(points, torch.arange(len(points), device=points.device)):
         if len(rows) > 1:
-            tree = linkage(squareform(_distances(points[rows]).cpu().numpy(), checks=False), "ward")
+            tree = linkage(squareform(_distances(points[rows]).cpu().numpy(), checks=False), method)
             member = rows.tolist()
             for side in tree[:, 0].astype(int):
                 member.append(member[side])
@@ -55,13 +56,19 @@ def _cut(merges: np.ndarray, size: int, count: int) -> Tensor:
     return torch.as_tensor(labels % count, dtype=torch.long)  # only blocks that outnumber the clusters wrap
 
 
-def cluster_centers(points: Tensor, count: int, steps: int = 10) -> Tensor:
-    """Spherical k-means from Ward's partition. With fewer points than clusters, centres repeat."""
+def cluster_centers(points: Tensor, count: int, uneven: bool = False) -> Tensor:
+    """Spherical k-means from Ward's partition. With fewer points than clusters, centres repeat.
+
+    Both make clusters of like sizes. Real ones are `uneven`, and are the means of an average linkage instead.
+    """
     if len(points) <= count:
         return points[torch.arange(count) % len(points)]
-    labels, centers = _cut(_merges(points), len(points), count).to(points.device), points[:count]
+    labels, centers = (
+        _cut(_merges(points, "average" if uneven else "ward"), len(points), count).to(points.device),
+        points[:count],
+    )
     group = labels.new_zeros(len(points))
-    for _ in range(steps if len(points) <= _BLOCK else 2):
+    for _ in range(1 if uneven else 10 if len(points) <= _BLOCK else 2):
         sums = points.new_zeros(count, points.shape[1]).index_add(0, labels, points)
         centers = unit(sums + 1e-6 * centers)
         previous, labels = labels, nearest(points, centers, 1, group, group[:count])[1][:, 0]
@@ -90,12 +97,13 @@ def typical_size(points: Tensor) -> float:
     return size / max(counts.tolist(), key=silhouette)
 
 
-def seed_centers(points: Tensor, prior: ClusterPrior, novelty: Tensor, cutoff: float) -> Tensor:
+def seed_centers(points: Tensor, prior: ClusterPrior, novelty: Tensor, uneven: bool = False) -> Tensor:
     """Give every cluster a centre.
 
     A cluster with a prior of its own starts at the weighted mean of its codes and its names. Clusters that
     the priors do not tell apart start as a clustering of their codes, and those that no prior names, as a
-    clustering of the codes of their category whose `novelty` is above `cutoff`.
+    clustering of the codes of their category whose `novelty` is above a half, or above `DOUBTFUL` if
+    clusters are `uneven`.
     """
     pattern, values = prior.given
     weights = torch.where(
@@ -116,6 +124,10 @@ def seed_centers(points: Tensor, prior: ClusterPrior, novelty: Tensor, cutoff: f
         else:
             rows = (prior.category == prior.cluster_category[clusters[0]]).nonzero()[:, 0]
             rows = rows[novelty[rows].argsort(descending=True, stable=True)]
-            rows = rows[: max(len(clusters), int((novelty[rows] > cutoff).sum()))].sort().values
-        centers[clusters] = cluster_centers(points[rows], len(clusters))
+            rows = (
+                rows[: max(len(clusters), int((novelty[rows] > (DOUBTFUL if uneven else 0.5)).sum()))]
+                .sort()
+                .values
+            )
+        centers[clusters] = cluster_centers(points[rows], len(clusters), uneven)
     return centers

@@ -96,7 +96,7 @@ def _seed_again(estimate: Estimate, evidence: Tensor) -> Estimate:
     pattern, probabilities = estimate.mixture().responsibilities(estimate.values["embeddings"])
     novelty = pattern.row_sum(probabilities * (pattern.columns >= prior.num_anchored))
     outcomes = []
-    for start in (centers, seed_centers(points, prior, novelty * prior.remainder, 0.5)):
+    for start in (centers, seed_centers(points, prior, novelty * prior.remainder)):
         trial = replace(estimate, values=estimate.values | {"centers": start})
         trial = trial.with_prior(prior.shortlisted(points, start)) if prior.is_truncated else trial
         outcomes.append(refit_centers(trial, evidence, _EM_STEPS))
