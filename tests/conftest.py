@@ -1,5 +1,6 @@
 """Tiny fits that the tests of queries, pictures and ArviZ share."""
 
+import gc
 import os
 import warnings
 
@@ -8,6 +9,10 @@ import pytest
 import smile_pyro as smile
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the test processes run side by side
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks the objects of torch and pandas
 
 
 @pytest.fixture(scope="session", autouse=True)

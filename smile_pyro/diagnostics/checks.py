@@ -93,8 +93,8 @@ def _within_clusters(statistics: Callable[[Tensor, Tensor], Values], estimate: E
                     found.setdefault(name + suffix, []).append(each)
     if not found:
         raise NothingToCheck(
-            f"Checks within clusters need {_LEAST_SYNONYMS} pairs of anchors that share a cluster, in a source "
-            "that is observed as source/NAME."
+            f"Checks within clusters need {_LEAST_SYNONYMS} pairs of anchors that share a cluster, in a "
+            "source that is observed as source/NAME."
         )
     return {name: (float(each[0][0]), to_numpy(torch.stack(each)[:, 1])) for name, each in found.items()}
 

@@ -23,6 +23,7 @@ from smile_pyro.errors import InputError
 __all__ = ["concentration_from_resultant", "log_normalizer", "mean_resultant"]
 
 MAXIMUM_CONCENTRATION = 1e8
+_SMALL = 20_000  # elements
 
 
 class _Expansion(NamedTuple):
@@ -57,58 +58,78 @@ def _expansion(dimension: int, dtype: torch.dtype) -> _Expansion:
     return _Expansion(order, descent, *(tuple(f.coef[::-1].tolist()) for f in (power, first, second)))
 
 
-def _add_product(constant: float, left: Tensor, right: Tensor) -> Tensor:
-    """Return ``constant + left * right`` in one pass."""
-    return torch.addcmul(left.new_full((), constant), left, right)
+def _light(kappa: Tensor) -> Any:
+    """A small tensor as NumPy, whose calls cost a fraction of torch's. The formulas take either."""
+    plain = type(kappa) is Tensor and kappa.is_cpu and kappa.dtype in (torch.float32, torch.float64)
+    small = plain and kappa.numel() <= _SMALL and not (kappa.requires_grad and torch.is_grad_enabled())
+    return kappa.detach().numpy()[()] if small else kappa
 
 
-def _horner(coefficients: tuple[float, ...], p: Tensor) -> Tensor:
-    total = p.new_full((), coefficients[0])
+def _like(value: Any, kappa: Tensor) -> Tensor:
+    return value if isinstance(value, Tensor) else torch.as_tensor(value, dtype=kappa.dtype)
+
+
+def _log(value: Any) -> Any:
+    return value.log() if isinstance(value, Tensor) else np.log(value)
+
+
+def _add_product(constant: float, left: Any, right: Any) -> Any:
+    """Return ``constant + left * right``, in one pass over a tensor."""
+    if isinstance(left, Tensor):
+        return torch.addcmul(left.new_full((), constant), left, right)
+    return constant + left * right
+
+
+def _horner(coefficients: tuple[float, ...], p: Any) -> Any:
+    total = p.new_full((), coefficients[0]) if isinstance(p, Tensor) else coefficients[0]
     for coefficient in coefficients[1:]:
         total = _add_product(coefficient, total, p)
     return total
 
 
-def _arguments(kappa: Tensor, series: _Expansion) -> tuple[Tensor, Tensor]:
-    root = _add_product(series.order**2, kappa, kappa).sqrt()
+def _arguments(kappa: Any, series: _Expansion) -> tuple[Any, Any]:
+    root = _add_product(series.order**2, kappa, kappa) ** 0.5
     return root, series.order / root
 
 
-def _top_resultant(kappa: Tensor, root: Tensor, p: Tensor, series: _Expansion) -> Tensor:
+def _top_resultant(kappa: Any, root: Any, p: Any, series: _Expansion) -> Any:
     """The mean resultant at the order of the expansion, before any recurrence."""
-    return kappa / (series.order + root) - kappa * _horner(series.first, p) / root.square()
+    return kappa / (series.order + root) - kappa * _horner(series.first, p) / root**2
 
 
-def _variance(kappa: Tensor, dimension: int) -> Tensor:
+@np.errstate(all="ignore")
+def _variance(concentration: Tensor, dimension: int) -> Tensor:
     """The derivative of A. The textbook ``1 - A^2 - (r - 1) A / kappa`` cancels to noise at large kappa."""
-    series = _expansion(dimension, kappa.dtype)
+    series, kappa = _expansion(dimension, concentration.dtype), _light(concentration)
     root, p = _arguments(kappa, series)
-    correction = (1 - p.square()) * _horner(series.second, p) - _horner(series.first, p)
-    variance = p / (series.order + root) + correction / root.square()
+    correction = (1 - p**2) * _horner(series.second, p) - _horner(series.first, p)
+    variance = p / (series.order + root) + correction / root**2
     resultant = _top_resultant(kappa, root, p, series)
     for twice_order in series.descent:
         denominator = _add_product(twice_order, kappa, resultant)
-        variance = (twice_order - kappa.square() * variance) / denominator.square()
+        variance = (twice_order - kappa**2 * variance) / denominator**2
         resultant = kappa / denominator
-    return variance
+    return _like(variance, concentration)
 
 
 class _LogNormalizer(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, kappa: Tensor, dimension: int) -> Tensor:
-        ctx.save_for_backward(kappa)
+    @np.errstate(all="ignore")
+    def forward(ctx: Any, concentration: Tensor, dimension: int) -> Tensor:
+        ctx.save_for_backward(concentration)
         ctx.dimension = dimension
-        series = _expansion(dimension, kappa.dtype)
+        series, kappa = _expansion(dimension, concentration.dtype), _light(concentration)
         root, p = _arguments(kappa, series)
-        total = (series.order + root).log_().mul_(series.order).add_(root.log(), alpha=0.5)
-        total.sub_(_horner(series.value, p)).sub_((dimension - 1) / 2 * math.log(2 * math.pi))
+        total = series.order * _log(series.order + root) + _log(root) / 2
+        total -= _horner(series.value, p)
+        total -= (dimension - 1) / 2 * math.log(2 * math.pi)
         if series.descent:
             resultant = _top_resultant(kappa, root, p, series)
             for twice_order in series.descent:
                 denominator = _add_product(twice_order, kappa, resultant)
                 resultant = kappa / denominator
-                total.sub_(denominator.log_())
-        return total.sub_(root)
+                total -= _log(denominator)
+        return _like(total - root, concentration)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
@@ -117,14 +138,15 @@ class _LogNormalizer(torch.autograd.Function):
 
 class _MeanResultant(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, kappa: Tensor, dimension: int) -> Tensor:
-        ctx.save_for_backward(kappa)
+    @np.errstate(all="ignore")
+    def forward(ctx: Any, concentration: Tensor, dimension: int) -> Tensor:
+        ctx.save_for_backward(concentration)
         ctx.dimension = dimension
-        series = _expansion(dimension, kappa.dtype)
+        series, kappa = _expansion(dimension, concentration.dtype), _light(concentration)
         resultant = _top_resultant(kappa, *_arguments(kappa, series), series)
         for twice_order in series.descent:
             resultant = kappa / _add_product(twice_order, kappa, resultant)
-        return resultant.clamp_(max=1)
+        return _like(resultant, concentration).clamp_(max=1)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:

@@ -126,18 +126,27 @@ class Block:
         return rows.clamp(min=max(1e-12, 0.1 * float(rows.median())))
 
 
-def maximize(density: Density, sites: Mapping[str, Site], steps: int, tolerance: float) -> Values:
-    """Climb over `sites` by L-BFGS, each scaled by its own curvature, and return all the values."""
+def maximize(
+    density: Density, sites: Mapping[str, Site], steps: int, tolerance: float, known: Values | None = None
+) -> Values:
+    """Climb over `sites` by L-BFGS, each scaled by its own curvature, and return all the values.
+
+    `known` holds scales that need not be measured again. Those of sites off the sphere are added to it.
+    """
     if not sites:
         return density.values
     block = Block(density, sites)
     value, gradients = block.loss(block.start)
     if not math.isfinite(value):
         raise FloatingPointError(f"The log density is {-value} at the current values of {', '.join(sites)}.")
+    known = {} if known is None else known
     scales = {
-        name: Block(density.around(site), {name: site}).curvature(name, gradients[name]).rsqrt()
+        name: known[name]
+        if name in known
+        else Block(density.around(site), {name: site}).curvature(name, gradients[name]).rsqrt()
         for name, site in sites.items()
     }
+    known |= {name: each for name, each in scales.items() if not each.dim()}
     sizes = [start.numel() for start in block.start.values()]
 
     def unpack(point: Tensor) -> Values:

@@ -96,7 +96,7 @@ class Estimate:
         Each component's part of `label_logits`.
     frozen : Frozen, optional
     roots : dict of Tensor
-        See `maximize_closely`.
+        The scales of `maximize` and the whitenings of `maximize_closely`, kept from round to round.
     """
 
     model: BoundModel

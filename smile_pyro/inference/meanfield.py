@@ -30,7 +30,7 @@ _FULL_SIZE = 20_000  # codes times rank, beyond which the run gets shorter
 
 
 def meanfield_round(estimate: Estimate, tolerance: float) -> Estimate:
-    """Run a round of the integrated model, and give the vectors and the centres the spread that goes with it."""
+    """Run a round of the integrated model, and give the vectors and the centres their spread."""
     moved = _labeled(integrated_round(_integrated(estimate), tolerance), estimate)
     with isolated(0):
         losses = Guide(moved).losses()

@@ -17,6 +17,7 @@ from smile_pyro.models.bound import Site
 from smile_pyro.models.model import FEATURE_LEVEL, LOSSES
 
 _CONCEPT_STEPS, _STEPS, _MOVING_ROUNDS = 5, 20, 8
+_SCALED_ROUNDS = 5  # that one measurement of the small sites' curvatures serves
 _RELABELLED = 10  # times the tolerance: the share of an open label's probability that a last round may move
 
 
@@ -34,10 +35,10 @@ def climb(
     components: tuple[str, ...] = LOSSES,
 ) -> Estimate:
     """Raise the log density of some components over some sites."""
-    density = Density(estimate.model, estimate.values, components)
-    return replace(
-        estimate, values=maximize(density, sites, steps, round_tolerance(estimate, tolerance) / 10)
-    )
+    density, done = Density(estimate.model, estimate.values, components), len(estimate.history)
+    known = dict(estimate.roots) if estimate.model.integrated and done % _SCALED_ROUNDS else {}
+    values = maximize(density, sites, steps, round_tolerance(estimate, tolerance) / 10, known)
+    return replace(estimate, values=values, roots=estimate.roots | known)
 
 
 def with_site(estimate: Estimate, name: str, *components: str) -> dict[str, Site]:

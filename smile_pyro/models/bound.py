@@ -158,18 +158,18 @@ class BoundModel:
     def run_alone(self, name: str, values: Mapping[str, Tensor], latent: Latent) -> dict[str, Site]:
         """Run one likelihood at given values of its sites and a latent state, and return its sites."""
         tracer, component = poutine.trace(), _Component(self, name)
-        with poutine.block(), tracer, _Substitute(values), whole_plates(self.data), component:
+        with poutine.block(), tracer, _Substitute(values), whole_plates(self.data, False), component:
             getattr(self.specification, name)(self.data, latent)
         return _stated(tracer.trace)
 
     def judge(self, values: Mapping[str, Tensor]) -> Judgement:
         """The powers, and what the neighbours make of every case, at given values."""
-        with torch.no_grad(), poutine.block(), _Substitute(values), whole_plates(self.data):
+        with torch.no_grad(), poutine.block(), _Substitute(values), whole_plates(self.data, False):
             return self._judge(True)
 
     def label_terms(self, values: Mapping[str, Tensor]) -> Values:
         """Each component's term in the log-odds of the labels, at given values; shape (entries,)."""
-        with torch.no_grad(), poutine.block(), _Substitute(values), whole_plates(self.data):
+        with torch.no_grad(), poutine.block(), _Substitute(values), whole_plates(self.data, False):
             return self._run(["neighbors"], summed=True, everyone=True)
 
     @property
@@ -227,7 +227,7 @@ class BoundModel:
 
         The keywords ``membership`` and ``code_centers`` replace those parts of the latent state.
         """
-        with poutine.block(), poutine.trace() as tracer, _Substitute(values), whole_plates(self.data):
+        with poutine.block(), poutine.trace() as tracer, _Substitute(values), whole_plates(self.data, False):
             self._run(components, **latent)
         return _stated(tracer.trace)
 

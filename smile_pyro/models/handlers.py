@@ -25,15 +25,18 @@ _GIVEN_SUBSAMPLES: WeakKeyDictionary[Observations, dict[str, Tensor]] = WeakKeyD
 
 
 @contextmanager
-def whole_plates(data: Observations) -> Iterator[None]:
+def whole_plates(data: Observations, traced: bool = True) -> Iterator[None]:
     """Make plates ignore ``subsample_size``, since the fit's line searches need the same density each time.
 
     No handler can do this: Pyro refuses indices of another length. So the plates' own method is exchanged
     while the block runs. Indices given as ``subsample`` are kept, and must be the same for the same `data`.
+    Unless `traced`, a plate makes no statement of its own, which saves time.
     """
     draw = SubsampleMessenger._subsample
 
     def whole(name: str, size: Any = None, _: Any = None, subsample: Any = None, *rest: Any) -> Any:
+        if subsample is None and size is not None and not traced:
+            return size, size, torch.arange(size, device=data.prior.anchor.device)
         if subsample is not None:
             given = torch.as_tensor(subsample)
             if not torch.equal(_GIVEN_SUBSAMPLES.setdefault(data, {}).setdefault(name, given), given):

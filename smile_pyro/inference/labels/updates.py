@@ -109,17 +109,22 @@ def centers_given(estimate: Estimate, messages: Messages) -> Centers:
     """The posterior of the centres that the sources' term rests on.
 
     With neighbours, an anchored cluster is judged by its anchors alone. Codes that it drew in would draw in
-    more of their kind, and no held-out anchor would show that.
+    more of their kind, and no held-out anchor would show that. A found cluster is judged with the code in it,
+    since a code that is alone in its concept would otherwise have to join the nearest strangers.
     """
-    prior, (pattern, probabilities) = estimate.prior, estimate.evidence.posterior.members
-    if estimate.model.neighbors:
-        probabilities = probabilities * (
-            (prior.anchor[pattern.rows] >= 0) | (pattern.columns >= prior.num_anchored)
-        )
-    members = Membership(pattern, probabilities)
-    return Centers.given(
-        members, messages.of_members, estimate.mixture().concentration, messages.center_prior
+    prior, members = estimate.prior, estimate.evidence.posterior.members
+    given = partial(
+        Centers.given,
+        evidence=messages.of_members,
+        concentration=estimate.mixture().concentration,
+        prior=messages.center_prior,
     )
+    if not estimate.model.neighbors:
+        return given(members)
+    pattern, probabilities = members
+    anchors, found = prior.anchor[pattern.rows] >= 0, pattern.columns >= prior.num_anchored
+    centers = given(Membership(pattern, probabilities * (anchors | found)))
+    return centers._replace(members=Membership(pattern, probabilities * anchors))
 
 
 def freeze(estimate: Estimate) -> Estimate:

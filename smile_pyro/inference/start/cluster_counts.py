@@ -95,11 +95,7 @@ def choose_counts(model: SmileModel, data: Observations, vectors: Tensor, novelt
         size[category] = typical_size(vectors[(prior.category == category) & (novelty > 0.5)])
     wanted = new_codes / size
     if not (model.learn_loadings or model.composite) and prior.concepts is None:
-        # Codes of anchored clusters that look new need clusters too, or they would swell the truly new ones.
-        known = prior.remainder * (1 - novelty)
-        wanted = wanted + _by_category(prior, known * (novelty > DOUBTFUL)) / (
-            1 + _by_category(prior, known) / named.clamp(min=1)
-        )
+        wanted = _among_doubtful(prior, novelty, size)
     if model.num_clusters is None:
         return torch.maximum(wanted.round().long(), (_by_category(prior, prior.remainder) > 0).long())
     counts, spare = _needed(prior), model.num_clusters - len(prior)
@@ -107,3 +103,16 @@ def choose_counts(model: SmileModel, data: Observations, vectors: Tensor, novelt
     quota = (wanted * spare / wanted.sum() - counts).clamp(min=1e-9)
     edges = (quota.cumsum(0) * (spare - counts.sum()) / quota.sum()).round().long()
     return counts + edges.diff(prepend=edges.new_zeros(1))
+
+
+def _among_doubtful(prior: ClusterPrior, novelty: Tensor, size: Tensor) -> Tensor:
+    """The expected number of distinct concepts among the codes that look new, by category.
+
+    Codes of anchored clusters are among them. They need clusters too, or they would swell the truly new ones.
+    """
+    doubtful = prior.remainder * (novelty > DOUBTFUL)
+    new, known = (_by_category(prior, doubtful * each) for each in (novelty, 1 - novelty))
+    caught = new / _by_category(prior, novelty).clamp(min=1e-6)
+    shares = prior.anchor_counts / prior.sides(prior.anchor_counts)[0, prior.cluster_category].clamp(min=1)
+    reached = prior.sides(1 - (-known[prior.cluster_category] * shares).exp())[0]
+    return new / (1 + (size - 1) * caught) + reached

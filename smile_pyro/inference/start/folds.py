@@ -23,7 +23,7 @@ from smile_pyro.models import Observations
 
 LEAST_HELD_OUT = 20  # anchors that share a cluster, below which rules stand in for held-out scores
 _FOLDS, _SHRINKAGE_FOLDS, _FOLD_SIZE, _ENOUGH = 7, 2, 1000, 2000
-_SHRINKAGES = (0.1, 0.3, 0.6, 1.0)
+_SHRINKAGES = (1.0, 0.6, 0.3, 0.1)
 
 
 class Folds:
@@ -80,7 +80,11 @@ class Folds:
     def best_shrinkage(self, ranks: Sequence[int]) -> float:
         """Each candidate costs an eigendecomposition per fold, so with plenty of anchors few are used."""
         folds = min(_SHRINKAGE_FOLDS, math.ceil(_FOLD_SIZE / self._size)) if self._plenty else None
-        best = min(_SHRINKAGES, key=lambda each: float(self.losses(each, ranks[::-4], folds).mean(1).min()))
+        best, lowest = 1.0, math.inf
+        for shrinkage in _SHRINKAGES:  # the loss has one minimum
+            if (loss := float(self.losses(shrinkage, ranks[::-4], folds).mean(1).min())) >= lowest:
+                break
+            best, lowest = shrinkage, loss
         self._spectra = {key: kept for key, kept in self._spectra.items() if key[1] in (best, 1)}
         return best
 

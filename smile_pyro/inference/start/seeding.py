@@ -37,7 +37,7 @@ def _distances(points: Tensor) -> Tensor:
 
 
 def _merges(points: Tensor, method: str = "ward") -> np.ndarray:
-    """The merges of a linkage of unit rows, cheapest first, as (a member of one side, a member of the other)."""
+    """The merges of a linkage of unit rows, cheapest first, each as a member of either side."""
     merges = [np.empty((0, 3))]
     for rows in _split(points, torch.arange(len(points), device=points.device)):
         if len(rows) > 1:
