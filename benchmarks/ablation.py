@@ -1,17 +1,21 @@
 """Score the default fit, the paper's model, the simple methods, and the default with one thing changed.
 
 python benchmarks/ablation.py STUDY [--quick] [--only WORD ...] [--guide meanfield] [--seed 0]
+    [--pairs-on-withheld] [--reviews]
 
 STUDY is a study folder, or "hpo" for the example. A folder with no answers/ is split by `withhold`.
+--pairs-on-withheld adds every other withheld pair to the training data. --reviews adds rows for the default
+after the surest third, or the least likely third, is reviewed; the other codes are scored.
 """
 
 import argparse
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from smile_pyro import Dataset, InputError, Mixture, Related, Similar, SmileModel, Sources, read_study
+from smile_pyro import Dataset, InputError, Mixture, Related, Similar, SmileModel, Sources, fit, read_study
 from smile_pyro.data.hpo import hpo_study
 from smile_pyro.data.withholding import Answers, read_answers, withhold
 from smile_pyro.evaluation.comparison import compare
@@ -28,7 +32,8 @@ def variants(data: Dataset) -> dict[str, SmileModel]:
         ),
         "without correlated noise": SmileModel(sources=Sources("per_source")),
         "without noise per source": SmileModel(sources=Sources("isotropic")),
-        "without calibration": SmileModel(calibration=False),
+        "without neighbors": SmileModel(neighbors=False),
+        "without neighbors or powers": SmileModel(calibration=False),
         "without learned sizes": SmileModel(mixture=Mixture(sizes="even")),
         "without new clusters": SmileModel(new_clusters=dict.fromkeys(data.features["category"], 0)),
         "with learned loadings": SmileModel(learn_loadings=True),
@@ -41,6 +46,8 @@ def variants(data: Dataset) -> dict[str, SmileModel]:
         if len(getattr(data, name)):
             models[f"without {name} matrix"] = SmileModel(**{name: component(scale=0.0)})
             models[f"without {name} pairs"] = SmileModel(weights={name: 0})
+    if len(data.similar):
+        models["without cluster effects"] = SmileModel(similar=Similar(cluster_effects=False))
     if len(data.related):
         models["without direct cosines"] = SmileModel(related=Related(direct=False))
     return models
@@ -58,8 +65,30 @@ def read(study: str, quick: bool, seed: int) -> tuple[Dataset, Answers]:
     return withhold(data, seed=seed) if answers is None else (data, answers)
 
 
+def with_half_the_pairs(data: Dataset, answers: Answers) -> tuple[Dataset, Answers]:
+    withheld = {name: getattr(answers, name) for name in ("similar", "related")}
+    more = {name: pd.concat([getattr(data, name), each[::2]]) for name, each in withheld.items()}
+    return data.replace(**more), replace(answers, **{name: each[1::2] for name, each in withheld.items()})
+
+
+def after_reviews(data: Dataset, answers: Answers, options: dict) -> list[pd.DataFrame]:
+    sure, tables = fit(data, **options).mapping()["probability"][answers.clusters.index], []
+    for name, pick in (("surest", sure.nlargest), ("least likely", sure.nsmallest)):
+        told = answers.clusters.loc[pick(len(sure) // 3).index]
+        known = told["kind"] == "known"
+        anchors, unmatched = pd.concat([data.anchors, told["cluster"][known]]), list(told.index[~known])
+        rest = replace(answers, clusters=answers.clusters.drop(told.index))
+        models = {f"{name} third reviewed": SmileModel()}
+        tables.append(
+            compare(data.replace(anchors=anchors, unmatched=unmatched), models, answers=rest, **options)
+        )
+    return tables
+
+
 def ablate(arguments: argparse.Namespace) -> pd.DataFrame:
     data, answers = read(arguments.study, arguments.quick, arguments.seed)
+    if arguments.pairs_on_withheld:
+        data, answers = with_half_the_pairs(data, answers)
     models = variants(data)
     chosen = [name for name in models if name == "default" or any(word in name for word in arguments.only)]
     options = {"guide": arguments.guide, "seed": arguments.seed, "progress": False}
@@ -70,9 +99,15 @@ def ablate(arguments: argparse.Namespace) -> pd.DataFrame:
     for name in chosen:
         print(f"Fitting {name}", file=sys.stderr, flush=True)
         tables.append(
-            compare(data, {name: models[name]}, answers=answers, simple=name == chosen[-1], **options)
+            compare(
+                data,
+                {name: models[name]},
+                answers=answers,
+                simple=arguments.simple and name == chosen[-1],
+                **options,
+            )
         )
-    return pd.concat(tables)
+    return pd.concat(tables + (after_reviews(data, answers, options) if arguments.reviews else []))
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -85,6 +120,9 @@ def main(argv: list[str] | None = None) -> None:
         "--only", nargs="+", default=[""], metavar="WORD", help="the default, and rows so named"
     )
     parser.add_argument("--guide", choices=["map", "meanfield"], default="map")
+    parser.add_argument("--pairs-on-withheld", action="store_true")
+    parser.add_argument("--reviews", action="store_true")
+    parser.add_argument("--simple", action=argparse.BooleanOptionalAction, default=True, help="their rows")
     parser.add_argument("--seed", type=int, default=0)
     try:
         table = ablate(parser.parse_args(argv))

@@ -1,11 +1,12 @@
 """Fit the prior of the weights that match names to concepts, and score it on studies that it did not see.
 
-python benchmarks/name_prior.py STUDY... [--text-model NAME] [--write]
+python benchmarks/name_prior.py STUDY... [--text-model NAME] [--out FOLDER] [--write]
 
 A study is a folder with features.csv, vocabulary.csv and answers/mapping.csv, and optionally anchors.csv and
 parents.csv. Each is posed in several ways: with no known mapping, with some codes reviewed, with its own
 known mappings, and with a fifth of its concepts removed, so that some codes have no match. Without
 --text-model the prior is the one for n-grams alone. --write puts the fit to all the studies in the package.
+--out keeps, under each study's name, the prior from the others, for vocabulary.py --priors.
 
 The means are one penalised fit in which each study counts equally, and no weight may take the sign that makes
 a better match less likely. A code whose concept is not among its candidates counts as having no match.
@@ -216,11 +217,14 @@ def score(task: Task, prior: pd.DataFrame) -> pd.Series:
     )
 
 
-def left_out(studies: dict[str, dict[str, Task]]) -> pd.DataFrame:
+def left_out(studies: dict[str, dict[str, Task]], out: Path | None = None) -> pd.DataFrame:
     """Each study's scores under the prior from the others."""
     rows = {}
     for name, tasks in studies.items():
         prior = fit_prior([other for key, other in studies.items() if key != name])
+        if out is not None:
+            out.mkdir(parents=True, exist_ok=True)
+            prior.round(2).to_csv(out / f"{Path(name).name}.csv")
         rows |= {(posed, name): score(task, prior) for posed, task in tasks.items()}
     return pd.DataFrame(rows).T.sort_index()
 
@@ -237,6 +241,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies", nargs="+", type=Path)
     parser.add_argument("--text-model")
+    parser.add_argument("--out", type=Path)
     parser.add_argument("--write", action="store_true")
     arguments = parser.parse_args(argv)
     if len(set(arguments.studies)) < 2:
@@ -245,7 +250,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     if arguments.text_model:
         encode = partial(sentences.encode, model=arguments.text_model, device=None, progress=True)
     studies = {str(folder): tasks_of(read(folder), encode) for folder in arguments.studies}
-    scores = left_out(studies)
+    scores = left_out(studies, arguments.out)
     print(scores.round(3).to_string())
     if arguments.write:
         write(fit_prior(list(studies.values())), encode is not None)

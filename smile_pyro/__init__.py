@@ -28,6 +28,7 @@ _HOMES = {
     "embed_text": "data.text",
     "fit": "fitting",
     "load": "results.result",
+    "predictive_checks": "diagnostics.checks",
     "read_embeddings": "formats.readers",
     "read_study": "data.study",
     "read_vocabulary": "data.vocabulary",
@@ -35,6 +36,7 @@ _HOMES = {
     "sample_nuts": "diagnostics.nuts",
     "search": "evaluation.selection",
     "simulate": "data.simulation",
+    "simulation_based_calibration": "evaluation.calibration",
     "write_embeddings": "formats.writers",
     "write_study": "data.study",
 }

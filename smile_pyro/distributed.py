@@ -4,9 +4,11 @@ Every process keeps all the parameters and runs the ordinary `fit` in lock step.
 or pairs, `distributions.shards` carries the sum across the processes. See ``docs/distributed.md``.
 """
 
+import copy
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -24,7 +26,8 @@ from smile_pyro.distributions import shards
 from smile_pyro.errors import InputError
 from smile_pyro.formats.archive import read_archive, write_archive
 from smile_pyro.formats.origin import examples
-from smile_pyro.models import SmileModel
+from smile_pyro.models import Related, SmileModel
+from smile_pyro.models.observations import prepare_source
 from smile_pyro.results.result import Result
 
 __all__ = ["connect", "fit", "share", "split"]
@@ -121,8 +124,8 @@ def fit(data: Dataset, model: SmileModel | None = None, **options: Any) -> Resul
     Returns
     -------
     Result
-        Of every code. Its ``data`` and ``model`` hold this process's share alone. Using it needs no other
-        process.
+        Of every code. Its ``data`` and ``model`` hold this process's pairs alone, and its source rows
+        alone unless ``Related(direct=True)`` needs them all. Using it needs no other process.
 
     Raises
     ------
@@ -142,7 +145,22 @@ def fit(data: Dataset, model: SmileModel | None = None, **options: Any) -> Resul
         result = fitting.fit(data, model, **options)
         # Reading the losses works them out now, while the other processes are there.
         _require_same({"the results": (result.losses, _digest(result.embeddings))})
-    return result
+        related = result.specification.related
+        scored = isinstance(related, Related) and related.direct and "related" in result.settings["weights"]
+        sources = {name: pd.concat(shards.gather(each)) for name, each in data.sources.items() if scored}
+    return _with_sources(result, sources) if sources else result
+
+
+def _with_sources(result: Result, sources: dict[str, pd.DataFrame]) -> Result:
+    """Give a result every process's source rows, as ``Related(direct=True)`` scores pairs by them."""
+    estimate, dataset = result._estimate, copy.copy(result.data)
+    dataset.sources, own, normalize = sources, estimate.model.data, result.specification.normalize
+    prepared = {
+        name: prepare_source(table, dataset.codes, own.tensor(0.0), normalize, own.sources[name].mean)
+        for name, table in sources.items()
+    }
+    model = replace(estimate.model, data=replace(own, dataset=dataset, sources=prepared))
+    return Result(replace(estimate, model=model), result._options, summary=result._summary)
 
 
 def _together() -> Any:
@@ -179,11 +197,12 @@ def _check_request(data: Dataset, model: SmileModel | None, options: dict[str, A
     """Refuse, on every process alike, whatever would take them out of step."""
     if callable(options.get("guide")):
         raise InputError('A fit on several processes takes guide="map" or "meanfield", not a Pyro guide.')
-    free = ("progress", "device", "checkpoint")
+    free = ("progress", "device", "checkpoint", "start")
     _require_same(
         {
             "the model": model.describe() if isinstance(model, SmileModel) else repr(model),
             "the options": {name: repr(value) for name, value in options.items() if name not in free},
+            "the start": _digest(options["start"].centers) if isinstance(options.get("start"), Result) else 0,
             "whether they keep a checkpoint": options.get("checkpoint") is None,
             "the version of torch": str(torch.__version__),
             "the number of threads": torch.get_num_threads(),
@@ -222,8 +241,10 @@ def _align_checkpoints(path: Path) -> None:
         )
     with read_archive(path, "checkpoint") as content:
         own, fingerprint = content["estimate"], content["fingerprint"]
-    rounds = shards.gather(len(own["history"]))
-    if len(set(rounds)) > 1:
+    rounds = shards.gather(-1 if own is None else len(own["history"]))
+    if min(rounds) < 0 <= max(rounds):  # one has only the settings, so all start again
+        path.unlink()
+    elif len(set(rounds)) > 1:
         first = shards.gather(None if dist.get_rank() else own | {"pairs": None})[0]
         content = {"fingerprint": fingerprint, "estimate": (first or {}) | {"pairs": own["pairs"]}}
         write_archive(path, "checkpoint", content, overwrite=True)

@@ -19,6 +19,7 @@ from smile_pyro.inference.labels.updates import freeze
 from smile_pyro.inference.meanfield import meanfield_round, with_spread
 from smile_pyro.inference.memory import check_memory
 from smile_pyro.inference.rounds import read_labels
+from smile_pyro.inference.start.earlier import reopened
 from smile_pyro.inference.start.estimate import first_estimate
 from smile_pyro.inference.start.routes import route_of
 from smile_pyro.inference.stock.custom_guide import takes_model
@@ -45,6 +46,7 @@ def fit(
     device: str | torch.device = "cpu",
     dtype: str | torch.dtype = "float32",
     checkpoint: str | os.PathLike[str] | None = None,
+    start: Result | None = None,
 ) -> Result:
     """Learn one space on the sphere, and synonym clusters, for the codes of a dataset.
 
@@ -67,13 +69,20 @@ def fit(
         Where to compute, and whether in float32 or float64.
     checkpoint : path, optional
         Keeps the state of the fit in this file. The same call again resumes from it, to the same result.
+    start : Result, optional
+        An earlier fit of the study, such as before a review. Its settings stand in for open ones, and its
+        values are the first guesses. With no `model`, its model is used too, but clusters are counted afresh.
+        It has seen its anchors and pairs, so do not withhold those to score this fit.
 
     Warns
     -----
     ConvergenceWarning
         If a stage used up `max_rounds`. ``result.converged`` is then false.
     """
-    model = SmileModel() if model is None else model
+    if start is not None and (not isinstance(start, Result) or start.settings.get("assigned")):
+        raise InputError("start must be a result of fit, or of load on one.")
+    if model is None:
+        model = SmileModel() if start is None else reopened(start._estimate)
     _check_request(data, model, guide, seed, max_rounds, tolerance)
     like, seed = _prototype(device, dtype), int(seed)
     data.check_linked()
@@ -86,9 +95,11 @@ def fit(
         "device": str(like.device),
         "dtype": str(like.dtype).removeprefix("torch."),
     }
-    saved = Checkpoint(checkpoint, data, model, options)
+    earlier = None if start is None else start._estimate
+    origin = {} if start is None else {"start": start.centers.to_numpy()}
+    saved = Checkpoint(checkpoint, data, model, options | origin)
 
-    with tqdm(desc="start", unit=" rounds", disable=not progress, delay=_PROGRESS_DELAY) as bar:
+    with tqdm(unit=" rounds", disable=not progress, delay=_PROGRESS_DELAY, miniters=0) as bar:
 
         def run(stage: str, step: Callable[[Estimate, float], Estimate], estimate: Estimate) -> Estimate:
             bar.set_description_str(stage, refresh=False)
@@ -103,7 +114,7 @@ def fit(
         estimate = saved.resume(like)
         if estimate is None:
             with isolated(seed):
-                estimate = first_estimate(data, model, like, seed, tolerance)
+                estimate = first_estimate(data, model, like, seed, tolerance, _Watcher(bar, saved), earlier)
             saved.keep(estimate)
         if estimate.spread is None:
             estimate = run("map", route_of(estimate.model.specification).round, estimate)
@@ -127,6 +138,17 @@ def fit(
         )
     with isolated(seed):
         return Result(freeze(estimate).finished(), options, guide=trained)
+
+
+class _Watcher:
+    """Shows the steps of the start on the progress bar, and keeps its settings in the checkpoint."""
+
+    def __init__(self, bar: tqdm, saved: Checkpoint) -> None:
+        self.bar, self.settings = bar, saved.settings
+
+    def step(self, name: str) -> None:
+        self.bar.set_description_str(name, refresh=False)
+        self.bar.update(0)
 
 
 def _check_request(data: Any, model: Any, guide: Any, seed: Any, max_rounds: Any, tolerance: Any) -> None:

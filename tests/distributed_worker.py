@@ -32,7 +32,7 @@ def cases() -> dict[str, tuple[smile.Dataset, smile.SmileModel, str]]:
     return {
         "default": (
             data,
-            smile.SmileModel(learn_loadings=False, related=smile.Related(direct=False)),
+            smile.SmileModel(learn_loadings=False, calibration=True),
             "meanfield",
         ),
         "paper": (data.replace(sources=chain), smile.SmileModel.paper(4, 10), "map"),

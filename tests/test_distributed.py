@@ -71,6 +71,8 @@ def test_two_processes_give_the_result_of_one(folder, case):
     pd.testing.assert_frame_equal(first.mapping(), whole.mapping(), atol=1e-6)
     assert first.losses == pytest.approx(whole.losses)
     assert first.specification.related == whole.specification.related
+    assert bool(first.specification.neighbors) == first.specification.related.direct == (case == "default")
+    np.testing.assert_allclose(first.relatedness(data.related), whole.relatedness(data.related), atol=1e-4)
 
     new = {name: table.iloc[:5].rename(index="new {}".format) for name, table in data.sources.items()}
     np.testing.assert_allclose(second.assign(new).embeddings, whole.assign(new).embeddings, atol=1e-6)

@@ -145,6 +145,7 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
         "--max-rounds", type=_whole(1), metavar="N", default=100, help="most rounds of a stage (default: 100)"
     )
     add("--checkpoint", type=_path, metavar="FILE", help="keep the fit's state here, and resume from it")
+    add("--start", type=_path, metavar="RESULT", help="an earlier result of the study, to refit faster")
     add("--holdout", action="store_true", help="score a second fit that is denied some of the anchors")
     add("--parquet", action="store_true", help="write the embeddings as Parquet in place of CSV")
     _sheet(parser)

@@ -8,26 +8,30 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from smile_pyro.cli.fit import SVD_NOTE, conclude, progress
 from smile_pyro.cli.folder import check_folder, write_fit, write_scored
 from smile_pyro.cli.terminal import show
-from smile_pyro.data.hpo import CREDIT, hpo_study
+from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.hpo import CREDIT, hpo_names, hpo_study
 from smile_pyro.data.study import write_study
 from smile_pyro.data.summary import headline
 from smile_pyro.data.withholding import Answers, write_answers
+from smile_pyro.formats.writers import write_table
 
 if TYPE_CHECKING:
     from smile_pyro.results.result import Result
 
-_DEFAULT = "demo-results"
+_DEFAULT, _NAMES = "demo-results", "names"
 _TERMS, _CLUSTERS, _MEMBERS = 8, 4, 5
 
 
 def run(options: Namespace) -> None:
     """Build the example study, fit it, and show the answers beside the withheld truth."""
     out = options.out or (Path(_DEFAULT) if options.overwrite else _free_folder())
-    check_folder(out, options.overwrite)
+    for folder in (out, out / _NAMES):
+        check_folder(folder, options.overwrite)
     say = progress(options)
     say("Building a study from the Human Phenotype Ontology, with OMIM and Orphanet as two institutions.")
     data, answers = hpo_study()
@@ -46,6 +50,34 @@ def run(options: Namespace) -> None:
     if not options.quiet:
         show(f"\n{_mapped_terms(result, answers)}\n\n{_found_clusters(result)}\n")
     conclude(result, scores, notes, out, options.quiet)
+    say("\nThe other job: mapping local names to a vocabulary, with no known mapping and no download.")
+    text = _map_names(out / _NAMES, options)
+    if not options.quiet:
+        show(text)
+
+
+def _map_names(out: Path, options: Namespace) -> str:
+    """Map synonyms to the ontology's own names, and describe the outcome beside the nearest name's."""
+    from smile_pyro.cli.scores import describe_fit
+    from smile_pyro.evaluation.mapping import nearest_name, score_mapping
+    from smile_pyro.fitting import fit
+
+    codes, vocabulary, answers = tables = hpo_names()
+    data = Dataset.from_names(codes, vocabulary, text_model=None)
+    result = fit(data, progress=not options.quiet)
+    write_fit(result, out, overwrite=options.overwrite)
+    write_scored(result, out, None, "SMILE report: synonyms of cardiovascular terms", [CREDIT])
+    for name, table in zip(("codes", "vocabulary", "answers"), tables, strict=True):
+        write_table(table, out / f"{name}.csv", overwrite=options.overwrite)
+    mappings = {"SMILE": result.mapping(), "nearest name": nearest_name(data)}
+    scores = pd.DataFrame({name: score_mapping(each, answers) for name, each in mappings.items()})
+    return "\n\n".join(
+        [
+            textwrap.fill(describe_fit(result), 100),
+            scores.to_string(float_format="{:.3f}".format),
+            f"The two input files, the review sheet and the report are in {out}.",
+        ]
+    )
 
 
 def _free_folder() -> Path:

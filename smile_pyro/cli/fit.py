@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from smile_pyro.cli.folder import check_folder, describe_folder, write_fit, write_scored
+from smile_pyro.cli.folder import check_folder, describe_folder, saved_result, write_fit, write_scored
 from smile_pyro.cli.inputs import read_reviewed
 from smile_pyro.cli.reviewing import Plan, describe_review
 from smile_pyro.cli.terminal import show, tell
@@ -47,7 +47,7 @@ def fit_and_write(data: Dataset, options: Namespace, name: str, study: Path | No
     split = withhold(data, seed=options.seed) if options.holdout else None
     say = progress(options)
     say(f"Fitting {headline(data)}.")
-    result = _fit(data, options, options.checkpoint)
+    result = _fit(data, options, options.checkpoint, options.start)
     plan = Plan.of(options)
     say("Writing the results and the review sheet.")
     write_fit(result, options.out, overwrite=options.overwrite, parquet=options.parquet, plan=plan)
@@ -102,9 +102,10 @@ def conclude(
             warnings.warn(text, InputWarning, stacklevel=1)
 
 
-def _fit(data: Dataset, options: Namespace, checkpoint: Path | None) -> "Result":
+def _fit(data: Dataset, options: Namespace, checkpoint: Path | None, start: Path | None = None) -> "Result":
     from smile_pyro.fitting import fit
     from smile_pyro.models import SmileModel
+    from smile_pyro.results.result import load
 
     model = (SmileModel.paper if options.paper else SmileModel)(options.rank, options.clusters)
     return fit(
@@ -115,4 +116,5 @@ def _fit(data: Dataset, options: Namespace, checkpoint: Path | None) -> "Result"
         progress=not options.quiet,
         max_rounds=options.max_rounds,
         checkpoint=checkpoint,
+        start=None if start is None else load(saved_result(start)),
     )

@@ -127,7 +127,7 @@ def _fresh_rows(estimate: Estimate, values: Values, codes: Tensor) -> dict[str, 
         for name, source in data.sources.items()
     }
     seen = set()
-    for site, names, source in _source_sites(estimate, draws.sites_at(estimate, moved, "sources")):
+    for site, names, source in source_sites(estimate, draws.sites_at(estimate, moved, "sources")):
         density, kept = site["fn"], torch.isin(source.rows, codes)
         if isinstance(density, FactorLikelihood):
             parts = density.embeddings[kept], density.loadings, density.noise, density.degrees_of_freedom
@@ -141,7 +141,7 @@ def _fresh_rows(estimate: Estimate, values: Values, codes: Tensor) -> dict[str, 
     return {name: each for name, each in tables.items() if name in seen}
 
 
-def _source_sites(
+def source_sites(
     estimate: Estimate, sites: dict[str, Site]
 ) -> Iterator[tuple[Site, tuple[str, ...], Source]]:
     """The sites that observe the table of one source, or of several side by side."""

@@ -85,8 +85,8 @@ def sample_nuts(
     draws, warmup, chains : int
         The draws kept in each chain, those before them that tune the step size, and the number of chains.
     hold_points : bool
-        Hold what the mean-field guide keeps as points, such as the loadings. If false, every site is sampled,
-        which mixes more slowly, and each draw is rotated onto the result's vectors.
+        Hold the sites that are arrays, such as the loadings, but for the vectors and the centres. If false,
+        every site is sampled, which mixes more slowly, and each draw is rotated onto the result's vectors.
     target_acceptance : float
         Closer to 1 gives shorter steps and fewer divergences.
 
@@ -125,9 +125,11 @@ def sample_nuts(
                 InputWarning,
                 stacklevel=2,
             )
+        turning = any(name.startswith("loadings/") for name in sites)
+        joint = replace(estimate, model=replace(estimate.model, pooled=turning))
         kept: list[Draw] = []
         for number in range(chains):
-            states = Chain(estimate, sites).run(warmup, draws, float(target_acceptance))
+            states = Chain(joint, sites).run(warmup, draws, float(target_acceptance))
             bar = tqdm(states, f"chain {number + 1}", warmup + draws, disable=not progress, delay=2.0)
             kept += list(bar)[warmup:]
     if divergences := sum(each.diverging for each in kept):
@@ -136,7 +138,7 @@ def sample_nuts(
             ConvergenceWarning,
             stacklevel=2,
         )
-    return _collect(estimate, kept, (chains, draws), any(name.startswith("loadings/") for name in sites))
+    return _collect(estimate, kept, (chains, draws), turning)
 
 
 def _check_request(result: Any, target_acceptance: Any) -> None:

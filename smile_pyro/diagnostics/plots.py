@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from scipy.stats import beta
 from sklearn.decomposition import PCA
 from sklearn.manifold import TSNE
 
 from smile_pyro.diagnostics import checks, predictive
+from smile_pyro.diagnostics.canvas import BLUE, GREY, LITERAL, ORANGE, add_legend, axes_for, short
+from smile_pyro.diagnostics.experiments import plot_comparison, plot_ranks
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import positions
 from smile_pyro.inference.estimate import Estimate
@@ -30,11 +31,11 @@ __all__ = [
     "plot_neighborhood",
     "plot_precision_coverage",
     "plot_predictive",
+    "plot_ranks",
     "plot_reliability",
     "plot_sources",
 ]
 
-_BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#bbbbbb"
 _PALETTE = np.vstack([colormaps["tab10"]([0, 1, 2, 3, 4, 5, 6, 9]), [0.8, 0.8, 0.8, 1]])
 _LEAST_IN_BIN = 20
 _CHECK_AXES = {
@@ -42,7 +43,6 @@ _CHECK_AXES = {
     "directions": ("Directions in which two anchors of one cluster differ", "Source"),
     "sizes": ("Clusters", "Unanchored codes in a cluster"),
 }
-_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MOST_POINTS = {"pca": 5000, "tsne": 1500}
 _MOST_NAMED = 8  # categories in a legend, or sources whose cells are written out
 
@@ -55,22 +55,22 @@ def plot_history(result: Result, ax: Axes | None = None) -> Axes:
     estimate, history = _estimate_of(result), result.history
     if history.empty:
         raise InputError("This result has no history: no round of fitting was run.")
-    ax, stage = _axes(ax), history["stage"]
+    ax, stage = axes_for(ax), history["stage"]
     nat = np.where((stage == "map") & result.specification.composite, estimate.model.unit, 1.0)
     change = history["objective"].groupby(stage).diff() / nat
     climb = -history.reindex(columns=["gain"])["gain"] / nat
     small = result._options.get("tolerance", 1e-3) * len(result.data) * estimate.model.data.rank
-    ax.axhspan(-small, small, color=_GREY, alpha=0.4, linewidth=0, label="tolerance")
+    ax.axhspan(-small, small, color=GREY, alpha=0.4, linewidth=0, label="tolerance")
     ax.axhline(0, color="grey", linewidth=0.5)
     for number, (name, rows) in enumerate(history.groupby(stage, sort=False).groups.items()):
         hidden = "_" * bool(number)
         ax.plot(rows + 1, change[rows], "o-", color="black", markersize=4, label=f"{hidden}whole round")
-        ax.plot(rows + 1, climb[rows], ".--", color=_BLUE, label=f"{hidden}its climb")
+        ax.plot(rows + 1, climb[rows], ".--", color=BLUE, label=f"{hidden}its climb")
         if number:
-            ax.axvline(rows[0] + 0.5, color=_GREY, linestyle=":")
+            ax.axvline(rows[0] + 0.5, color=GREY, linestyle=":")
         ax.text(rows[0] + 0.6, 0.98, name, transform=ax.get_xaxis_transform(), va="top", color="dimgrey")
     if len(rises := change[change > 0]):
-        ax.plot(rises.index + 1, rises, "^", color=_ORANGE, markersize=9, label="a rise")
+        ax.plot(rises.index + 1, rises, "^", color=ORANGE, markersize=9, label="a rise")
     ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(small or 1)))
     ax.margins(y=0.15)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -94,7 +94,7 @@ def plot_map(result: Result, ax: Axes | None = None, *, method: str = "pca") -> 
     estimate = _estimate_of(result)
     if method not in list(_MOST_POINTS):
         raise InputError(f'method must be "pca" or "tsne"; it is {method!r}.')
-    ax, data = _axes(ax), result.data
+    ax, data = axes_for(ax), result.data
     rows = spread_sample(len(data), _MOST_POINTS[method])
     points, labels = _project(estimate.values["embeddings"][rows].cpu().double().numpy(), method)
     by_category = data.features["category"].nunique() > 1
@@ -110,7 +110,7 @@ def plot_map(result: Result, ax: Axes | None = None, *, method: str = "pca") -> 
             (across, up), width = points[chosen].T, 0.8 * (marker == "x")
             ax.scatter(across, up, size, colors[chosen], marker=marker, linewidths=width, alpha=0.8)
             legend.append((name, "dimgrey", marker))
-    _legend(ax, legend, loc="center left", bbox_to_anchor=(1, 0.5))
+    add_legend(ax, legend, loc="center left", bbox_to_anchor=(1, 0.5))
     shown = f"{len(rows):,} of {len(data):,}" if len(rows) < len(data) else f"{len(data):,}"
     ax.set(xlabel=labels[0], ylabel=labels[1], xticks=[], yticks=[])
     ax.set_title(f"{shown} codes, coloured by {'category' if by_category else 'cluster'}")
@@ -139,46 +139,26 @@ def plot_neighborhood(result: Result, code: str, ax: Axes | None = None, *, top:
         raise InputError("This result has no other anchor to show. Use result.neighbors(code).")
     points = estimate.values["embeddings"] if estimate.directions is None else estimate.directions
     cosines = pd.Series(to_numpy(points @ points[data.codes.get_loc(str(code))]), data.codes)
-    cosines, ax = cosines[anchors.index].nlargest(top), _axes(ax)
+    cosines, ax = cosines[anchors.index].nlargest(top), axes_for(ax)
     chances = chances.reindex(anchors[cosines.index].unique(), fill_value=0).nlargest(len(_PALETTE) - 1)
     ax.barh(range(len(cosines)), cosines, color=_PALETTE[chances.index.get_indexer(anchors[cosines.index])])
     names = data.features["description"].where(data.features["description"] != "", data.codes)
-    ax.set_yticks(range(len(cosines)), [_label(names[each], 40) for each in cosines.index], **_LITERAL)
+    ax.set_yticks(range(len(cosines)), [short(names[each], 40) for each in cosines.index], **LITERAL)
     ax.set(xlabel="Cosine to the code", ylim=(len(cosines) - 0.4, -0.6))
-    ax.set_title(f"Anchors near {_label(names[str(code)], 40)}", **_LITERAL)
+    ax.set_title(f"Anchors near {short(names[str(code)], 40)}", **LITERAL)
     legend = [
         (f"{p:.0%} {name}", color, "s") for (name, p), color in zip(chances.items(), _PALETTE, strict=False)
     ]
-    _legend(
+    add_legend(
         ax, legend, 44, loc="center left", bbox_to_anchor=(1, 0.5), title="The code's chance of the cluster"
     )
-    return ax
-
-
-def plot_comparison(table: pd.DataFrame, score: str = "label_lpd", ax: Axes | None = None) -> Axes:
-    """Each model's difference from the first in one score, with two standard errors on either side.
-
-    `table` comes from ``compare(..., splits=...)``.
-    """
-    if not isinstance(table, pd.DataFrame) or not len(offered := table.filter(regex="_se$").columns):
-        raise InputError("table must come from compare with splits=, which gives the standard errors.")
-    if f"{score}_se" not in offered:
-        raise InputError(f"score must be one of {', '.join(offered.str[:-3])}; it is {score!r}.")
-    ax, names = _axes(ax), [_label(str(name)) for name in table.index]
-    ax.axvline(0, color="grey", linewidth=1)
-    errors = 2 * table[f"{score}_se"].fillna(0)
-    ax.errorbar(table[f"{score}_diff"], range(len(table)), xerr=errors, fmt="o", color=_BLUE, capsize=3)
-    ax.set_yticks(range(len(table)), names, **_LITERAL)
-    ax.set_ylim(len(table) - 0.5, -0.5)
-    ax.set_xlabel(f"Difference from {names[0]}, ± 2 standard errors", **_LITERAL)
-    ax.set_title(f"{score}: {'lower' if score == 'ece' else 'higher'} is better")
     return ax
 
 
 def plot_sources(result: Result, ax: Axes | None = None) -> Axes:
     """How many codes each two sources share, and beside that each source's `Result.contributions`."""
     _estimate_of(result)
-    ax, data, table = _axes(ax), result.data, result.contributions
+    ax, data, table = axes_for(ax), result.data, result.contributions
     count, places = len(table), np.arange(len(table))
     held = np.zeros((count, len(data)), bool)
     for row, name in zip(held, table.index, strict=True):
@@ -187,23 +167,23 @@ def plot_sources(result: Result, ax: Axes | None = None) -> Axes:
     ax.imshow(shared, cmap="Greys", vmin=0, vmax=2.5 * shared.max(), aspect="auto")
     start, length = 1.05 * count - 0.5, 0.6 * count
     bars = (
-        ("share", "share of the evidence", -0.17, _BLUE),
-        ("explained", "variance explained", 0.17, _ORANGE),
+        ("share", "share of the evidence", -0.17, BLUE),
+        ("explained", "variance explained", 0.17, ORANGE),
     )
     for column, label, shift, color in bars:
         values = table[column].fillna(0).clip(lower=0)
         drawn = ax.barh(places + shift, length * values, 0.32, start, color=color, label=label)
         if count <= _MOST_NAMED:
-            ax.bar_label(drawn, [f"{value:.0%}" for value in values], padding=2, fontsize="small")
+            ax.barshort(drawn, [f"{value:.0%}" for value in values], padding=2, fontsize="small")
     if count <= _MOST_NAMED:
         for (row_number, column_number), value in np.ndenumerate(shared):
             font = "small" if count < 6 else "xx-small"
             ax.text(column_number, row_number, f"{value:,}", ha="center", va="center", fontsize=font)
-    names, size = [_label(name) for name in table.index], min(10, 200 / count)
+    names, size = [short(name) for name in table.index], min(10, 200 / count)
     ax.set_xticks(
-        places, names, rotation=30 if count <= _MOST_NAMED else 90, ha="right", size=size, **_LITERAL
+        places, names, rotation=30 if count <= _MOST_NAMED else 90, ha="right", size=size, **LITERAL
     )
-    ax.set_yticks(places, names, size=size, **_LITERAL)
+    ax.set_yticks(places, names, size=size, **LITERAL)
     ax.set(xlim=(-0.5, start + 1.2 * length), ylim=(count - 0.5, -0.5), frame_on=False)
     ax.set_title("Shared codes and contributions")
     ax.legend(loc="upper right", bbox_to_anchor=(1, 0), frameon=False, fontsize="small")
@@ -222,15 +202,15 @@ def plot_reliability(result: Result, truth: Any, ax: Axes | None = None) -> Axes
     """
     if truth is None:
         raise InputError("truth is missing. Give the true clusters of some unanchored codes, by code.")
-    judged, ax = triage.judged_mappings(_estimate_of(result), truth), _axes(ax)
+    judged, ax = triage.judged_mappings(_estimate_of(result), truth), axes_for(ax)
     tenth = (10 * judged["probability"]).astype(int).clip(upper=9)
     groups = judged.groupby(_pooled(np.bincount(tenth, minlength=10))[tenth])
     sizes, claimed, right = groups.size(), groups["probability"].mean(), groups["right"].mean()
     lower, upper = beta.interval(0.9, sizes * right + 0.5, sizes * (1 - right) + 0.5)
-    ax.plot([0, 1], [0, 1], color=_GREY, linestyle="--", label="calibrated")
+    ax.plot([0, 1], [0, 1], color=GREY, linestyle="--", label="calibrated")
     errors = np.maximum([right - lower, upper - right], 0)
     ax.errorbar(
-        claimed, right, errors, fmt="o", color=_BLUE, capsize=3, label="measured, 90% interval (codes)"
+        claimed, right, errors, fmt="o", color=BLUE, capsize=3, label="measured, 90% interval (codes)"
     )
     for size, *place in zip(sizes, claimed, right, strict=True):
         ax.annotate(f"{size:,}", (place[0], place[1]), (6, -10), textcoords="offset points", fontsize="small")
@@ -258,10 +238,10 @@ def plot_precision_coverage(result: Result, truth: Any = None, ax: Axes | None =
     is drawn too, and both are over the codes of `truth`.
     """
     estimate = _estimate_of(result)
-    judged, ax = triage.judged_mappings(estimate, truth), _axes(ax)
+    judged, ax = triage.judged_mappings(estimate, truth), axes_for(ax)
     curve = triage.precision_curve(judged)
     expected = "expected" + (" (overconfident)" if triage.is_overconfident(estimate) else "")
-    lines = {"expected": (expected, _ORANGE, "--"), "measured": ("measured", _BLUE, "-")}
+    lines = {"expected": (expected, ORANGE, "--"), "measured": ("measured", BLUE, "-")}
     for column in curve.columns.drop("coverage"):
         label, color, style = lines[column]
         heights = np.r_[curve[column].iloc[0], curve[column]]
@@ -294,10 +274,10 @@ def plot_predictive(result: Result, component: str, ax: Axes | None = None) -> A
         across, up = _CHECK_AXES.get(component, ("Share of positive pairs", "Cosine of the two codes"))
         ax.set(xlabel=across, ylabel=up)
     elif component in PAIR_COMPONENTS:
-        rates, ax = predictive.pair_rates(estimate, component), _axes(ax)
+        rates, ax = predictive.pair_rates(estimate, component), axes_for(ax)
         band = rates["predicted"], rates["lower"], rates["upper"]
-        ax.fill_between(*band, color=_GREY, label="replicated (90%)")
-        ax.plot(rates["predicted"], rates["observed"], "o", color=_BLUE, label="observed")
+        ax.fill_between(*band, color=GREY, label="replicated (90%)")
+        ax.plot(rates["predicted"], rates["observed"], "o", color=BLUE, label="observed")
         ax.set(xlabel="Predicted probability", ylabel="Share of positive pairs")
         ax.set(xlim=(-0.02, 1.02), ylim=(-0.03, 1.03))
     elif component == "sources":
@@ -312,31 +292,23 @@ def plot_predictive(result: Result, component: str, ax: Axes | None = None) -> A
 
 
 def _ranges(table: pd.DataFrame, ax: Axes | None) -> Axes:
-    ax, places = _axes(ax), np.arange(len(table))
-    ax.hlines(places, table["lower"], table["upper"], color=_GREY, linewidth=8, label="replicated")
-    for fails, label, color in ((False, "observed", _BLUE), (True, "observed, outside", _ORANGE)):
+    ax, places = axes_for(ax), np.arange(len(table))
+    ax.hlines(places, table["lower"], table["upper"], color=GREY, linewidth=8, label="replicated")
+    for fails, label, color in ((False, "observed", BLUE), (True, "observed, outside", ORANGE)):
         if (rows := (table["fails"] == fails).to_numpy()).any():
             ax.plot(table["observed"][rows], places[rows], "D" if fails else "o", color=color, label=label)
-    ax.set_yticks(places, [_label(name) for name in table.index], **_LITERAL)
+    ax.set_yticks(places, [short(name) for name in table.index], **LITERAL)
     ax.set_ylim(len(table) - 0.5, -0.5)
     return ax
 
 
-def _legend(ax: Axes, entries: Sequence[tuple[str, Any, str]], limit: int = 24, **place: Any) -> None:
-    """A legend of users' names, with a colour and a marker for each."""
-    marks = [Line2D([], [], color=color, marker=marker, linestyle="") for _, color, marker in entries]
-    box = ax.legend(marks, ["-"] * len(marks), frameon=False, **place)
-    for text, (name, _, _) in zip(box.get_texts(), entries, strict=True):
-        text.set(text=_label(name, limit), **_LITERAL)
-
-
 def _histograms(samples: Sequence[np.ndarray], label: str, ax: Axes | None) -> Axes:
     """The data's histogram over the replicas'. The extreme values are counted in the end bins."""
-    ax, limits = _axes(ax), np.quantile(np.concatenate(samples), [0.001, 0.995])
+    ax, limits = axes_for(ax), np.quantile(np.concatenate(samples), [0.001, 0.995])
     edges = np.histogram_bin_edges(limits, 50)
     observed, replicated = (np.histogram(each.clip(*limits), edges)[0] / len(each) for each in samples)
-    ax.stairs(replicated, edges, fill=True, color=_GREY, label="replicated")
-    ax.stairs(observed, edges, color=_BLUE, linewidth=2, label=label)
+    ax.stairs(replicated, edges, fill=True, color=GREY, label="replicated")
+    ax.stairs(observed, edges, color=BLUE, linewidth=2, label=label)
     ax.set_ylabel("Share")
     return ax
 
@@ -345,19 +317,3 @@ def _estimate_of(result: Result) -> Estimate:
     if not isinstance(result, Result):
         raise InputError(f"result must come from fit, load or assign; it is a {type(result).__name__}.")
     return result._estimate
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot  # not before it is needed, as it picks a backend
-
-        return pyplot.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
-    if not isinstance(ax, Axes):
-        raise InputError(f"ax must be one matplotlib Axes, or None; it is a {type(ax).__name__}.")
-    return ax
-
-
-def _label(text: str, limit: int = 24) -> str:
-    """A user's name on one short line. It keeps its end, where long names tend to differ."""
-    text = "".join(each if each.isprintable() else " " for each in text)
-    return text if len(text) <= limit else f"{text[: limit - 9]}…{text[-8:]}"

@@ -9,7 +9,7 @@ from smile_pyro.distributions import FactorLikelihood, VonMisesFisher
 from smile_pyro.errors import InputError
 from smile_pyro.inference.estimate import Estimate, isolated
 from smile_pyro.models import Pairs
-from smile_pyro.models.bound import Site, component_of, is_likelihood
+from smile_pyro.models.bound import Site, Values, component_of, is_likelihood
 from smile_pyro.models.similar import cluster_pair
 from smile_pyro.results import draws
 from smile_pyro.results.tables import to_numpy
@@ -87,16 +87,16 @@ def replicated_pairs(
             if site is None:
                 raise InputError(f"The {component} component observes no site with one label per pair.")
             means.append(to_numpy(site["fn"].mean))
-            pooling = values.get("similar_pooling") if component == "similar" else None
-            replica = site["fn"].sample() if pooling is None else _pooled(estimate, site["fn"].mean, pooling)
-            replicas.append(to_numpy(replica))
+            replicas.append(to_numpy(replicate_labels(estimate, component, site, values)))
             observed = to_numpy(site["value"])
     return pairs, observed, np.mean(means, 0), np.array(replicas)
 
 
-def _pooled(estimate: Estimate, chances: Tensor, pooling: Tensor) -> Tensor:
-    """Draw similar labels with the cluster effects: each pair of anchored clusters has a rate of its own."""
-    pairs, anchor = estimate.model.data.similar, estimate.prior.anchor
+def replicate_labels(estimate: Estimate, component: str, site: Site, values: Values) -> Tensor:
+    """Draw the pairs' labels. With cluster effects, each pair of anchored clusters has a rate of its own."""
+    if component != "similar" or (pooling := values.get("similar_pooling")) is None:
+        return site["fn"].sample()
+    pairs, anchor, chances = estimate.model.data.similar, estimate.prior.anchor, site["fn"].mean
     keys = cluster_pair(anchor[pairs.first], anchor[pairs.second], len(estimate.prior))
     distinct, group = keys.unique(return_inverse=True)
     usual = chances.new_zeros(len(distinct)).index_copy(0, group, chances).clamp(1e-4, 1 - 1e-4)

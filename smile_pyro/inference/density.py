@@ -109,21 +109,39 @@ class Block:
         loss = -self.density(self.constrain(leaves))
         return loss.item(), dict(zip(leaves, torch.autograd.grad(loss, list(leaves.values())), strict=True))
 
-    def curvature(self, name: str, gradient: Tensor) -> Tensor:
-        """The mean second derivative of the loss: for each row on the sphere, or else for the whole site."""
-        start = self.start[name]
-        generator = torch.Generator().manual_seed(0)
-        probe = (2 * torch.randint(2, start.shape, generator=generator, dtype=torch.int8) - 1).to(start)
-        if self.transforms[name] is not None:
-            step = 0.01 * max(0.1, float(start.square().mean().sqrt()))
-            change = self.loss({name: start + step * probe})[1][name] - gradient
-            return ((change * probe).mean() / step).abs().maximum(gradient.abs().max() / 10).clamp(min=1e-12)
-        probe = normalize(probe - (probe * start).sum(-1, keepdim=True) * start, dim=-1)
-        change = self.loss({name: start + _PROBE_ANGLE * probe})[1][name] - gradient
-        rows = ((change * probe).sum(-1, keepdim=True) / _PROBE_ANGLE).maximum(
-            gradient.norm(dim=-1, keepdim=True)
-        )
-        return rows.clamp(min=max(1e-12, 0.1 * float(rows.median())))
+    def curvatures(self, gradients: Values) -> Values:
+        """The mean second derivative of the loss: for each row on the sphere, or else for a whole site.
+
+        The sites are probed at once, so they should not depend on each other.
+        """
+        generator, probes, steps = torch.Generator().manual_seed(0), {}, {}
+        for name, start in self.start.items():
+            probe = (2 * torch.randint(2, start.shape, generator=generator, dtype=torch.int8) - 1).to(start)
+            if self.transforms[name] is None:
+                probes[name] = normalize(probe - (probe * start).sum(-1, keepdim=True) * start, dim=-1)
+                steps[name] = _PROBE_ANGLE
+            else:
+                probes[name], steps[name] = probe, 0.01 * max(0.1, float(start.square().mean().sqrt()))
+        moved = self.loss({name: start + steps[name] * probes[name] for name, start in self.start.items()})[1]
+        found = {}
+        for name, probe in probes.items():
+            gradient, bend = gradients[name], (moved[name] - gradients[name]) * probe
+            if self.transforms[name] is None:
+                rows = (bend.sum(-1, keepdim=True) / steps[name]).maximum(gradient.norm(dim=-1, keepdim=True))
+                found[name] = rows.clamp(min=max(1e-12, 0.1 * float(rows.median())))
+            else:
+                found[name] = (
+                    (bend.mean() / steps[name]).abs().maximum(gradient.abs().max() / 10).clamp(min=1e-12)
+                )
+        return found
+
+
+def _probed_together(names: list[str]) -> list[list[str]]:
+    """Each site alone, except many of the form ``group/name``, which would cost the sources' square."""
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        groups.setdefault(name.partition("/")[0], []).append(name)
+    return [part for each in groups.values() for part in ([each] if len(each) > 6 else [[n] for n in each])]
 
 
 def maximize(
@@ -140,12 +158,10 @@ def maximize(
     if not math.isfinite(value):
         raise FloatingPointError(f"The log density is {-value} at the current values of {', '.join(sites)}.")
     known = {} if known is None else known
-    scales = {
-        name: known[name]
-        if name in known
-        else Block(density.around(site), {name: site}).curvature(name, gradients[name]).rsqrt()
-        for name, site in sites.items()
-    }
+    scales = {name: known[name] for name in sites if name in known}
+    for names in _probed_together([name for name in sites if name not in known]):
+        probed = Block(density.around(sites[names[0]]), {name: sites[name] for name in names})
+        scales |= {name: each.rsqrt() for name, each in probed.curvatures(gradients).items()}
     known |= {name: each for name, each in scales.items() if not each.dim()}
     sizes = [start.numel() for start in block.start.values()]
 

@@ -97,6 +97,8 @@ class Estimate:
     frozen : Frozen, optional
     roots : dict of Tensor
         The scales of `maximize` and the whitenings of `maximize_closely`, kept from round to round.
+    suggested : dict of Tensor
+        An earlier fit's values. A site with no value starts there, if the shape and its prior allow.
     """
 
     model: BoundModel
@@ -110,6 +112,7 @@ class Estimate:
     terms: Values | None = None
     frozen: Frozen | None = None
     roots: Values = field(default_factory=dict)
+    suggested: Values = field(default_factory=dict)
 
     @property
     def prior(self) -> ClusterPrior:
@@ -156,9 +159,8 @@ class Estimate:
 
     def completed(self, *components: str) -> "Estimate":
         """Give the sites of some components, by default all, a value. With all, other values are dropped."""
-        values = complete(
-            replace(self.model, labeled=False, integrated=False), self.values, components or COMPONENTS
-        )
+        model = replace(self.model, labeled=False, integrated=False)
+        values = complete(model, self.values, components or COMPONENTS, self.suggested)
         return replace(self, values=self.values | values if components else values)
 
     def sites(self, components: Collection[str] = COMPONENTS) -> dict[str, Site]:
@@ -186,11 +188,9 @@ class Estimate:
         implied = {name: site["value"] for name, site in sites.items() if is_deterministic(site)}
         implied["cluster_concentration"] = sites["embeddings"]["fn"].concentration
         if self.model.specification.sources == Sources("per_source"):
-            variances = [
-                self.values[f"noise/{name}"].square().expand(each.width)
-                for name, each in data.sources.items()
-            ]
-            implied[NOISE_COVARIANCE] = torch.cat(variances).diag()
+            implied[NOISE_COVARIANCE] = data.isotropic(
+                self.values[f"noise/{name}"] ** 2 for name in data.spans
+            )
         for name in ("similar", "related"):
             if name not in self.model.active:
                 implied |= {f"{name}_{part}": data.tensor(0.0) for part in ("intercept", "slope")}

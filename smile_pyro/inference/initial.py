@@ -6,24 +6,28 @@ import torch
 from torch import Tensor
 
 from smile_pyro.errors import InputError
-from smile_pyro.inference.density import transform_of
+from smile_pyro.inference.density import support_of, transform_of
 from smile_pyro.models.bound import BoundModel, Site, Values, is_latent
 from smile_pyro.models.model import COMPONENTS
 
 
-def complete(model: BoundModel, suggested: Values, components: Collection[str] = COMPONENTS) -> Values:
-    """Give every latent site a value: the suggested one if its prior allows it, or else one near its mean."""
+def complete(
+    model: BoundModel,
+    given: Values,
+    components: Collection[str] = COMPONENTS,
+    suggested: Values | None = None,
+) -> Values:
+    """Give every latent site a value that its prior allows: `given`, `suggested`, or one near the mean."""
     with torch.no_grad():
-        sites = {name: site for name, site in model.trace(suggested, components).items() if is_latent(site)}
-        if unfit := {
-            name
-            for name in model.specification.priors
-            if name in suggested and name in sites and not _fits(sites[name])
-        }:
-            return complete(
-                model, {name: suggested[name] for name in suggested if name not in unfit}, components
-            )
-    values = {name: site["value"] if name in suggested else _near_mean(site) for name, site in sites.items()}
+        sites = {name: site for name, site in model.trace(given, components).items() if is_latent(site)}
+        stated = model.specification.priors.keys() & given.keys() & sites.keys()
+        if unfit := {name for name in stated if not _fits(sites[name])}:
+            return complete(model, {name: given[name] for name in given if name not in unfit}, components)
+    values = {name: site["value"] if name in given else _near_mean(site) for name, site in sites.items()}
+    for name, value in (suggested or {}).items():
+        wanted = name in sites and name not in given and value.shape == values[name].shape
+        if wanted and support_of(sites[name]).check(value).all():
+            values[name] = value
     return {name: model.data.tensor(value).detach() for name, value in values.items()}
 
 

@@ -25,7 +25,7 @@ from smile_pyro.models import Similar
 from smile_pyro.models.bound import SHARES, Site
 from smile_pyro.models.model import LOSSES
 
-_STEPS_PER_ROUND, _FEWEST_STEPS = 12, 150
+_STEPS_PER_ROUND, _FEWEST_STEPS = 6, 150
 _FULL_SIZE = 20_000  # codes times rank, beyond which the run gets shorter
 
 
@@ -83,7 +83,7 @@ def _with_priors(sites: dict[str, Site]) -> dict[str, Site]:
 
 
 def _steps(estimate: Estimate, max_rounds: int, tolerance: float) -> int:
-    """How long to sample: 1,200 steps at the defaults of `fit`, and fewer in a large study."""
+    """How long to sample: 600 steps at the defaults of `fit`, and fewer in a large study."""
     wanted = _STEPS_PER_ROUND * min(max_rounds, max(1, 0.1 / max(tolerance, 1e-12)))
     share = _FULL_SIZE / estimate.values["embeddings"].numel()
     return round(min(wanted, max(wanted * share, _FEWEST_STEPS)))

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.errors import InputError
-from smile_pyro.models.observations import is_mapped
+from smile_pyro.inference.start.spectral import MOST_AXES
+from smile_pyro.models.observations import is_blockwise, is_mapped
 
 _USUAL_RANK = 32  # stands in until the rank is chosen
 _COPIES_OF_VECTORS, _COPIES_OF_COVARIANCE = 30, 30
@@ -17,11 +18,13 @@ _BYTES_PER_PAIR, _BYTES_PER_LIST = 150, 4000
 
 def needed_bytes(data: Dataset, rank: int | None, like: Tensor, prepared: bool = False) -> int:
     """Estimate the memory that a fit takes on top of its dataset, and of its sources once `prepared`."""
-    width = sum(table.shape[1] for table in data.sources.values())
+    widths = [table.shape[1] for table in data.sources.values()]
+    width = sum(widths)
+    covariance = width * (max(*widths, MOST_AXES) if is_blockwise(widths) else width)
     # A source is held alone and side by side with the others, on disk if it came from there.
     rows = sum(table.size * (0.6 if prepared or is_mapped(table) else 2.6) for table in data.sources.values())
     vectors = _COPIES_OF_VECTORS * len(data) * min(rank or _USUAL_RANK, width)
-    floats = (rows + vectors + _COPIES_OF_COVARIANCE * width**2) * like.element_size()
+    floats = (rows + vectors + _COPIES_OF_COVARIANCE * covariance) * like.element_size()
     lists = _BYTES_PER_LIST * (len(data) - len(data.anchors))
     return int(floats + lists + _BYTES_PER_PAIR * (len(data.similar) + len(data.related)))
 

@@ -25,7 +25,7 @@ from smile_pyro.models.model import COMPONENTS, FEATURE_LEVEL, LOSSES, SmileMode
 from smile_pyro.models.neighbors import NeighborsComponent
 from smile_pyro.models.observations import Observations
 from smile_pyro.models.outcomes import Judgement, state_outcomes
-from smile_pyro.models.sources import NOISE_COVARIANCE
+from smile_pyro.models.sources import NOISE_COVARIANCE, pooled_loadings
 
 Site = Mapping[str, Any]
 Values = dict[str, Tensor]
@@ -53,6 +53,8 @@ class BoundModel:
         How much of the log density one nat is: 1, or the paper's ``c = 2 sigma^2 / (N r_l)`` in a composite.
     held : frozenset of str
         The sites that the fit held.
+    pooled : bool
+        Whether the loadings' prior learns their covariance, as a sampler needs. See `pooled_loadings`.
     """
 
     specification: SmileModel
@@ -63,6 +65,7 @@ class BoundModel:
     integrated: bool = False
     unit: float = 1.0
     held: frozenset[str] = frozenset()
+    pooled: bool = False
     _stored: Values = field(default_factory=dict, init=False, repr=False)
 
     def __call__(self) -> None:
@@ -139,9 +142,12 @@ class BoundModel:
         blur = self.evidence.blur if self.integrated and self.evidence and name in FEATURE_LEVEL else None
         with poutine.trace() as tracer, _Component(self, name, masked=blur is not None):
             getattr(self.specification, name)(self.data, latent)
+        own: dict[str, Any] = {each: site["value"] for each, site in tracer.trace.nodes.items()}
+        if self.pooled and name == "sources":
+            usual = {each: own[each] for each in own.keys() - self.specification.priors.keys()}
+            _state_factor("pooled_loadings", name, pooled_loadings(self.data, usual))
         if blur is None:
             return
-        own: dict[str, Any] = {each: site["value"] for each, site in tracer.trace.nodes.items()}
         total = latent.embeddings.new_zeros((), dtype=torch.float64)
         for points in blur.points(latent.embeddings):
             moved = copy.copy(latent)
@@ -151,9 +157,7 @@ class BoundModel:
                 depth = max([1, *(-frame.dim for frame in site["cond_indep_stack"] if frame.vectorized)])
                 terms = terms.reshape(*terms.shape[: max(terms.dim() - depth, 0)], -1)
                 total = total + terms.sum(-1, keepdim=terms.dim() > 1, dtype=torch.float64) / 2
-        unit = dist.Unit(total)
-        infer: Any = {"is_auxiliary": True, "component": name}
-        pyro.sample(f"{name}_averaged", unit, obs=unit.sample(), infer=infer)
+        _state_factor(f"{name}_averaged", name, total)
 
     def run_alone(self, name: str, values: Mapping[str, Tensor], latent: Latent) -> dict[str, Site]:
         """Run one likelihood at given values of its sites and a latent state, and return its sites."""
@@ -238,6 +242,12 @@ class BoundModel:
             for site in self.trace(values).values():
                 totals[component_of(site) if is_likelihood(site) else "priors"] += float(log_density(site))
         return {name: sum(shards.gather(total)) / shards.size() for name, total in totals.items()}
+
+
+def _state_factor(name: str, component: str, log_factor: Tensor) -> None:
+    unit = dist.Unit(log_factor)
+    infer: Any = {"is_auxiliary": True, "component": component}
+    pyro.sample(name, unit, obs=unit.sample(), infer=infer)
 
 
 def _stated(trace: poutine.Trace) -> dict[str, Site]:

@@ -8,6 +8,7 @@ from smile_pyro.distributions import Membership
 from smile_pyro.distributions.particles import take
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.models.evidence import UNMATCHED, Evidence
+from smile_pyro.models.neighbors import RULED_OUT
 from smile_pyro.models.observations import Observations
 from smile_pyro.models.outcomes import FOUND, Judgement, state_review
 from smile_pyro.models.prior import ClusterPrior, Shares
@@ -72,12 +73,26 @@ def label_terms(
     return terms | {"neighbors": _neighbors_term(prior, evidence, judged, log_sides, terms)}
 
 
+def _with_unlisted(judged: Judgement, valid: Tensor) -> Judgement:
+    """A code whose concept is off its list has a match. That chance is spread evenly over the list."""
+    if not isinstance(share := judged.unlisted, Tensor) or judged.chances is None or judged.whether is None:
+        return judged
+    missed = share.log() - valid.sum(1).clamp(min=1).log().to(share)
+    listed = torch.logaddexp(judged.whether[..., None] + judged.chances[..., :-1], missed[..., None])
+    logits = torch.cat(
+        [listed.masked_fill(~valid, RULED_OUT), torch.full_like(listed[..., :1], RULED_OUT)], -1
+    )
+    whether = torch.logaddexp(judged.whether, share.log()) - (1 - share).clamp(min=_TINY).log()
+    return judged._replace(chances=logits.log_softmax(-1), whether=whether)
+
+
 def _neighbors_term(
     prior: ClusterPrior, evidence: Evidence, judged: Judgement, log_sides: Tensor, terms: dict[str, Tensor]
 ) -> Tensor:
     """What brings a code with no prior of its own to the posterior of its case."""
-    assert judged.chances is not None and judged.whether is not None
     cases, pattern = evidence.cases, prior.pattern
+    judged = _with_unlisted(judged, cases.valid)
+    assert judged.chances is not None and judged.whether is not None
     asked = (cases.kind >= UNMATCHED).nonzero()[:, 0]
     if not len(asked):
         return torch.zeros_like(terms["mixture"])

@@ -1,7 +1,7 @@
 """A dataset as the tensors that the components of a model see."""
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -18,6 +18,8 @@ from smile_pyro.distributions.sparse import Pattern, blocks
 from smile_pyro.models.prior import ClusterPrior
 
 _MOST_STACKED = 6  # sources; each combination of them that occurs costs a Cholesky factor
+_MOST_COLUMNS = 1024  # of more sources than that, for which a covariance is held whole
+_COLUMNS_AT_ONCE = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,11 +176,38 @@ class Observations:
         """n."""
         return len(self.dataset)
 
+    @property
+    def blockwise(self) -> bool:
+        """Whether a covariance holds only each source's own block: one below the other, padded with zeros."""
+        return is_blockwise([len(span) for span in self.spans.values()])
+
+    def block(self, covariance: Tensor, names: Iterable[str]) -> Tensor:
+        """The part of a covariance that belongs to some sources."""
+        spans = [self.spans[name] for name in names]
+        if covariance.shape[0] != covariance.shape[1]:
+            return torch.block_diag(*(covariance[span, : len(span)] for span in spans))
+        columns = torch.cat(spans)
+        return covariance.index_select(0, columns).index_select(1, columns)
+
+    def from_blocks(self, parts: Sequence[Tensor]) -> Tensor:
+        """The covariance that has a given block for each source, and nothing between sources."""
+        if not self.blockwise:
+            return torch.block_diag(*parts)
+        widest = max(map(len, parts))
+        return torch.cat([torch.nn.functional.pad(part, (0, widest - len(part))) for part in parts])
+
+    def isotropic(self, variances: Iterable[Tensor]) -> Tensor:
+        """The covariance that has one variance for each source."""
+        pairs = zip(variances, self.spans.values(), strict=True)
+        return self.from_blocks([variance.expand(len(span)).diag() for variance, span in pairs])
+
     def source_cosines(self, pairs: Pairs) -> Tensor:
         """Each fitted source's own cosine of each pair, 0 where it lacks a code; shape (pairs, sources)."""
         cosines = pairs.label.new_zeros(len(pairs), len(self.spans))
         for column, name in enumerate(self.spans):
-            if (source := self.sources.get(name)) is not None:
+            if (source := self.sources.get(name)) is not None and shards.size() > 1:
+                cosines[:, column] = _cosines_across_processes(source, pairs, self.num_codes)
+            elif source is not None:
                 row = torch.full_like(self.prior.anchor, -1)
                 row[source.rows] = torch.arange(len(source.rows), device=row.device)
                 held = (row[pairs.first] >= 0) & (row[pairs.second] >= 0)
@@ -225,6 +254,23 @@ class Observations:
             if parts:
                 stacks[tuple(parts)] = _side_by_side(list(parts.values()), rows)
         return stacks
+
+
+def is_blockwise(widths: Sequence[int]) -> bool:
+    """See `Observations.blockwise`."""
+    return len(widths) > _MOST_STACKED and sum(widths) > _MOST_COLUMNS
+
+
+def _cosines_across_processes(source: Source, pairs: Pairs, num_codes: int) -> Tensor:
+    """The rows of a pair may lie on any process, so all of them pass by, a few columns at a time."""
+    lengths, products = (
+        source.vectors.norm(dim=1, keepdim=True).clamp(min=1e-12),
+        torch.zeros_like(pairs.label),
+    )
+    for part in source.vectors.split(_COLUMNS_AT_ONCE, 1):
+        whole = part.new_zeros(num_codes, part.shape[1]).index_copy(0, source.rows, part / lengths)
+        products += pairs.inner(shards.total(whole))
+    return products
 
 
 def _side_by_side(sources: list[Source], rows: Tensor) -> Source:

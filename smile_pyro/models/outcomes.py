@@ -28,12 +28,15 @@ class Judgement(NamedTuple):
     whether : Tensor, shape (..., cases)
     omitted : Tensor or float
         How much higher the log-odds of a match are in an incomplete record than among all codes.
+    unlisted : Tensor or float
+        If the lists are closed, the share of the codes that no candidate fits which yet have a match.
     """
 
     powers: dict[str, Tensor]
     chances: Tensor | None = None
     whether: Tensor | None = None
     omitted: Tensor | float = 0.0
+    unlisted: Tensor | float = 0.0
 
 
 def state_outcomes(
@@ -79,7 +82,21 @@ def state_outcomes(
     omitted = _state_omission(data, evidence, found[:matched]) if design.incomplete else 0.0
     logits = take(whether, rows) + (_sampling_odds(evidence, rows) if design.sampled else omitted)
     _observe("matches", dist.Bernoulli, logits, found[rows].to(logits))
-    return Judgement(powers, chances, whether, omitted)
+    unlisted = (
+        _state_unlisted(data, cases.kind[rows][~found[rows]], omitted) if design.weights.closed else 0.0
+    )
+    return Judgement(powers, chances, whether, omitted, unlisted)
+
+
+def _state_unlisted(data: Observations, kinds: Tensor, omitted: Tensor | float) -> Tensor | float:
+    """From the `kinds` of the decided cases that no candidate fitted. Only anchors show that lists miss."""
+    if not (anchors := kinds == MATCHED).any():
+        return 0.0
+    if isinstance(omitted, Tensor):  # these are all that the record kept of such codes
+        return (-omitted).exp()
+    share = pyro.sample("unlisted_share", dist.Beta(data.tensor(1.0), 4.0))
+    _observe("unlisted", dist.Bernoulli, share.logit(), anchors.to(share))
+    return share
 
 
 def _state_omission(data: Observations, evidence: Evidence, found: Tensor) -> Tensor:
@@ -87,6 +104,7 @@ def _state_omission(data: Observations, evidence: Evidence, found: Tensor) -> Te
 
     Only a code with a match can be in that table. So if doubtful codes are in it as often as sure ones, they
     have matches too. If they are rarer, they have none, or else the review took the surest first.
+    A code that repeats a known code's text tells nothing here, as a table may list one text many times.
     """
     zero = data.tensor(0.0)
     omitted = pyro.sample("omitted", dist.Gamma(zero + 1.5, 0.25))
@@ -94,7 +112,8 @@ def _state_omission(data: Observations, evidence: Evidence, found: Tensor) -> Te
     order = pyro.sample("review_order", dist.LogNormal(zero - 3, 1.5))
     if evidence.scores is not None:
         known = pad(found, (0, len(evidence.cases) - len(found)))
-        rows = (known | (evidence.cases.kind == OPEN)).nonzero()[:, 0]
+        fresh = ~evidence.cases.features.get("duplicates", 0 * evidence.cases.optimism).any(1)
+        rows = ((known | (evidence.cases.kind == OPEN)) & fresh).nonzero()[:, 0]
         scores = evidence.scores[:, rows]
         chance = logsigmoid(rate + order * _standing(scores)) + logsigmoid(scores[0] - omitted)
         _observe(

@@ -1,5 +1,6 @@
 """The factor model of the sources: the paper's equation 1."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -79,18 +80,31 @@ class Sources:
             }
 
         def unexplained() -> Tensor:
-            return torch.cat(
-                [source.scale.square().expand(source.width) for source in data.sources.values()]
-            ).diag()
+            return data.isotropic(source.scale.square() for source in data.sources.values())
 
         def factor(names: tuple[str, ...], covariance: Tensor) -> Tensor:
-            columns = torch.cat([data.spans[name] for name in names])
-            return torch.linalg.cholesky(covariance.index_select(0, columns).index_select(1, columns))
+            return torch.linalg.cholesky(data.block(covariance, names))
 
         covariance = pyro.param(NOISE_COVARIANCE, unexplained)
         return {
             names: data.memo.get(("noise", names), partial(factor, names), covariance) for names in groups
         }
+
+
+def pooled_loadings(data: Observations, values: Mapping[str, Tensor]) -> Tensor:
+    """The log density of the ``loadings/NAME`` among `values`, with their rows' covariance integrated out.
+
+    Under a fixed vague prior, nearly all the mass lies at huge loadings, and the posterior squeezes the
+    vectors together to make room for them. This matrix-t factor cancels that volume. A mode has no volume,
+    and needs no such factor.
+    """
+    parts = [
+        values[key] / source.scale
+        for name, source in data.sources.items()
+        if (key := f"loadings/{name}") in values and values[key].shape == (source.width, data.rank)
+    ]
+    stacked = torch.cat([data.tensor(0.0).expand(0, data.rank), *parts]).double()
+    return -len(stacked) / 2 * (stacked.T @ stacked + torch.eye(data.rank).to(stacked)).logdet()
 
 
 def _stack(*parts: Tensor) -> Tensor:

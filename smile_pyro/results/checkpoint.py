@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from smile_pyro.formats.archive import read_archive, write_archive
 from smile_pyro.formats.files import check_writable
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.models import SmileModel
-from smile_pyro.results.storage import pack_estimate, unpack_estimate
+from smile_pyro.results.storage import pack_estimate, pack_model, unpack_estimate, unpack_model
 
 _WORK_PER_WRITE = 10  # a round's state is skipped if writing would take over a tenth of the time
 
@@ -30,6 +31,7 @@ class Checkpoint:
         self, path: str | os.PathLike[str] | None, data: Dataset, model: SmileModel, options: dict[str, Any]
     ) -> None:
         self.path, self.data, self.model, self.due = None, data, model, 0.0
+        self._settings: SmileModel | None = None
         if path is not None:
             if not isinstance(path, str | os.PathLike):
                 raise InputError(f"checkpoint must be the path of a file; it is {path!r}.")
@@ -48,7 +50,20 @@ class Checkpoint:
                     f"The checkpoint {self.path} is of a fit with other data, settings or seed. Repeat that "
                     "call to resume it, or give another path."
                 )
+            if content["estimate"] is None:
+                self._settings = unpack_model(content["settings"], self.model, like.device)
+                return None
             return unpack_estimate(content["estimate"], self.data, self.model, like.device)
+
+    def settings(self, choose: Callable[[], SmileModel]) -> SmileModel:
+        """The settings that `resume` found, or else those chosen now, which are then kept."""
+        if self._settings is None:
+            self._settings = choose()
+            if self.path is not None:
+                packed = pack_model(self._settings)
+                content = {"fingerprint": self.fingerprint, "estimate": None, "settings": packed}
+                write_archive(self.path, "checkpoint", content, overwrite=True)
+        return self._settings
 
     def keep(self, estimate: Estimate) -> None:
         """Replace the file with this state, atomically."""

@@ -20,6 +20,7 @@ from smile_pyro.inference.guides import Guide
 from smile_pyro.models import SmileModel
 from smile_pyro.results import display, explanation, scores, storage, summaries, tables, triage, uncertainty
 from smile_pyro.results.migration import migrate
+from smile_pyro.results.occupancy import occupied_clusters
 
 __all__ = ["Result", "load"]
 
@@ -138,6 +139,12 @@ class Result:
     def coassignment(self, pairs: Any) -> pd.Series:
         """For each row of a ``code1, code2`` table or file, the probability that both share a cluster."""
         return uncertainty.coassignment(self._estimate, pairs)
+
+    def occupied_clusters(self, *, draws: int = 200, seed: int = 0) -> pd.Series:
+        """The posterior probability of each number of clusters that hold a code, with K taken as unknown."""
+        if self._options.get("assigned"):
+            raise InputError("This result came from assign. Ask the fitted result instead.")
+        return occupied_clusters(self._estimate, draws, seed)
 
     def embedding_radii(self, level: float = 0.9) -> pd.Series:
         """The angle around each of `embeddings`, in degrees, that holds `level` of its posterior."""

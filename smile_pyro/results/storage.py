@@ -63,7 +63,9 @@ class Absent:
         )
 
 
-def _pack_model(model: SmileModel) -> Packed:
+def pack_model(model: SmileModel) -> Packed:
+    """A model without the code of its components."""
+
     def prior(each: Any) -> Packed | None:
         depth = len(each.event_shape)
         each = each.base_dist if isinstance(each, torch.distributions.Independent) else each
@@ -78,7 +80,8 @@ def _pack_model(model: SmileModel) -> Packed:
     return model.describe() | {"priors": {name: prior(each) for name, each in model.priors.items()}}
 
 
-def _unpack_model(packed: Packed, supplied: SmileModel | None, device: torch.device) -> SmileModel:
+def unpack_model(packed: Packed, supplied: SmileModel | None, device: torch.device) -> SmileModel:
+    """The inverse of `pack_model`. Components and priors of the user's come from the `supplied` model."""
     settings = {each.name: packed[each.name] for each in fields(SmileModel)}
     for name in (*COMPONENTS, "calibration"):
         if not isinstance(described := settings[name], dict):
@@ -132,7 +135,7 @@ def pack_estimate(estimate: Estimate) -> Packed:
 
     model, data, prior = estimate.model, estimate.model.data, estimate.prior
     return {
-        "model": _pack_model(model.specification),
+        "model": pack_model(model.specification),
         "binding": {"labeled": model.labeled, "integrated": model.integrated, "unit": model.unit},
         "evidence": None if model.evidence is None else _pack_evidence(model.evidence),
         "frozen": estimate.frozen,
@@ -158,7 +161,7 @@ def unpack_estimate(
     """The inverse of `pack_estimate`. Positions are checked, as the sparse kernels trust them."""
     state = _tensors({name: each for name, each in packed.items() if name != "model"}, device)
     specification, values, clusters = (
-        _unpack_model(packed["model"], supplied, device),
+        unpack_model(packed["model"], supplied, device),
         state["values"],
         state["clusters"],
     )

@@ -112,11 +112,14 @@ def test_unusable_answers_cost_only_the_scores(run, prefitted, tmp_path):
 
 
 def test_demo_names_terms_and_keeps_earlier_results(run, split, tmp_path, monkeypatch):
+    codes, vocabulary, answers = demo.hpo_names()
+    kept = vocabulary["concept"].isin(answers["concept"][:30])
+    monkeypatch.setattr(demo, "hpo_names", lambda: (codes[:30], vocabulary[kept], answers[:30]))
     monkeypatch.setattr(demo, "hpo_study", lambda: split)
     (tmp_path / "demo-results").mkdir()
     status, output, _ = run("demo")
     assert status == 0 and not os.listdir("demo-results")
-    for words in (" right  term ", " terms): term ", "SVD", "Human Phenotype Ontology"):
+    for words in (" right  term ", " terms): term ", "SVD", "Human Phenotype Ontology", "nearest name"):
         assert words in output
     assert "80 codes in 2 sources" in run("check", "demo-results-2/study")[1]
 

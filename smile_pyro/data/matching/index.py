@@ -101,8 +101,14 @@ class NameIndex:
         names, owner = self.names_of(concepts)
         among, firsts = space.select(names), np.flatnonzero(np.diff(owner, prepend=-1))
         size = int(np.clip(_BLOCK_CELLS // max(len(names), len(self.spelling.words)), 1, _BLOCK))
+        counts = np.diff(firsts, append=len(names))
+        deeper = [np.flatnonzero(counts > depth) for depth in range(1, counts.max(initial=0))]
         for start in range(0, len(texts), size):
-            yield from np.maximum.reduceat(space.cosines(texts[start : start + size], among), firsts, axis=1)
+            cosines = space.cosines(texts[start : start + size], among).T
+            best = cosines[firsts] if deeper else cosines
+            for depth, rows in enumerate(deeper, 1):  # several times faster than reduceat
+                best[rows] = np.maximum(best[rows], cosines[firsts[rows] + depth])
+            yield from np.ascontiguousarray(best.T)
 
     @cached_property
     def pool(self) -> np.ndarray:

@@ -43,7 +43,7 @@ class Meaning:
 
     def cosines(self, texts: np.ndarray, among: np.ndarray) -> np.ndarray:
         """Cosines ``[texts, among]``."""
-        return self.select(texts) @ among.T
+        return (among @ self.select(texts).T).T
 
     def gram(self, texts: np.ndarray) -> np.ndarray:
         """Cosines ``[texts, texts]`` among a few texts."""

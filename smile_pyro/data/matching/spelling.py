@@ -78,7 +78,7 @@ class Spelling:
     def cosines(self, texts: np.ndarray, among: sparse.csr_matrix) -> np.ndarray:
         """Cosines ``[texts, among]``."""
         per_word = (self._scaled[texts] @ self._grams @ self._postings).toarray()
-        return np.ascontiguousarray((among @ per_word.T).T)
+        return (among @ per_word.T).T
 
     def gram(self, texts: np.ndarray) -> np.ndarray:
         """Cosines ``[texts, texts]`` among a few texts."""

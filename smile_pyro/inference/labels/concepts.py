@@ -106,13 +106,12 @@ def name_sums(concepts: pd.Index, data: Observations, values: Values) -> Tensor:
     sources = [name for name in encoder.sources if f"loadings/{name}" in values and name in data.sources]
     if not sources:
         return sums
-    columns = torch.cat([data.spans[name] for name in sources])
     loadings = torch.cat([values[f"loadings/{name}"] for name in sources])
     noise = values.get(NOISE_COVARIANCE)
     weights = (
-        loadings * data.rank if noise is None else torch.linalg.solve(noise[columns][:, columns], loadings)
+        loadings * data.rank if noise is None else torch.linalg.solve(data.block(noise, sources), loadings)
     )
-    for block in blocks(len(names), len(columns)):
+    for block in blocks(len(names), len(loadings)):
         embedded = {
             name: data.tensor(each) for name, each in encoder.embed(names["name"].iloc[block]).items()
         }

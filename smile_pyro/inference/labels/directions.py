@@ -21,7 +21,7 @@ def gaussian_directions(parts: Sequence[tuple[Tensor, Tensor, Tensor]], num_code
     Each part holds some codes' positions, their ``W' inv(noise) U`` and their ``W' inv(noise) W``. Without
     the latter, one concept would point different ways when seen through different sources.
     """
-    rank = len(parts[0][2])
+    rank, grams = len(parts[0][2]), torch.stack([gram for _, _, gram in parts])
     natural = parts[0][1].new_zeros(num_codes, rank)
     held = parts[0][0].new_zeros(num_codes, len(parts), dtype=torch.bool)
     group = parts[0][0].new_zeros(num_codes)
@@ -30,9 +30,8 @@ def gaussian_directions(parts: Sequence[tuple[Tensor, Tensor, Tensor]], num_code
         held[rows, number] = True
         group = (2 * group + held[:, number]).unique(return_inverse=True)[1]
     for rows in group.argsort(stable=True).split(torch.bincount(group).tolist()):
-        grams = [gram for (_, _, gram), has in zip(parts, held[rows[0]], strict=True) if has]
-        precision = sum(grams, rank * torch.eye(rank).to(natural))
-        natural[rows] = natural[rows] @ torch.linalg.inv(precision)
+        precision = grams[held[rows[0]]].sum(0) + rank * torch.eye(rank).to(natural)
+        natural[rows] = torch.linalg.solve(precision, natural[rows], left=False)
     return unit(shards.total(natural))
 
 

@@ -14,7 +14,9 @@ from smile_pyro.distributions.bessel import log_normalizer
 from smile_pyro.distributions.sparse import nearest
 from smile_pyro.inference.density import unit
 from smile_pyro.inference.estimate import Estimate
+from smile_pyro.inference.labels.directions import source_directions
 from smile_pyro.inference.labels.terms import Centers
+from smile_pyro.inference.labels.updates import learn_shares
 from smile_pyro.inference.messages import Messages
 from smile_pyro.models.bound import BoundModel
 from smile_pyro.models.labels import shares_of
@@ -50,14 +52,17 @@ def split_and_merge(estimate: Estimate, messages: Messages) -> Estimate:
     )
     labels = pattern.argmax(probabilities)
     members = Membership.from_labels(labels, mixture.centers)
-    centers = Centers.given(members, messages.of_members, mixture.concentration, messages.center_prior)
+    # A message that was matched at a fitted vector leans to that vector's cluster, and would keep it there.
+    alone = source_directions(estimate.model, estimate.values) * messages.sources.norm(dim=1, keepdim=True)
+    centers = Centers.given(members, alone + messages.related, mixture.concentration, messages.center_prior)
     assert centers.messages is not None
     said = mixture.concentration.expand(len(prior))[labels, None] * centers.messages
     now = _Clusters(labels, said, centers.natural, torch.bincount(labels, minlength=len(prior)))
+    learned = shares_of(prior, mixture.prior).counts is not None
+    prior = replace(prior, fitted_shares=_side_weights(prior, labels)) if learned else prior
     merge_gains, targets = _merges(prior, now._replace(natural=now.natural + messages.center_pairs))
     split_gains, leaving = _splits(prior, now)
-    learned = shares_of(prior, mixture.prior).counts is not None
-    moved = _apply(prior, now, merge_gains, targets, split_gains, leaving, learned)
+    moved, prior = _apply(prior, now, merge_gains, targets, split_gains, leaving, learned), estimate.prior
     if not (changed := moved != labels).any():
         return estimate
 
@@ -70,7 +75,19 @@ def split_and_merge(estimate: Estimate, messages: Messages) -> Estimate:
     logits = probabilities.log().where(
         ~changed[pattern.rows], -30.0 * (pattern.columns != moved[pattern.rows])
     )
-    return estimate.with_evidence(posterior=estimate.evidence.with_labels(pattern.softmax(logits)).posterior)
+    posterior = estimate.evidence.with_labels(pattern.softmax(logits)).posterior
+    return learn_shares(estimate.with_evidence(posterior=posterior))
+
+
+def _side_weights(prior: ClusterPrior, labels: Tensor) -> Tensor:
+    """What a code's prior is multiplied by on each side, beyond its cluster's size.
+
+    Anchors count towards their clusters' sizes, but not towards the share of codes that are anchored.
+    """
+    members = torch.zeros_like(prior.anchor_counts).index_add(0, labels, prior.remainder)
+    weights = (2 + prior.sides(members)) / prior.sides(2 + prior.anchor_counts + members).clamp(min=1)
+    weights = weights.flatten()[prior.side]
+    return weights / prior.sides(weights).sum(0)[prior.cluster_category]
 
 
 def _joined(first: Tensor, second: Tensor, first_size: Tensor, second_size: Tensor) -> Tensor:
@@ -82,7 +99,7 @@ def _joined(first: Tensor, second: Tensor, first_size: Tensor, second_size: Tens
 
 
 def _log_prior(prior: ClusterPrior, codes: Tensor, clusters: Tensor) -> Tensor:
-    """The log prior of some codes for a cluster each, with remainders spread evenly."""
+    """The log prior of some codes for a cluster each, before the clusters' sizes have their say."""
     pattern, given = prior.given
     entry = pattern.find(codes, clusters)
     allowed = (prior.category[codes] == prior.cluster_category[clusters]) & ~prior.excludes(codes, clusters)
@@ -114,13 +131,26 @@ def _splits(prior: ClusterPrior, now: _Clusters) -> tuple[Tensor, Tensor]:
     free, points = prior.anchor < 0, unit(now.said)
     distance = (1 - (points * unit(now.natural)[now.labels]).sum(1)) * free
     furthest = distance.new_zeros(len(prior)).scatter_reduce(0, now.labels, distance, "amax")
-    leaving = free & (distance == furthest[now.labels])
+    first = _two_means(prior, now, free & (distance == furthest[now.labels]))
+    second = _two_means(prior, now, free)  # the codes that have no anchor may all be of another concept
+    better = (second[0] > first[0]) & (prior.anchor_counts > 0)
+    return torch.where(better, second[0], first[0]), torch.where(better[now.labels], second[1], first[1])
+
+
+def _two_means(prior: ClusterPrior, now: _Clusters, leaving: Tensor) -> tuple[Tensor, Tensor]:
+    """The gains include what the codes' prior gains from a move to a found cluster."""
+    free, points, shares = prior.anchor < 0, unit(now.said), prior.even_shares.clamp(min=1e-30)
+    found = prior.sides(shares)[1] / prior.sides(torch.ones_like(shares))[1].clamp(min=1)
+    bonus = (prior.remainder == 1) * (found[prior.category].clamp(min=1e-30) / shares[now.labels]).log()
+    strength = now.said.norm(dim=1)
     for step in range(_TWO_MEANS_STEPS + 1):
         part = torch.zeros_like(now.natural).index_add(0, now.labels[leaving], now.said[leaving])
         if step < _TWO_MEANS_STEPS:
-            leaving = free & ((points * (unit(part) - unit(now.natural - part))[now.labels]).sum(1) > 0)
+            closer = (points * (unit(part) - unit(now.natural - part))[now.labels]).sum(1)
+            leaving = free & (strength * closer + bonus > 0)
     count = torch.bincount(now.labels[leaving], minlength=len(prior))
     gains = -_joined(now.natural - part, part, now.sizes - count, count)
+    gains = gains.index_add(0, now.labels, (bonus * leaving).double())
     return gains.masked_fill((count < 2) | (count == now.sizes), -torch.inf), leaving
 
 
@@ -158,8 +188,10 @@ def _apply(
         if source in busy or (room := next(filter(available, fits), None)) is None:
             continue
         codes = (leaving & (now.labels == source)).nonzero()[:, 0]
-        ends = (_log_prior(prior, codes, torch.full_like(codes, each)).sum() for each in (room, source))
-        if split_gains[source] + costs[room] + next(ends) - next(ends) > _WORTHWHILE:
+        soft = codes[prior.remainder[codes] < 1]  # the gain holds the others' prior
+        ends = (_log_prior(prior, soft, torch.full_like(soft, each)).sum() for each in (room, source))
+        allowed = not prior.excludes(codes, torch.full_like(codes, room)).any()
+        if allowed and split_gains[source] + costs[room] + next(ends) - next(ends) > _WORTHWHILE:
             vacate(room)
             labels[codes] = room
             busy.add(source)

@@ -90,7 +90,7 @@ def update_labels(estimate: Estimate, messages: Messages) -> Estimate:
         moved = (estimate.evidence.posterior.labels.probabilities - before).abs().sum() / 2
         if moved <= _SETTLED * (estimate.prior.anchor < 0).sum():
             break
-    return with_labels(_learn_shares(_step(learn_weights(estimate))))
+    return with_labels(learn_shares(_step(learn_weights(estimate))))
 
 
 def with_labels(estimate: Estimate) -> Estimate:
@@ -214,7 +214,8 @@ def share_sites(estimate: Estimate) -> dict[str, Site]:
     return {name: sites[name] for name, each in zip(sites, gradients, strict=True) if each is not None}
 
 
-def _learn_shares(estimate: Estimate) -> Estimate:
+def learn_shares(estimate: Estimate) -> Estimate:
+    """Climb over the sites on which the mixture's prior depends, given the labels."""
     sites = share_sites(estimate)
     density = Density(estimate.model, estimate.values, [SHARES])
     few = {

@@ -38,7 +38,7 @@ class Joint:
 
     def __init__(self, estimate: Estimate, sites: dict[str, Site]) -> None:
         self.estimate, self.pattern = estimate, estimate.prior.pattern
-        self.model = replace(estimate.model, evidence=None, integrated=False, labeled=False)
+        self.model = replace(estimate.model, evidence=None, integrated=False, labeled=False, pooled=True)
         self.origin, self.evidence = estimate.values["embeddings"], estimate.evidence.posterior.vectors
         offsets = torch.randn_like(self.origin)
         real = {"type": "sample", "fn": dist.Normal(offsets, 1.0)}
@@ -127,7 +127,7 @@ class Joint:
             self._place(mixture, each, free["embeddings"]) for each in (old, new)
         )
         halfway = ((here + there) / 2).requires_grad_()
-        density = Density(given, values, FEATURE_LEVEL, membership=self.membership)
+        density = Density(replace(given, pooled=False), values, FEATURE_LEVEL, membership=self.membership)
         gain = (torch.autograd.grad(density({"embeddings": halfway}), halfway)[0] * (there - here)).sum(1)
         rest = similar - proposal
         chance = (gain + after - before + rest[new] - rest[old]).clamp(max=0).exp().nan_to_num(0)

@@ -1,8 +1,10 @@
 """The start of a fit: choose the open settings from the training data, and build the first estimate."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Protocol
 
 import pandas as pd
 import torch
@@ -24,6 +26,7 @@ from smile_pyro.inference.memory import check_memory
 from smile_pyro.inference.messages import read_messages
 from smile_pyro.inference.start import spectral
 from smile_pyro.inference.start.cluster_counts import check_counts, choose_counts, novelty_by_distance
+from smile_pyro.inference.start.earlier import inherit, turned_onto
 from smile_pyro.inference.start.folds import Folds
 from smile_pyro.inference.start.outcomes import gather_cases, with_outcomes
 from smile_pyro.inference.start.routes import DISCRIMINANT, Factor, route_of
@@ -36,25 +39,47 @@ from smile_pyro.models.observations import Observations, observe
 from smile_pyro.models.prior import ClusterPrior, categories
 
 
+class Watcher(Protocol):
+    """Is told how the start goes, and may know the settings from a start that was interrupted."""
+
+    def step(self, name: str) -> None:
+        """A step begins."""
+
+    def settings(self, choose: Callable[[], SmileModel]) -> SmileModel:
+        """The outcome of `choose`."""
+
+
 def first_estimate(
-    dataset: Dataset, model: SmileModel, like: Tensor, seed: int, tolerance: float
+    dataset: Dataset,
+    model: SmileModel,
+    like: Tensor,
+    seed: int,
+    tolerance: float,
+    watcher: Watcher,
+    earlier: Estimate | None = None,
 ) -> Estimate:
     """Run everything that comes before the rounds."""
-    asked, matches = model, None if dataset.vocabulary is None else concepts.match(dataset)
+    asked, model = model, model if earlier is None else inherit(model, earlier)
+    watcher.step("reading the sources" if dataset.vocabulary is None else "matching names")
+    matches = None if dataset.vocabulary is None else concepts.match(dataset)
     observed = partial(_observe, _supervised(dataset, seed), matches, like, model.normalize)
-    data = observed(model.center is not False)
+    data = observed(asked.center is not False)
     check_counts(model, data)
-    folds = Folds(data, spectral.total_covariance(data), seed)
-    model = choose_settings(model, data, folds)
+
+    watcher.step("choosing the settings")
+    folds = Folds(data, spectral.total_covariance(data), seed, asked.rank)
+    model = watcher.settings(partial(choose_settings, model, data, folds))
     check_memory(dataset, model.rank, like, prepared=True)
     route, rank, total = route_of(model), model.rank or 0, folds.total
     noise = route.noise(model, data, total)
     if asked.center is None and not model.center:
         data = observed(False)
         total = spectral.total_covariance(data)
-    spectrum = spectral.decompose(total, noise)
 
+    watcher.step("embedding")
+    spectrum = spectral.decompose(data, total, noise, rank)
     estimate = route.embed(model, replace(data, dataset=dataset, rank=rank), spectrum, tolerance)
+    estimate = estimate if earlier is None else turned_onto(estimate, earlier)
     estimate = replace(estimate, directions=route.directions(estimate))
     if matches is not None:
         sums = concepts.name_sums(
@@ -75,8 +100,10 @@ def first_estimate(
         estimate = replace(
             estimate, directions=source_directions(estimate.without_clusters().model, estimate.values)
         )
+    watcher.step("seeding the clusters")
     cases = gather(estimate, described=True) if by_neighbors and data.prior.num_anchored else None
     estimate = _start_clusters(estimate, route, spectrum, cases)
+    watcher.step("settling")
     estimate = route.settle(route.pairs(estimate, seed).completed(), tolerance)
 
     if route is not DISCRIMINANT:
@@ -89,7 +116,7 @@ def first_estimate(
     if cases is not None and (model.neighbors or not model.composite):
         estimate = with_outcomes(estimate, cases, route.sharpness(spectrum, rank))
     check_statements(asked, estimate)
-    return estimate
+    return replace(estimate, suggested={})
 
 
 def _observe(

@@ -35,8 +35,8 @@ class Folds:
         By fold, the positions of its anchors that share a cluster, and of the anchors of its hidden clusters.
     """
 
-    def __init__(self, data: Observations, total: Tensor, seed: int) -> None:
-        self.data, self.total, anchor = data, total, data.prior.anchor
+    def __init__(self, data: Observations, total: Tensor, seed: int, rank: int | None = None) -> None:
+        self.data, self.total, self._rank, anchor = data, total, rank, data.prior.anchor
         codes = (anchor >= 0).nonzero()[:, 0]
         shared = data.prior.anchor_counts[anchor[codes]] > 1
         generator, count = torch.Generator().manual_seed(seed), max(_FOLDS, len(codes) // _FOLD_SIZE)
@@ -63,7 +63,7 @@ class Folds:
             self._within[fold] = within_covariance(self.data, anchor)
         if (fold, shrinkage) not in self._spectra:
             noise = noise_covariance(self.data, self._within[fold], shrinkage)
-            self._spectra[fold, shrinkage] = decompose(self.total, noise)
+            self._spectra[fold, shrinkage] = decompose(self.data, self.total, noise, self._rank)
         return self._spectra[fold, shrinkage]
 
     def losses(self, shrinkage: float, ranks: Sequence[int], folds: int | None = None) -> Tensor:

@@ -92,7 +92,8 @@ class Paper(Factor):
     round = staticmethod(paper_round)
 
     def noise(self, model: SmileModel, data: Observations, total: Tensor) -> Tensor:
-        return torch.eye(len(total)).to(total) * total.diagonal().mean()
+        sums = [data.block(total, [name]).trace() for name in data.sources]
+        return data.isotropic([torch.stack(sums).sum() / len(total)] * len(sums))
 
     def embed(
         self, model: SmileModel, data: Observations, spectrum: spectral.Spectrum, tolerance: float

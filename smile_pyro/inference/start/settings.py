@@ -5,13 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from smile_pyro.distributions import shards
 from smile_pyro.errors import InputError
 from smile_pyro.inference.start import spectral
 from smile_pyro.inference.start.folds import Folds, within_noise
 from smile_pyro.models import Neighbors, Observations, Related, Similar, SmileModel, Sources
 
-_RANKS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 64, 128, 192, 256)
+_RANKS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 64, 128, 192, spectral.MOST_AXES)
 _NAMES_RANK = 64
 _NO_WORSE = 0.1  # nats per held-out anchor
 
@@ -19,11 +18,12 @@ _NO_WORSE = 0.1  # nats per held-out anchor
 def choose_settings(model: SmileModel, data: Observations, folds: Folds) -> SmileModel:
     """Fill in every setting that can be chosen before there is a space."""
     limit, total = _rank_limit(model, data), folds.total
-    above_noise = min(max(spectral.rank_above_noise(data, total), 2), limit, _RANKS[-1])
+    undecided = model.learn_loadings is None or (model.neighbors is None and model.calibration is None)
+    counted = spectral.rank_above_noise(data, total) if undecided or not model.rank else model.rank
+    above_noise = min(max(counted, 2), limit, _RANKS[-1])
     above_noise = above_noise if data.dataset.vocabulary is None else min(above_noise, _NAMES_RANK)
     ranks = [model.rank] if model.rank else sorted({above_noise, *(min(each, limit) for each in _RANKS)})
     rank, shrinkage = model.rank or above_noise, model.shrinkage or 1.0
-    undecided = model.learn_loadings is None or (model.neighbors is None and model.calibration is None)
     follows = not model.composite and undecided and _noise_is_flat(data, total, max(rank, above_noise))
     if folds.enough and (None in (model.rank, model.shrinkage) or follows):
         shrinkage = model.shrinkage or folds.best_shrinkage(ranks)
@@ -62,7 +62,7 @@ def _noise_is_flat(data: Observations, total: Tensor, rank: int) -> bool:
     if data.dataset.vocabulary is not None or rank > 32 + len(total) // 32:
         return False
     for name, source in data.sources.items():
-        rest = torch.linalg.eigvalsh(total[data.spans[name]][:, data.spans[name]].double())[:-rank]
+        rest = torch.linalg.eigvalsh(data.block(total, [name]).double())[:-rank]
         if len(rest) > 1 and source.count > rank + 1:
             expected = (len(rest) + 2) / (source.count - rank - 1)
             if rest.var(correction=0) > (1.3 * expected + 0.05) * rest.mean().square():
@@ -94,6 +94,5 @@ def _choose_forms(model: SmileModel) -> SmileModel:
     if type(similar) is Similar and similar.cluster_effects is None:
         similar = replace(similar, cluster_effects=not model.composite and similar.labels == "posterior")
     if type(related) is Related and related.direct is None:
-        # A process of a distributed fit lacks the source rows of its pairs.
-        related = replace(related, direct=held and shards.size() == 1)
+        related = replace(related, direct=held)
     return replace(model, sources=sources, similar=similar, related=related)

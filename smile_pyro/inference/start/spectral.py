@@ -19,6 +19,7 @@ from smile_pyro.models.observations import Observations, Source
 
 LEAST_FREEDOM = 8  # anchors beyond the first of each cluster, below which a source's scatter is not used
 _COMPLETE = 0.9
+MOST_AXES, _SPARE_AXES, _ITERATIONS = 256, 16, 6
 
 
 @dataclass(frozen=True)
@@ -27,13 +28,15 @@ class Spectrum:
 
     Attributes
     ----------
-    noise : Tensor, shape (columns, columns)
-    ratios : Tensor, shape (columns,)
+    noise : Tensor
+        A covariance of `data`.
+    ratios : Tensor, shape (axes,)
         Total variance over noise variance, largest first.
-    axes : Tensor, shape (columns, columns)
+    axes : Tensor, shape (columns, axes)
         The matching directions, each of unit length in the metric of the noise.
     """
 
+    data: Observations
     noise: Tensor
     ratios: Tensor
     axes: Tensor
@@ -51,15 +54,69 @@ class Spectrum:
 
         The data fix only the sum of the two. This split goes with a concentration of twice the signal.
         """
-        return self.noise - self.axes[:, :rank] @ self.axes[:, :rank].T / 2
+        axes, data = self.axes[:, :rank], self.data
+        if data.blockwise:
+            return (
+                self.noise - data.from_blocks([axes[span] @ axes[span].T for span in data.spans.values()]) / 2
+            )
+        return self.noise - axes @ axes.T / 2
 
 
-def decompose(total: Tensor, noise: Tensor) -> Spectrum:
-    """Solve the generalised eigenproblem."""
+def decompose(data: Observations, total: Tensor, noise: Tensor, rank: int | None = None) -> Spectrum:
+    """Solve the generalised eigenproblem: for at least `rank` axes, by default the most that are chosen."""
+    if data.blockwise:
+        return _leading(data, noise, rank or MOST_AXES)
     factor = torch.linalg.cholesky(noise)
     half = torch.linalg.solve_triangular(factor, total, upper=False)
     ratios, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(factor, half.T, upper=False))
-    return Spectrum(noise, ratios.flip(0), factor @ vectors.flip(1))
+    return Spectrum(data, noise, ratios.flip(0), factor @ vectors.flip(1))
+
+
+def _leading(data: Observations, noise: Tensor, rank: int) -> Spectrum:
+    """Subspace iteration on the rows themselves, in time that is linear in the number of sources."""
+    sources, spans, anchor = data.sources, data.spans, data.prior.anchor
+    factors = {name: torch.linalg.cholesky(data.block(noise, [name])) for name in sources}
+    anchors = (anchor >= 0).nonzero()[: 0 if _is_complete(data) else None, 0]
+    labels = anchor[anchors]
+
+    def times(basis: Tensor) -> Tensor:
+        scores, solve = basis.new_zeros(data.num_codes, basis.shape[1]), torch.linalg.solve_triangular
+        for name, each in sources.items():
+            weights = solve(factors[name].T, basis[spans[name]], upper=True)
+            scores.index_add_(0, each.rows, each.vectors @ weights, alpha=each.count**-0.5)
+        scores = shards.total(scores)
+        sums = scores.new_zeros(len(data.prior), scores.shape[1]).index_add(0, labels, scores[anchors])
+        scores[anchors] += sums[labels] / data.prior.anchor_counts[labels, None]  # clusters join sources too
+        parts = [
+            solve(factors[name], each.vectors.T @ scores[each.rows], upper=False) * each.count**-0.5
+            for name, each in sources.items()
+        ]
+        return shards.total(torch.cat(parts))
+
+    shape = len(noise), min(rank + _SPARE_AXES, len(noise))
+    image = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(noise)
+    for _ in range(_ITERATIONS):
+        basis = torch.linalg.qr(image)[0]
+        image = times(basis)
+    ratios, turn = torch.linalg.eigh(basis.T @ image)
+    vectors = basis @ turn.flip(1)
+    return Spectrum(data, noise, ratios.flip(0), torch.cat([factors[n] @ vectors[spans[n]] for n in sources]))
+
+
+def _is_complete(data: Observations) -> bool:
+    return max(source.count for source in data.sources.values()) >= _COMPLETE * data.num_codes
+
+
+def _wanted(data: Observations) -> list[tuple[str, str]]:
+    """The pairs of sources whose blocks a covariance holds."""
+    if data.blockwise:
+        return [(name, name) for name in data.sources]
+    return list(itertools.combinations_with_replacement(data.sources, 2))
+
+
+def mean_variance(data: Observations, covariance: Tensor, name: str) -> Tensor:
+    """The mean of a covariance's diagonal over the columns of one source."""
+    return data.block(covariance, [name]).diagonal().mean()
 
 
 def _cross(first: Source, second: Source) -> tuple[Tensor, int]:
@@ -72,7 +129,10 @@ def _cross(first: Source, second: Source) -> tuple[Tensor, int]:
     return total, len(shared)
 
 
-def _assemble(parts: dict[tuple[str, str], Tensor], names: list[str]) -> Tensor:
+def _assemble(data: Observations, parts: dict[tuple[str, str], Tensor]) -> Tensor:
+    names = list(data.sources)
+    if data.blockwise:
+        return data.from_blocks([parts[name, name] for name in names])
     return torch.cat(
         [torch.cat([parts[a, b] if (a, b) in parts else parts[b, a].T for b in names], 1) for a in names]
     )
@@ -98,11 +158,11 @@ def total_covariance(data: Observations) -> Tensor:
     block is then a plain average over the shared codes and the shared anchored clusters.
     """
     sources, parts = data.sources, {}
-    complete = max(source.count for source in sources.values()) >= _COMPLETE * data.num_codes
+    complete = _is_complete(data) or data.blockwise
     means = (
         {} if complete else {name: _cluster_means(each, data.prior.anchor) for name, each in sources.items()}
     )
-    for a, b in itertools.combinations_with_replacement(sources, 2):
+    for a, b in _wanted(data):
         total, count = _cross(sources[a], sources[b])
         total, count = shards.total(total), shards.count(count)
         if complete or a == b:
@@ -110,7 +170,7 @@ def total_covariance(data: Observations) -> Tensor:
         else:
             between, clusters = _cross(means[a], means[b])
             parts[a, b] = (total + between) / (count + clusters + LEAST_FREEDOM)
-    return _assemble(parts, list(sources))
+    return _assemble(data, parts)
 
 
 def within_covariance(data: Observations, anchor: Tensor) -> Tensor:
@@ -126,21 +186,18 @@ def within_covariance(data: Observations, anchor: Tensor) -> Tensor:
             Source(rows, vectors, source.mean),
             (freedom >= LEAST_FREEDOM) * max(freedom, 1) ** -0.5,
         )
-    pairs = itertools.combinations_with_replacement(residuals, 2)
-    parts = {(a, b): _cross(residuals[a], residuals[b])[0] * weight[a] * weight[b] for a, b in pairs}
-    return shards.total(_assemble(parts, list(residuals)))
+    parts = {(a, b): _cross(residuals[a], residuals[b])[0] * weight[a] * weight[b] for a, b in _wanted(data)}
+    return shards.total(_assemble(data, parts))
 
 
 def noise_covariance(data: Observations, within: Tensor, shrinkage: float) -> Tensor:
     """Shrink the anchors' scatter towards one variance per source: its total variance if it has none."""
     diagonal = []
     for name, source in data.sources.items():
-        variance, whole = within.diagonal()[data.spans[name]].mean(), source.scale.square()
+        variance, whole = mean_variance(data, within, name), source.scale.square()
         measured = variance > 1e-8 * whole
-        diagonal.append(
-            (shrinkage * variance.maximum(1e-3 * whole) if measured else whole).expand(source.width)
-        )
-    return (1 - shrinkage) * within + torch.cat(diagonal).diag()
+        diagonal.append(shrinkage * variance.maximum(1e-3 * whole) if measured else whole)
+    return (1 - shrinkage) * within + data.isotropic(diagonal)
 
 
 def project(data: Observations, loadings: Tensor, noise: Tensor, kept: Tensor | None = None) -> Tensor:
@@ -148,7 +205,7 @@ def project(data: Observations, loadings: Tensor, noise: Tensor, kept: Tensor | 
     evidence = loadings.new_zeros(data.num_codes, loadings.shape[1])
     for names, stack in data.stacks().items():
         columns = torch.cat([data.spans[name] for name in names])
-        weights = torch.cholesky_solve(loadings[columns], torch.linalg.cholesky(noise[columns][:, columns]))
+        weights = torch.cholesky_solve(loadings[columns], torch.linalg.cholesky(data.block(noise, names)))
         wanted = (
             torch.arange(len(stack.rows)).to(stack.rows) if kept is None else kept[stack.rows].nonzero()[:, 0]
         )
@@ -162,14 +219,14 @@ def directions(data: Observations, loadings: Tensor, noise: Tensor) -> Tensor:
     parts = []
     for names, stack in data.stacks().items():
         columns = torch.cat([data.spans[name] for name in names])
-        weights = torch.cholesky_solve(loadings[columns], torch.linalg.cholesky(noise[columns][:, columns]))
+        weights = torch.cholesky_solve(loadings[columns], torch.linalg.cholesky(data.block(noise, names)))
         parts.append((stack.rows, stack.vectors @ weights, loadings[columns].T @ weights))
     return gaussian_directions(parts, data.num_codes)
 
 
 def rank_above_noise(data: Observations, total: Tensor) -> int:
     """Count the eigenvalues beyond the Marchenko-Pastur edge, with every source scaled to unit variance."""
-    ratios = decompose(total, noise_covariance(data, torch.zeros_like(total), 1.0)).ratios
+    ratios = decompose(data, total, noise_covariance(data, torch.zeros_like(total), 1.0)).ratios
     aspect = sum(source.width / source.count for source in data.sources.values()) ** 0.5
     widest = max(source.width / source.count for source in data.sources.values()) ** 0.5
     return int((ratios > (1 + (aspect + widest) / 2) ** 2).sum())
@@ -203,11 +260,10 @@ def spectral_start(data: Observations, spectrum: Spectrum, *, learned: bool, anc
     noise = spectrum.split_noise(data.rank) if anchored_noise and not learned else spectrum.noise
     embeddings = unit(project(data, stacked, noise)) if learned else directions(data, stacked, noise)
     regressed, variances = residual_variances(data, embeddings)
-    widths = data.tensor([source.width for source in data.sources.values()])
     if anchored_noise:
-        variances = torch.stack([spectrum.noise.diagonal()[span].mean() for span in data.spans.values()])
+        variances = torch.stack([mean_variance(data, spectrum.noise, name) for name in data.spans])
     else:
-        noise = variances.repeat_interleave(widths.long()).diag()
+        noise = data.isotropic(variances)
     sizes = data.tensor([source.count for source in data.sources.values()])
     values = {
         "embeddings": embeddings,
