@@ -4,6 +4,8 @@ import gc
 import os
 import warnings
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import smile_pyro as smile
@@ -90,3 +92,25 @@ def hostile_fit(noisy_study):
         features=category.map({True: "$x^$", False: "_hidden"}).rename("category"),
     )
     return quick_fit(data, smile.SmileModel(4, 8, sources=smile.Sources("per_source"), calibration=False))
+
+
+@pytest.fixture(scope="session")
+def lumpy():
+    """Sources with correlated noise of steadily falling variance, as real embeddings have."""
+    size = {"num_codes": 150, "num_clusters": 24, "rank": 4, "width": 10, "num_sources": 2, "coverage": 0.7}
+    known = {"num_similar": 500, "num_related": 300, "anchored_share": 0.8, "withheld_share": 0.3}
+    data, truth = smile.simulate(**size, **known, center_mean=0, loading_mean=0, from_model=True, noise=0.2)
+    rng = np.random.default_rng(0)
+    sources = {
+        name: table + pd.DataFrame(rng.normal(size=table.shape) * np.geomspace(3, 0.1, 10), table.index)
+        for name, table in data.sources.items()
+    }
+    return data.replace(sources=sources), truth
+
+
+@pytest.fixture(scope="session")
+def real_fit(lumpy):
+    """With held loadings, neighbours and learned powers."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        return smile.fit(lumpy[0], smile.SmileModel(4), progress=False, tolerance=1e-4)

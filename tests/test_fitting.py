@@ -92,7 +92,7 @@ def test_settings_and_the_share_of_new_codes_come_from_the_data_and_noise_is_ign
         width=40,
         pair_share=0,
         from_model=True,
-        noise=1.2,
+        noise=1.4,
         center_mean=0,
         loading_mean=0,
     )
@@ -110,7 +110,7 @@ def test_settings_and_the_share_of_new_codes_come_from_the_data_and_noise_is_ign
     assert again.settings == result.settings and ami(again.clusters, result.clusters) > 0.99
 
 
-@pytest.mark.parametrize("each", [3, 5])
+@pytest.mark.parametrize("each", [2, 5])
 def test_codes_do_not_look_new_for_equal_anchors_or_for_other_sources(each):
     """The first codes of each cluster are its anchors, so the third source holds hardly any."""
     data, truth = small(

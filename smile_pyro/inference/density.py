@@ -14,8 +14,9 @@ from smile_pyro.distributions import shards
 from smile_pyro.inference.lbfgs import minimize
 from smile_pyro.models.bound import SHARES, BoundModel, Site, Values, component_of, log_density
 from smile_pyro.models.model import COMPONENTS
+from smile_pyro.models.sources import Sources
 
-_PROBE_ANGLE = 0.05
+_PROBE_ANGLE, _WIDE_ANGLE = 0.05, 0.2
 _STATED_BY = {SHARES: "mixture"}
 
 
@@ -47,6 +48,13 @@ class Density:
     @property
     def _stating(self) -> set[str]:
         return {_STATED_BY.get(name, name) for name in self.components}
+
+    @property
+    def may_have_corners(self) -> bool:
+        """Whether this is a source likelihood of the user's alone, which may be Laplace's."""
+        return list(self.components) == ["sources"] and not isinstance(
+            self.model.specification.sources, Sources
+        )
 
     def around(self, site: Site) -> "Density":
         """The same density for moving one site alone. Only the mixture's sites reach other components."""
@@ -198,6 +206,8 @@ def message(density: Density, name: str, rows: Tensor, coupled: bool = True) -> 
     rank, generator = rows.shape[-1], torch.Generator().manual_seed(0)
     count = rank if rank <= 8 else 2 if rank > 64 else 4
     axes = torch.linalg.qr(torch.randn(rank, count, generator=generator, dtype=torch.float64))[0].T.to(rows)
+    if name == "embeddings" and isinstance(density, Density) and density.may_have_corners:
+        return _smoothed_message(density, rows, axes)
     gradient = tangent_gradient(density, name, rows)
     bend, weight = rows.new_zeros(2, len(rows), 1)
     for axis in axes:
@@ -209,6 +219,20 @@ def message(density: Density, name: str, rows: Tensor, coupled: bool = True) -> 
         bend += (change * probe).sum(-1, keepdim=True) / _PROBE_ANGLE
         weight += probe.square().sum(-1, keepdim=True)
     return gradient + bend / weight * rows
+
+
+def _smoothed_message(density: Density, rows: Tensor, axes: Tensor) -> Tensor:
+    """Take the gradient and the curvature from wide probes on both sides, which step over corners."""
+    gradient, (bend, weight) = torch.zeros_like(rows), rows.new_zeros(2, len(rows), 1)
+    for axis in axes:
+        probe = _WIDE_ANGLE * (axis - (rows @ axis)[:, None] * rows)
+        below, above = (
+            tangent_gradient(density, "embeddings", unit(rows + each)) for each in (-probe, probe)
+        )
+        gradient += (below + above) / (2 * len(axes))
+        bend += ((below - above) * probe).sum(-1, keepdim=True)
+        weight += 2 * probe.square().sum(-1, keepdim=True)
+    return gradient + (bend / weight - (gradient * rows).sum(-1, keepdim=True)) * rows
 
 
 def unit(rows: Tensor) -> Tensor:

@@ -168,5 +168,8 @@ class Guide:
         with torch.no_grad(), poutine.block():
             trace = poutine.trace(self).get_trace()
         drawn = self.estimate.values | dict(trace.nodes["_RETURN"]["value"] or {})
-        losses = {name: -value for name, value in self.estimate.model.log_densities(drawn).items()}
+        losses = {
+            name: -value
+            for name, value in self.estimate.model.log_densities(drawn, self.estimate.held).items()
+        }
         return losses | {"entropy": float(trace.log_prob_sum())}

@@ -57,7 +57,7 @@ def refine(estimate: Estimate, steps: int, tolerance: float, with_centers: bool)
 def paper_round(estimate: Estimate, tolerance: float) -> Estimate:
     """The concept-level update, then the feature-level refinement, at point vectors."""
     estimate = update_at_values(_relisted(estimate))
-    before = -sum(estimate.model.log_densities(estimate.values).values())
+    before = -sum(estimate.model.log_densities(estimate.values, estimate.held).values())
     if estimate.model.weight("mixture"):
         estimate = climb(estimate, with_site(estimate, "centers", "similar"), _CONCEPT_STEPS, tolerance)
     else:
@@ -74,7 +74,7 @@ def integrated_round(estimate: Estimate, tolerance: float) -> Estimate:
     if trusts_moves(estimate.model) and len(estimate.history) < _MOVING_ROUNDS:
         estimate = split_and_merge(estimate, messages)
     estimate = _with_blur(update_labels(estimate, messages))
-    before = -sum(estimate.model.log_densities(estimate.values).values())
+    before = -sum(estimate.model.log_densities(estimate.values, estimate.held).values())
     if estimate.model.weight("mixture"):
         sites = with_site(estimate, "embeddings", *LOSSES) | with_site(estimate, "centers")
         shares = share_sites(estimate)
@@ -91,7 +91,9 @@ def integrated_round(estimate: Estimate, tolerance: float) -> Estimate:
 
 
 def _recorded(estimate: Estimate, before: float, tolerance: float) -> Estimate:
-    losses = {name: -value for name, value in estimate.model.log_densities(estimate.values).items()}
+    losses = {
+        name: -value for name, value in estimate.model.log_densities(estimate.values, estimate.held).items()
+    }
     row = {"stage": "map", "objective": sum(losses.values()), **losses, "gain": before - sum(losses.values())}
     converged = abs(row["gain"]) < round_tolerance(estimate, tolerance)  # type: ignore[arg-type]
     return replace(estimate, history=(*estimate.history, row), converged=converged)

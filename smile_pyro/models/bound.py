@@ -25,6 +25,7 @@ from smile_pyro.models.model import COMPONENTS, FEATURE_LEVEL, LOSSES, SmileMode
 from smile_pyro.models.neighbors import NeighborsComponent
 from smile_pyro.models.observations import Observations
 from smile_pyro.models.outcomes import Judgement, state_outcomes
+from smile_pyro.models.printing import describe_sites
 from smile_pyro.models.sources import NOISE_COVARIANCE, pooled_loadings
 
 Site = Mapping[str, Any]
@@ -32,7 +33,7 @@ Values = dict[str, Tensor]
 SHARES = "shares"  # in place of a component: the mixture's own sites and the labels, but not the vectors
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class BoundModel:
     """A Pyro model that takes no arguments.
 
@@ -79,6 +80,17 @@ class BoundModel:
             if terms:
                 probabilities = self.data.prior.pattern.softmax(sum(terms.values()))  # type: ignore[arg-type]
                 pyro.deterministic("label_probabilities", with_plate(probabilities), event_dim=1)
+
+    def __repr__(self) -> str:
+        with torch.no_grad(), torch.random.fork_rng(devices=[]):
+            sites = replace(self, labeled=False, integrated=False).trace(self.params)
+        latent = {name: site for name, site in sites.items() if is_latent(site)}
+        return describe_sites(latent, self.held, self.powers(self.params))
+
+    def powers(self, values: Mapping[str, Tensor]) -> dict[str, float]:
+        """Each component's power in the labels' log-odds: learned, given, or 1."""
+        learned = {name[6:]: float(each) for name, each in values.items() if name.startswith("power/")}
+        return dict.fromkeys(self.active, 1.0) | dict(self.specification.weights) | learned
 
     def _run(
         self,
@@ -235,11 +247,11 @@ class BoundModel:
             self._run(components, **latent)
         return _stated(tracer.trace)
 
-    def log_densities(self, values: Mapping[str, Tensor]) -> dict[str, float]:
-        """The weighted log density of each component's likelihood, and of all the priors."""
+    def log_densities(self, values: Mapping[str, Tensor], held: Collection[str] = ()) -> dict[str, float]:
+        """The weighted log density of each component's likelihood, and of the priors of sites not `held`."""
         totals = dict.fromkeys([*(COMPONENTS if self.evidence else LOSSES), "priors"], 0.0)
         with torch.no_grad():
-            for site in self.trace(values).values():
+            for site in (site for name, site in self.trace(values).items() if name not in held):
                 totals[component_of(site) if is_likelihood(site) else "priors"] += float(log_density(site))
         return {name: sum(shards.gather(total)) / shards.size() for name, total in totals.items()}
 

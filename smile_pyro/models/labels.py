@@ -73,16 +73,22 @@ def label_terms(
     return terms | {"neighbors": _neighbors_term(prior, evidence, judged, log_sides, terms)}
 
 
-def _with_unlisted(judged: Judgement, valid: Tensor) -> Judgement:
-    """A code whose concept is off its list has a match. That chance is spread evenly over the list."""
-    if not isinstance(share := judged.unlisted, Tensor) or judged.chances is None or judged.whether is None:
-        return judged
+def _among_open(judged: Judgement, valid: Tensor) -> Judgement:
+    """Allow for the codes that the record took out, and for concepts that are off a code's list.
+
+    Such a code has a match, so that chance is spread evenly over its list.
+    """
+    assert judged.chances is not None and judged.whether is not None
+    remaining = judged.remaining + torch.zeros_like(judged.whether)
+    if not isinstance(judged.unlisted, Tensor):
+        return judged._replace(whether=judged.whether + remaining)
+    share, whether = judged.unlisted * remaining.exp(), judged.whether + remaining
     missed = share.log() - valid.sum(1).clamp(min=1).log().to(share)
-    listed = torch.logaddexp(judged.whether[..., None] + judged.chances[..., :-1], missed[..., None])
+    listed = torch.logaddexp(whether[..., None] + judged.chances[..., :-1], missed[..., None])
     logits = torch.cat(
         [listed.masked_fill(~valid, RULED_OUT), torch.full_like(listed[..., :1], RULED_OUT)], -1
     )
-    whether = torch.logaddexp(judged.whether, share.log()) - (1 - share).clamp(min=_TINY).log()
+    whether = torch.logaddexp(whether, share.log()) - (1 - share).clamp(min=_TINY).log()
     return judged._replace(chances=logits.log_softmax(-1), whether=whether)
 
 
@@ -91,7 +97,7 @@ def _neighbors_term(
 ) -> Tensor:
     """What brings a code with no prior of its own to the posterior of its case."""
     cases, pattern = evidence.cases, prior.pattern
-    judged = _with_unlisted(judged, cases.valid)
+    judged = _among_open(judged, cases.valid)
     assert judged.chances is not None and judged.whether is not None
     asked = (cases.kind >= UNMATCHED).nonzero()[:, 0]
     if not len(asked):

@@ -184,7 +184,15 @@ class SmileModel:
                 "chosen from the data" if value is None else getattr(value, "__name__", None) or repr(value)
             )
 
-        return [(each.name, show(getattr(self, each.name))) for each in fields(self)]
+        rows = [(each.name, show(getattr(self, each.name))) for each in fields(self)]
+        usual = "the paper's loss" if self.composite else "1" if self.calibration is False else "learned"
+        powers = ", ".join(f"{name} {each:.3g}" for name, each in self.weights.items())
+        held = {None: "chosen from the data", True: "no loadings", False: "the loadings and the noise"}
+        return [
+            *rows,
+            ("powers", f"{powers}; others: {usual}" if powers else usual),
+            ("held", held[self.learn_loadings]),
+        ]
 
     def __repr__(self) -> str:
         return "\n".join(["SmileModel", *(f"  {name:<15} {value}" for name, value in self._rows())])

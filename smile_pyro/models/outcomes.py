@@ -30,6 +30,8 @@ class Judgement(NamedTuple):
         How much higher the log-odds of a match are in an incomplete record than among all codes.
     unlisted : Tensor or float
         If the lists are closed, the share of the codes that no candidate fits which yet have a match.
+    remaining : Tensor or float, shape (..., cases)
+        How much lower the log-odds of a match are among the codes that such a record left over.
     """
 
     powers: dict[str, Tensor]
@@ -37,6 +39,7 @@ class Judgement(NamedTuple):
     whether: Tensor | None = None
     omitted: Tensor | float = 0.0
     unlisted: Tensor | float = 0.0
+    remaining: Tensor | float = 0.0
 
 
 def state_outcomes(
@@ -79,13 +82,15 @@ def state_outcomes(
         _observe("outcomes", dist.Categorical, chances[..., :matched, :], outcome)
 
     rows = ((cases.kind != OPEN) & cases.valid.any(1)).nonzero()[:, 0]
-    omitted = _state_omission(data, evidence, found[:matched]) if design.incomplete else 0.0
+    omitted, remaining = (
+        _state_omission(data, evidence, found[:matched], len(cases)) if design.incomplete else (0.0, 0.0)
+    )
     logits = take(whether, rows) + (_sampling_odds(evidence, rows) if design.sampled else omitted)
     _observe("matches", dist.Bernoulli, logits, found[rows].to(logits))
     unlisted = (
         _state_unlisted(data, cases.kind[rows][~found[rows]], omitted) if design.weights.closed else 0.0
     )
-    return Judgement(powers, chances, whether, omitted, unlisted)
+    return Judgement(powers, chances, whether, omitted, unlisted, remaining)
 
 
 def _state_unlisted(data: Observations, kinds: Tensor, omitted: Tensor | float) -> Tensor | float:
@@ -99,27 +104,33 @@ def _state_unlisted(data: Observations, kinds: Tensor, omitted: Tensor | float) 
     return share
 
 
-def _state_omission(data: Observations, evidence: Evidence, found: Tensor) -> Tensor:
+def _state_omission(
+    data: Observations, evidence: Evidence, found: Tensor, count: int
+) -> tuple[Tensor, Tensor | float]:
     """State ``omitted``: how far a table of known mappings has left out the codes that had no match.
 
     Only a code with a match can be in that table. So if doubtful codes are in it as often as sure ones, they
     have matches too. If they are rarer, they have none, or else the review took the surest first.
     A code that repeats a known code's text tells nothing here, as a table may list one text many times.
+
+    Also returns `Judgement.remaining` for the first `count` cases.
     """
     zero = data.tensor(0.0)
     omitted = pyro.sample("omitted", dist.Gamma(zero + 1.5, 0.25))
     rate = pyro.sample("review_rate", dist.Normal(zero - 2, 3.0))
     order = pyro.sample("review_order", dist.LogNormal(zero - 3, 1.5))
-    if evidence.scores is not None:
-        known = pad(found, (0, len(evidence.cases) - len(found)))
-        fresh = ~evidence.cases.features.get("duplicates", 0 * evidence.cases.optimism).any(1)
-        rows = ((known | (evidence.cases.kind == OPEN)) & fresh).nonzero()[:, 0]
-        scores = evidence.scores[:, rows]
-        chance = logsigmoid(rate + order * _standing(scores)) + logsigmoid(scores[0] - omitted)
-        _observe(
-            "kinds", dist.Bernoulli, chance - (-chance.clamp(max=-1e-6).expm1()).log(), known[rows].to(zero)
-        )
-    return omitted
+    if evidence.scores is None:
+        return omitted, 0.0
+    known, recorded = (
+        pad(found, (0, len(evidence.cases) - len(found))),
+        rate + order * _standing(evidence.scores),
+    )
+    fresh = ~evidence.cases.features.get("duplicates", 0 * evidence.cases.optimism).any(1)
+    rows = ((known | (evidence.cases.kind == OPEN)) & fresh).nonzero()[:, 0]
+    chance = take(logsigmoid(recorded) + logsigmoid(evidence.scores[0] - omitted), rows)
+    _observe("kinds", dist.Bernoulli, chance - (-chance.clamp(max=-1e-6).expm1()).log(), known[rows].to(zero))
+    recorded = recorded[..., :count]
+    return omitted, logsigmoid(-recorded) - (-recorded.sigmoid() * (-omitted).exp()).log1p()
 
 
 def _observe(name: str, family: type, logits: Tensor, outcome: Tensor) -> None:

@@ -45,12 +45,7 @@ def _rows(estimate: Estimate, options: Mapping[str, Any]) -> dict[str, str]:
         "clusters": f"{len(prior):,} ({prior.num_anchored:,} anchored), {used:,} in use",
         "fit": f"{guide}, {state} after {count(len(estimate.history), 'round')}",
     }
-    learned = {
-        name.removeprefix("power/"): each
-        for name, each in estimate.values.items()
-        if name.startswith("power/")
-    }
-    powers = dict.fromkeys(estimate.model.active, 1.0) | dict(estimate.model.specification.weights) | learned
+    powers = estimate.model.powers(estimate.values)
     rows["powers"] = ", ".join(f"{name} {float(each):.3g}" for name, each in powers.items())
     rows["held"] = examples(sorted(estimate.held), 12) if estimate.held else "nothing"
     if estimate.model.specification.neighbors:

@@ -48,10 +48,18 @@ def test_a_figure_is_made_if_no_axes_are_given(paper_fit):
     pyplot.close(ax.figure)
 
 
-def test_history_is_measured_from_the_end_of_each_stage(posterior_fit, ax):
-    objective = posterior_fit.history.query("stage == 'map'")["objective"]
-    drawn = line(plots.plot_history(posterior_fit, ax), "objective").get_ydata()
-    np.testing.assert_allclose(drawn, objective - objective.iloc[-1])
+def test_history_shows_each_change_and_marks_a_rise_in_the_last_round(posterior_fit, ax):
+    history = tuple({"stage": "map", "objective": each, "gain": 1.0} for each in (9.0, 4.0, 3.0, 3.5))
+    plots.plot_history(smile.Result(replace(posterior_fit._estimate, history=history), {}), ax)
+    np.testing.assert_allclose(line(ax, "whole round").get_ydata(), [np.nan, -5, -1, 0.5])
+    np.testing.assert_allclose(line(ax, "a rise").get_xydata(), [[4, 0.5]])
+
+
+def test_a_neighborhood_names_the_nearest_anchors(posterior_fit, ax):
+    code, vectors = posterior_fit.mapping().index[0], posterior_fit.embeddings
+    nearest = (vectors @ vectors.loc[code])[posterior_fit.data.anchors.index].nlargest(5)
+    plots.plot_neighborhood(posterior_fit, code, ax, top=5)
+    assert [each.get_text() for each in ax.get_yticklabels()] == nearest.index.tolist()
 
 
 def test_a_large_map_shows_a_sample_and_says_so(paper_fit, ax, monkeypatch):

@@ -3,10 +3,12 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import smile_pyro as smile
 from smile_pyro.data.withholding import withhold
 from smile_pyro.evaluation.comparison import compare
+from smile_pyro.evaluation.predictions import standard_errors
 from smile_pyro.evaluation.scoring import score, simple_methods
 
 MODEL = smile.SmileModel(rank=3, calibration=False)
@@ -31,6 +33,26 @@ def test_rows_are_the_scores_of_separate_fits_on_one_split(data):
     assert list(table.index) == ["point", "posterior", *simple.index]
     assert table.loc[simple.index, "top1"].tolist() == simple["top1"].tolist()
     assert not table.loc["posterior", "converged"] and table.loc[simple.index, "converged"].isna().all()
+
+
+def test_splits_give_paired_differences_and_their_errors(data):
+    alone = data.replace(similar=None)
+    models = {"first": MODEL, "blind": MODEL.replace(weights={"sources": 0.01})}
+    table = compare(alone, models, splits=2, tolerance=0.1, **QUICK)
+    gaps = table["label_lpd"] - table.loc["first", "label_lpd"]
+    assert table["label_lpd_diff"].tolist() == pytest.approx(gaps.tolist())
+    assert gaps["blind"] < -2 * table.loc["blind", "label_lpd_se"] < 0 == table.loc["first", "label_lpd_se"]
+    assert -0.7 < table.loc["first", "related_lpd"] < 0
+    points = smile.plots.plot_comparison(table, ax=Figure().subplots()).containers[0].lines[0]
+    assert list(points.get_xdata()) == pytest.approx(gaps.tolist())
+
+
+def test_the_jackknife_of_a_mean_is_its_standard_error():
+    values = pd.Series([1.0, 4.0, 2.0, 8.0, 5.0])
+    without = [pd.DataFrame({"score": [values.drop(each).mean()]}) for each in values.index]
+    assert standard_errors(pd.DataFrame({"score": [values.mean()]}), without)["score"] == pytest.approx(
+        values.sem()
+    )
 
 
 def test_pairs_that_cannot_be_scored_are_reported(data):

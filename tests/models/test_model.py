@@ -23,7 +23,6 @@ def study():
         width=8,
         pair_share=0.2,
         withheld_share=0.2,
-        coverage=1.0,
         center_mean=0,
         source_concentration=200,
     )
@@ -69,9 +68,9 @@ def test_one_model_serves_the_elbo_prediction_and_drawing(study, model, guide):
 def test_components_combine(study, parts):
     result = smile.fit(study.data, SmileModel(3, 6, **parts), guide="meanfield", max_rounds=2)
     known = study.truth.clusters[result.mapping().index].loc[lambda each: each.isin(study.data.anchors)]
-    assert (result.mapping()["cluster"][known.index] == known).mean() > 0.7
+    assert (result.mapping()["cluster"][known.index] == known).mean() > 0.8
     assigned = result.assign(study.data.subset(known.index).sources)
-    assert (assigned.mapping()["cluster"][known.index] == known).mean() > 0.7
+    assert (assigned.mapping()["cluster"][known.index] == known).mean() > 0.8
 
 
 def test_a_prior_by_name_replaces_the_default(study):

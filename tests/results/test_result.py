@@ -20,7 +20,7 @@ def parts():
         coverage=1.0,
         withheld_share=0.3,
         pair_share=0.1,
-        source_concentration=200,
+        source_concentration=120,
         center_mean=0,
     )
     later = data.codes.difference(data.anchors.index)[::2]

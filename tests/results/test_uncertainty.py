@@ -98,7 +98,7 @@ def test_intervals_cover_scores_computed_from_draws(posterior_fit, drawn):
     ):
         assert table.index.equals(pairs.index)
         below = [(scores <= table[column].to_numpy()).mean() for column in ("lower", "median", "upper")]
-        np.testing.assert_allclose(below, [0.1, 0.5, 0.9], atol=0.05)
+        np.testing.assert_allclose(below, [0.1, 0.5, 0.9], atol=0.03)
 
 
 def test_a_component_of_the_users_gets_the_same_intervals(posterior_fit):

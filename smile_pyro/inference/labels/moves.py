@@ -35,6 +35,14 @@ class _Clusters(NamedTuple):
     sizes: Tensor
 
 
+class _Vacating(NamedTuple):
+    """What emptying each cluster would gain, the one cluster that takes its codes or -1, and their labels."""
+
+    gains: Tensor
+    targets: Tensor
+    labels: Tensor
+
+
 def trusts_moves(model: BoundModel) -> bool:
     """Bayes factors of whole clusters can be trusted only where the factor model holds."""
     stated = model.specification
@@ -61,8 +69,16 @@ def split_and_merge(estimate: Estimate, messages: Messages) -> Estimate:
     learned = shares_of(prior, mixture.prior).counts is not None
     prior = replace(prior, fitted_shares=_side_weights(prior, labels)) if learned else prior
     merge_gains, targets = _merges(prior, now._replace(natural=now.natural + messages.center_pairs))
-    split_gains, leaving = _splits(prior, now)
-    moved, prior = _apply(prior, now, merge_gains, targets, split_gains, leaving, learned), estimate.prior
+    # A cluster of strays is better dissolved: each of its codes goes to its own second choice.
+    empty = pattern.column_sum((1 - probabilities).clamp(min=1e-30).log()).double()
+    dissolved = (empty > merge_gains) & merge_gains.isfinite()
+    second = pattern.argmax(probabilities * (pattern.columns != labels[pattern.rows]))
+    vacating = _Vacating(
+        torch.where(dissolved, empty, merge_gains),
+        targets.masked_fill(dissolved, -1),
+        torch.where(dissolved[labels], second, targets[labels]),
+    )
+    moved, prior = _apply(prior, now, vacating, *_splits(prior, now), learned), estimate.prior
     if not (changed := moved != labels).any():
         return estimate
 
@@ -157,8 +173,7 @@ def _two_means(prior: ClusterPrior, now: _Clusters, leaving: Tensor) -> tuple[Te
 def _apply(
     prior: ClusterPrior,
     now: _Clusters,
-    merge_gains: Tensor,
-    targets: Tensor,
+    vacating: _Vacating,
     split_gains: Tensor,
     leaving: Tensor,
     learned: bool,
@@ -167,7 +182,7 @@ def _apply(
     labels, category = now.labels.clone(), prior.cluster_category.tolist()
     busy: set[int] = set()
     empty = (now.sizes == 0) & (torch.arange(len(prior)).to(labels) >= prior.num_anchored)
-    costs, into = merge_gains.masked_fill(empty, 0.0).tolist(), targets.where(~empty, -1).tolist()
+    costs, into = vacating.gains.masked_fill(empty, 0.0).tolist(), vacating.targets.where(~empty, -1).tolist()
     spare = [
         each for each in sorted(range(len(prior)), key=lambda each: -costs[each]) if costs[each] > -torch.inf
     ]
@@ -176,7 +191,7 @@ def _apply(
         return not busy & {cluster, into[cluster]}
 
     def vacate(cluster: int) -> None:
-        labels[now.labels == cluster] = into[cluster]
+        labels[now.labels == cluster] = vacating.labels[now.labels == cluster]
         busy.update({cluster, into[cluster]} - {-1})
 
     for source in split_gains.argsort(descending=True, stable=True)[

@@ -9,6 +9,8 @@ from smile_pyro.inference.start.seeding import DOUBTFUL, typical_size
 from smile_pyro.models import Observations, SmileModel
 from smile_pyro.models.prior import ClusterPrior, categories
 
+_SPARE = 1.5  # moves can empty a cluster, but a new concept that has none must join an anchored one
+
 
 def _by_category(prior: ClusterPrior, per_code: Tensor) -> Tensor:
     return per_code.new_zeros(prior.num_categories).index_add(0, prior.category, per_code)
@@ -94,8 +96,8 @@ def choose_counts(model: SmileModel, data: Observations, vectors: Tensor, novelt
     for category in (new_codes > 0).nonzero()[:, 0] if prior.concepts is not None else []:
         size[category] = typical_size(vectors[(prior.category == category) & (novelty > 0.5)])
     wanted = new_codes / size
-    if not (model.learn_loadings or model.composite) and prior.concepts is None:
-        wanted = _among_doubtful(prior, novelty, size)
+    if not model.composite and prior.concepts is None:
+        wanted = _SPARE * wanted if model.learn_loadings else _among_doubtful(prior, novelty, size)
     if model.num_clusters is None:
         return torch.maximum(wanted.round().long(), (_by_category(prior, prior.remainder) > 0).long())
     counts, spare = _needed(prior), model.num_clusters - len(prior)

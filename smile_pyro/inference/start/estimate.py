@@ -205,7 +205,7 @@ def _novelty(
         priors={
             name: each
             for name, each in model.priors.items()
-            if name != "sizes" and type(model.mixture) is Mixture
+            if name not in ("sizes", "whether_weights") and type(model.mixture) is Mixture
         },
         composite=False,
     )
@@ -223,8 +223,8 @@ def _novelty(
         if type(model.mixture) is Mixture
         else set()
     )
-    return novelty, replace(
-        estimate,
-        values={name: trial.values[name] for name in sorted(names)} | estimate.values,
-        roots=trial.roots,
-    )
+    learned = {name: trial.values[name] for name in sorted(names)}
+    earlier = {  # with pairs, a site may be longer than it was here
+        name: each for name, each in estimate.suggested.items() if each.shape != learned.get(name, each).shape
+    }
+    return novelty, replace(estimate, suggested=estimate.suggested | learned | earlier, roots=trial.roots)

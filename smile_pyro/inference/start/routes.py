@@ -128,7 +128,7 @@ class Discriminant(Factor):
         self, model: SmileModel, data: Observations, spectrum: spectral.Spectrum, tolerance: float
     ) -> Estimate:
         values = spectral.spectral_start(data, spectrum, learned=False, anchored_noise=_measured(data))
-        held = frozenset(_space(values) - set(model.priors))
+        held = frozenset(_space(values) - set(model.priors) | {NOISE_COVARIANCE})
         return feature_level_step(Estimate(BoundModel(model, data), values, held), tolerance, False)
 
     def directions(self, estimate: Estimate) -> Tensor:

@@ -35,6 +35,9 @@ def choose_settings(model: SmileModel, data: Observations, folds: Folds) -> Smil
             rank = max(rank, chosen) if follows else chosen
             shrinkage = model.shrinkage or 1.0 if follows else shrinkage
     learned = follows if model.learn_loadings is None else model.learn_loadings
+    if not (learned or model.rank or folds.enough or data.dataset.vocabulary is not None or model.composite):
+        # Anchors that are alone in their clusters cannot score a rank, and many of them need a high one.
+        rank = max(rank, min(limit, _RANKS[-1], data.num_codes // 3, data.prior.num_anchored))
     center = not learned if model.center is None else model.center
     model = replace(model, rank=rank, shrinkage=shrinkage, learn_loadings=learned, center=center)
     return _choose_forms(_choose_neighbors(model, data, follows))

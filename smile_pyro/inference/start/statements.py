@@ -6,6 +6,7 @@ from smile_pyro.errors import InputError, InputWarning
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.models import Related, Similar, SmileModel, Sources
 from smile_pyro.models.bound import is_latent
+from smile_pyro.models.outcomes import REVIEW_SITES
 
 
 def check_statements(asked: SmileModel, estimate: Estimate) -> None:
@@ -14,7 +15,8 @@ def check_statements(asked: SmileModel, estimate: Estimate) -> None:
     sites = sorted(
         name for name, site in estimate.sites().items() if site["type"] == "sample" and is_latent(site)
     )
-    if unknown := sorted(set(asked.priors) - set(sites)):
+    later = REVIEW_SITES if model.neighbors and estimate.evidence.design.sampled else ()  # after a round
+    if unknown := sorted(set(asked.priors) - {*sites, *later}):
         why = ' The noise covariance has no prior: set shrinkage, or Sources(noise="per_source").' * (
             "noise_covariance" in unknown
         )

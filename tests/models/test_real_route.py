@@ -1,0 +1,204 @@
+"""On data that do not follow the factor model, the Pyro model still gives every answer."""
+
+import numpy as np
+import pandas as pd
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro import poutine
+from pyro.infer import SVI, Predictive, Trace_ELBO
+from pyro.infer.autoguide import AutoDelta, init_to_value
+from scipy.special import softmax
+
+import smile_pyro as smile
+from smile_pyro import Mixture, Neighbors, Related, SmileModel, Sources
+
+pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
+QUICK = {"max_rounds": 1, "tolerance": 0.01, "progress": False}
+
+
+@pytest.fixture(autouse=True)
+def private_state():
+    with torch.random.fork_rng(), pyro.get_param_store().scope():
+        torch.manual_seed(0)
+        yield
+
+
+@pytest.fixture(scope="module")
+def refit(real_fit):
+    return lambda data=real_fit.data, **parts: smile.fit(data, SmileModel(**parts), start=real_fit, **QUICK)
+
+
+@pytest.fixture(scope="module")
+def usual(refit):
+    return refit()
+
+
+def top1(result, truth):
+    mapping = result.mapping()
+    true = truth.clusters[mapping.index]
+    return (mapping["cluster"] == true)[true.isin(result.anchored_clusters)].mean()
+
+
+def test_the_data_choose_this_route_and_printing_says_what_is_held(real_fit):
+    assert real_fit.specification.neighbors == Neighbors() and "loadings/source1" in real_fit.settings["held"]
+    power = f"sources {real_fit.parameters['power']['sources']:.3g}"
+    for text in (repr(real_fit), repr(real_fit.model)):
+        assert power in text and "loadings/source1" in text
+    assert "which_weights" in repr(real_fit.model) and "learned" in repr(SmileModel())
+
+
+def test_the_probabilities_are_those_of_the_traced_model(real_fit):
+    traced = poutine.trace(poutine.condition(real_fit.model, real_fit.guide())).get_trace()
+    pattern, names = real_fit.model.data.prior.pattern, real_fit.centers.index
+    entries = [real_fit.data.codes[pattern.rows.numpy()], names[pattern.columns.numpy()]]
+    reported = real_fit.membership(None).set_index(["code", "cluster"])["probability"]
+    expected = traced.nodes["label_probabilities"]["value"].flatten()
+    np.testing.assert_allclose(reported[pd.MultiIndex.from_arrays(entries)], expected, atol=1e-5)
+
+
+def test_explain_has_a_term_for_each_component_and_they_add_up(real_fit):
+    terms = ["mixture", "neighbors", "sources", "similar", "related"]
+    table = real_fit.explain(real_fit.mapping().index)
+    np.testing.assert_allclose(table[terms].sum(axis=1), table["log_odds"], atol=1e-3)
+    np.testing.assert_allclose(
+        table.groupby("code")["log_odds"].transform(softmax), table["probability"], atol=1e-5
+    )
+    assert (table.groupby("code")[terms].std().mean() > 0).all()
+    anchored = table[table["cluster"].isin(real_fit.anchored_clusters)]
+    assert (real_fit.clusters[anchored["nearest"]].to_numpy() == anchored["cluster"]).all()
+
+
+def test_the_fit_is_a_stationary_point_of_pyros_loss(real_fit):
+    """Stock SVI from the fit finds next to nothing to gain, and no site runs away."""
+    model, start = real_fit.model, real_fit.guide()
+    guide = AutoDelta(model, init_to_value(values=start))
+    svi = SVI(model, guide, pyro.optim.Adam({"lr": 2e-3}), Trace_ELBO())
+    losses = [svi.step() for _ in range(40)]
+    assert losses[0] == pytest.approx(real_fit.history["objective"].iloc[-1], abs=0.05)
+    assert losses[0] - min(losses) < 0.5
+    for name, value in guide().items():
+        torch.testing.assert_close(value, start[name], atol=0.05, rtol=0.05, msg=name)
+
+
+def test_particles_run_through_the_neighbors(real_fit):
+    model, guide = real_fit.model, real_fit.guide
+    together = Trace_ELBO(3, max_plate_nesting=1, vectorize_particles=True).loss(model, guide)
+    assert together == pytest.approx(Trace_ELBO().loss(model, guide), rel=1e-4)
+    drawn = Predictive(poutine.uncondition(model), guide=guide, num_samples=3, parallel=True)()
+    assert drawn["outcomes"].shape[0] == drawn["label_probabilities"].shape[0] == 3
+
+
+def test_pairs_inform_the_labels(lumpy, usual, refit):
+    without = refit(weights={"similar": 0, "related": 0})
+    assert top1(usual, lumpy[1]) > top1(without, lumpy[1])
+
+
+def test_every_site_follows_a_tight_prior(real_fit, usual, refit):
+    """A held site is freed by it. The centres' prior is a component's, and the vectors' is the mixture."""
+    sites = poutine.trace(poutine.condition(usual.model, usual.guide())).get_trace().nodes
+    values = {
+        name: sites[name]["value"]
+        for name in {*usual.guide(), *usual.settings["held"]} - {"embeddings", "centers", "noise_covariance"}
+    }
+    assert {"concentration", "loadings/source1", "similar_same", "power/sources", "sizes"} < values.keys()
+    wanted = {name: 0.8 * each + 0.01 for name, each in values.items()}
+    wanted["sizes"] = torch.tensor(3.0)  # the number of clusters may change
+    priors = {name: dist.Normal(each, 1e-3) for name, each in wanted.items()}
+    for name in ("concentration", "sizes", "size_weight", "similar_pooling", *filter(is_power, wanted)):
+        priors[name] = dist.LogNormal(wanted[name].log(), 1e-3)
+    priors["new_share"] = dist.Beta(1e6 * wanted["new_share"], 1e6 * (1 - wanted["new_share"]))
+    result = refit(priors=priors)
+    assert result.settings["held"] == ["noise_covariance"]
+    for name, value in result.guide().items():
+        if name in wanted:
+            torch.testing.assert_close(value, wanted[name].expand_as(value), atol=0.02, rtol=0.02, msg=name)
+    with pytest.raises(smile.InputError, match="shrinkage"):
+        refit(priors={"noise_covariance": dist.Normal(0.0, 1.0)})
+
+
+def is_power(name):
+    return name.startswith("power/")
+
+
+def test_a_bounded_prior_bounds_the_value_and_the_draws(real_fit):
+    model = SmileModel(priors={"concentration": dist.Uniform(1.0, 10.0)})
+    result = smile.fit(real_fit.data, model, guide="meanfield", start=real_fit, **QUICK)
+    drawn = result.guide.draw_shared(200)
+    assert 1 < drawn["concentration"].min() < drawn["concentration"].max() <= 10
+    assert result.parameters["concentration"] == pytest.approx(
+        drawn["concentration"].median().item(), rel=0.1
+    )
+    assert drawn["which_weights"].std(0).min() > 0 and "loadings/source1" not in drawn
+
+
+def by_votes(data, neighborhood):
+    weight = pyro.sample("vote_weight", dist.Normal(data.tensor(0.0), 5.0))
+    return weight * neighborhood.features["vote"], torch.zeros_like(neighborhood.features["vote"][:, 0])
+
+
+def repelling(data, latent):
+    logits = pyro.sample("slope", dist.Normal(data.tensor(-3.0), 0.01)) * data.similar.inner(
+        latent.code_centers
+    )
+    with pyro.plate("similar_pairs", len(data.similar)):
+        pyro.sample("similar", dist.Bernoulli(logits=logits), obs=data.similar.label)
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        {"sources": Sources(degrees_of_freedom=2.0)},
+        {"mixture": Mixture(sizes="even")},
+        {"similar": repelling},
+        {"related": Related(0.0, direct=False)},
+        {"neighbors": by_votes},
+    ],
+    ids=lambda part: next(iter(part)),
+)
+def test_every_component_moves_the_probabilities(usual, refit, part):
+    before, after = usual.mapping(), refit(**part).mapping()
+    assert (after["probability"] - before["probability"]).abs().max() > 0.01
+
+
+def test_a_component_that_can_have_no_effect_is_named(real_fit, refit):
+    with pytest.warns(smile.InputWarning, match="similar component has no effect"):
+        refit(real_fit.data.replace(similar=None, related=None), similar=repelling)
+
+
+def laplace_sources(data, latent):
+    for name, source in data.sources.items():
+        entries = dist.Normal(0.0, 3 * source.scale).expand([source.width, data.rank]).to_event(2)
+        mean = source.select(latent.embeddings) @ pyro.sample(f"loadings/{name}", entries).T
+        scale = pyro.sample(f"scale/{name}", dist.HalfNormal(source.scale))
+        with pyro.plate(f"rows/{name}", len(source.rows)):
+            pyro.sample(f"source/{name}", dist.Laplace(mean, scale).to_event(1), obs=source.vectors)
+
+
+@pytest.mark.parametrize("learned", [False, True])
+def test_assign_works_under_a_laplace_likelihood(learned):
+    size = {"num_codes": 160, "num_clusters": 10, "rank": 5, "width": 16, "num_sources": 2, "pair_share": 0}
+    data, truth = smile.simulate(**size, center_mean=0, anchored_share=1, from_model=True, noise=0.4)
+    later, model = data.codes[::4], SmileModel(5, 10, sources=laplace_sources, learn_loadings=learned)
+    result = smile.fit(
+        data.subset(data.codes.difference(later)), model.replace(calibration=not learned), **QUICK
+    )
+    assert (
+        result.assign(data.subset(later).sources).mapping()["cluster"] == truth.clusters[later]
+    ).mean() > 0.9
+
+
+def test_a_refit_after_a_review_learns_from_it(lumpy, real_fit):
+    data, truth = lumpy
+    told = truth.clusters[real_fit.mapping().index[::3]]
+    known = told.isin(data.anchors)
+    reviewed = data.replace(
+        anchors=pd.concat([data.anchors, told[known]]), unmatched=list(told.index[~known])
+    )
+    warm, cold = smile.fit(reviewed, start=real_fit), smile.fit(reviewed, SmileModel(4))
+    assert (warm.mapping().loc[told.index[~known], "probability_new"] > 0.999).all()
+    assert (warm.mapping()["probability"] - cold.mapping()["probability"]).abs().mean() < 0.02
+    for model, message in ((SmileModel(3), "rank"), (SmileModel.paper(), "paper's model")):
+        with pytest.raises(smile.InputError, match=message):
+            smile.fit(data, model, start=real_fit)
