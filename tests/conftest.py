@@ -27,7 +27,7 @@ def _vectors_are_cached_apart(tmp_path_factory):
 def quick_fit(data, model, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", smile.ConvergenceWarning)
-        return smile.fit(data, model, max_rounds=3, progress=False, **options)
+        return smile.fit(data, model, max_rounds=3, tolerance=0.005, progress=False, **options)
 
 
 @pytest.fixture(scope="session")

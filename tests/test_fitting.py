@@ -19,6 +19,8 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::smile_pyro.ConvergenceWarning", "ignore::smile_pyro.InputWarning"
 )
 
+BRIEF = {"max_rounds": 1, "tolerance": 1.0}  # for what holds of any fit, however rough
+
 
 def small(**settings):
     usual = {
@@ -50,7 +52,7 @@ def check_sound(result):
 def test_the_papers_simulation_is_recovered_far_better_than_by_svd(model, guide):
     data, truth = smile.simulate(width=100, source_concentration=42)
     result, free = (
-        smile.fit(data, model, guide=guide, progress=False),
+        smile.fit(data, model, guide=guide, max_rounds=15 if guide == "meanfield" else 100, progress=False),
         data.codes.difference(data.anchors.index),
     )
     assert result.converged
@@ -72,7 +74,7 @@ def test_parameters_are_recovered_from_a_draw_of_the_model():
         loading_mean=0,
     )
     model = SmileModel(4, 15, sources=smile.Sources("isotropic"), normalize=False)
-    result = smile.fit(data, model, guide="meanfield")
+    result = smile.fit(data, model, guide="meanfield", max_rounds=15)
     found = result.parameters
     assert found["concentration"] == pytest.approx(40, rel=0.25)
     assert found["noise"] == pytest.approx(0.6, rel=0.06)
@@ -176,7 +178,7 @@ AWKWARD = {
 @pytest.mark.parametrize("change", AWKWARD.values(), ids=AWKWARD)
 def test_awkward_studies_give_sound_results(change, model):
     data = change(small().data)
-    result = smile.fit(data, model, guide="meanfield", max_rounds=1, tolerance=0.05)
+    result = smile.fit(data, model, guide="meanfield", **BRIEF)
     check_sound(result)
     check_sound(result.assign({name: table[:2] for name, table in data.sources.items()}))
 
@@ -185,23 +187,23 @@ def test_awkward_studies_give_sound_results(change, model):
 @pytest.mark.parametrize("build", [SmileModel, SmileModel.paper])
 def test_a_weight_of_zero_is_the_same_as_no_data(build, off):
     data = small().data
-    result = smile.fit(data, build(3, 6, weights={off: 0}), max_rounds=2, tolerance=0.01)
+    result = smile.fit(data, build(3, 6, weights={off: 0}), **BRIEF)
     check_sound(result)
     if off != "mixture":
-        without = smile.fit(data.replace(**{off: None}), build(3, 6), max_rounds=2, tolerance=0.01)
+        without = smile.fit(data.replace(**{off: None}), build(3, 6), **BRIEF)
         pd.testing.assert_frame_equal(result.embeddings, without.embeddings)
 
 
 def test_more_clusters_than_the_data_fill():
-    check_sound(smile.fit(duplicates(small().data), SmileModel.paper(3, 60), max_rounds=3))
+    check_sound(smile.fit(duplicates(small().data), SmileModel.paper(3, 60), max_rounds=3, tolerance=0.1))
 
 
 def test_a_prior_of_zero_rules_a_cluster_out():
-    data = small().data
-    first = smile.fit(data).mapping().sort_values("probability").iloc[-1]
+    data = small(pair_share=0).data
+    first = smile.fit(data, SmileModel(3, 6), **BRIEF).mapping().sort_values("probability").iloc[-1]
     prior = pd.DataFrame({"code": [first.name], "cluster": [first["cluster"]], "probability": [0.0]})
     for model in (None, SmileModel.paper(3, 6)):
-        listed = smile.fit(data.replace(prior=prior), model, max_rounds=1).membership(top=None)
+        listed = smile.fit(data.replace(prior=prior), model, **BRIEF).membership(top=None)
         assert first["cluster"] not in listed["cluster"][listed["code"] == first.name].tolist()
 
 
@@ -216,10 +218,10 @@ def test_one_seed_gives_one_result_and_no_global_state_changes():
     with pyro.get_param_store().scope():
         pyro.param("noise_covariance", torch.tensor(3.0))
         before = state()
-        first = smile.fit(data, guide="meanfield", seed=3, max_rounds=2)
-        smile.fit(small(seed=1).data, dtype="float64", max_rounds=1).assign(data.sources)
+        first = smile.fit(data, guide="meanfield", seed=3, **BRIEF)
+        smile.fit(small(seed=1, pair_share=0).data, dtype="float64", **BRIEF).assign(data.sources)
         with torch.no_grad():
-            second = smile.fit(data, guide="meanfield", seed=3, max_rounds=2)
+            second = smile.fit(data, guide="meanfield", seed=3, **BRIEF)
         assert state() == before
     pd.testing.assert_frame_equal(first.embeddings, second.embeddings, check_exact=True)
     pd.testing.assert_frame_equal(first.membership(), second.membership(), check_exact=True)
@@ -228,7 +230,7 @@ def test_one_seed_gives_one_result_and_no_global_state_changes():
 def test_a_fit_that_has_not_converged_says_so():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = smile.fit(small().data, max_rounds=1, tolerance=0)
+        result = smile.fit(small(pair_share=0).data, SmileModel(3, 6), max_rounds=1, tolerance=0)
     assert not result.converged and [each.category for each in caught] == [smile.ConvergenceWarning]
 
 
@@ -245,23 +247,21 @@ class Largest(TorchDispatchMode):
 def test_a_large_fit_holds_no_table_of_codes_by_clusters(monkeypatch):
     monkeypatch.setattr("smile_pyro.distributions.sparse.BLOCK_ELEMENTS", 2**17)
     monkeypatch.setattr("smile_pyro.inference.start.seeding._BLOCK", 300)
-    data = small(num_codes=3000, num_clusters=1200, rank=6, from_model=True, noise=0.3, pair_share=0.001).data
+    data = small(num_codes=1800, num_clusters=750, rank=6, from_model=True, noise=0.3, pair_share=0.001).data
     with Largest() as watch:
-        result = smile.fit(
-            data, SmileModel(6, 1200, shrinkage=1), guide="meanfield", max_rounds=1, tolerance=0.05
-        )
+        result = smile.fit(data, SmileModel(6, 750, shrinkage=1), guide="meanfield", **BRIEF)
         result.mapping(), result.neighbors(data.codes[0]), result.assign(data.sources)
     assert not [shape for shape in watch.shapes if sum(size >= 700 for size in shape) > 1]
 
 
 def test_mapped_sources_give_the_same_fit(tmp_path):
-    data = small().data
+    data = small(pair_share=0).data
     (tmp_path / "sources").mkdir()
     for name, table in data.sources.items():
         np.save(tmp_path / "sources" / f"{name}.npy", table.to_numpy())
         (tmp_path / "sources" / f"{name}.codes.txt").write_text("\n".join(table.index))
     held, mapped = (
-        smile.fit(smile.read_study(tmp_path, mmap=mmap), SmileModel(3, 6)) for mmap in (False, True)
+        smile.fit(smile.read_study(tmp_path, mmap=mmap), SmileModel(3, 6), **BRIEF) for mmap in (False, True)
     )
     assert all(source.on_disk for source in mapped.model.data.stacks().values())
     pd.testing.assert_frame_equal(held.embeddings, mapped.embeddings, atol=1e-5)

@@ -283,12 +283,13 @@ def _fresh_codes(site: Site, rows: Tensor) -> Values:
 
 
 def _constants(estimate: Estimate, drawn: Collection[str], layout: Layout) -> xr.Dataset:
-    """The point estimates that all draws share, the sources of each code, and the name of each label."""
+    """The fitted values of held sites and of arrays, the sources of each code, and the labels' names."""
     dataset, rows = estimate.model.data.dataset, to_numpy(layout.selection.rows)
     arrays = {
         name: layout.cut(name, site["value"])
         for name, site in estimate.sites().items()
-        if is_latent(site) and name not in drawn
+        if is_latent(site)
+        and (name not in drawn or (site["value"].dim() and name not in ("embeddings", "centers")))
     }
     held = [
         positions(dataset.sources[name].index, dataset.codes[rows]) >= 0

@@ -174,7 +174,7 @@ def plot_sources(result: Result, ax: Axes | None = None) -> Axes:
         values = table[column].fillna(0).clip(lower=0)
         drawn = ax.barh(places + shift, length * values, 0.32, start, color=color, label=label)
         if count <= _MOST_NAMED:
-            ax.barshort(drawn, [f"{value:.0%}" for value in values], padding=2, fontsize="small")
+            ax.bar_label(drawn, [f"{value:.0%}" for value in values], padding=2, fontsize="small")
     if count <= _MOST_NAMED:
         for (row_number, column_number), value in np.ndenumerate(shared):
             font = "small" if count < 6 else "xx-small"

@@ -19,7 +19,7 @@ from smile_pyro.formats.origin import examples, warn
 from smile_pyro.inference.density import Density, message, unit
 from smile_pyro.inference.estimate import Estimate, Spread
 from smile_pyro.inference.labels import strangers
-from smile_pyro.inference.labels.directions import source_directions
+from smile_pyro.inference.labels.directions import gaussian_directions, source_directions
 from smile_pyro.inference.mixture_updates import CERTAIN, condition
 from smile_pyro.inference.rounds import with_plain_terms
 from smile_pyro.inference.start.seeding import cluster_centers
@@ -28,7 +28,7 @@ from smile_pyro.models.bound import BoundModel
 from smile_pyro.models.observations import observe
 from smile_pyro.models.prior import SHORTLIST, ClusterPrior, categories, excluded_entries
 
-_STEPS, _DIFFUSE = 2, 1e-6
+_STEPS, _DIFFUSE, _START_PRECISION = 2, 1e-6, 1e3
 _OF_CLUSTERS = ("centers", "concentration_ratio", "which_weights", "whether_weights")  # their shapes change
 
 
@@ -81,16 +81,18 @@ def _place(fitted: Estimate, estimate: Estimate, directions: Tensor) -> Estimate
 
 
 def _directions(estimate: Estimate) -> Tensor:
-    """Where the new codes' sources point. The search starts at their projection on the loadings, if any."""
+    """Where the new codes' sources point. The search starts at their regression on the loadings, if any."""
     data, values, sources = estimate.model.data, estimate.values, estimate.model.specification.sources
-    start = 1e-9 * values["embeddings"]
+    parts = []
     for name, source in data.sources.items():
         loadings = values.get(f"loadings/{name}")
         if loadings is not None and loadings.shape == (source.width, data.rank):
-            start.index_add_(0, source.rows, source.vectors @ loadings)
+            weighted = loadings * (_START_PRECISION * data.rank / loadings.square().sum())
+            parts.append((source.rows, source.vectors @ weighted, loadings.T @ weighted))
+    start = gaussian_directions(parts, data.num_codes) if parts else values["embeddings"]
     try:
         model = estimate.without_clusters().model
-        return source_directions(model, values | {"embeddings": unit(start)})
+        return source_directions(model, values | {"embeddings": start})
     except (RuntimeError, KeyError) as error:
         if type(sources) is Sources:
             raise

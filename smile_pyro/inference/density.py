@@ -14,6 +14,7 @@ from smile_pyro.distributions import shards
 from smile_pyro.inference.lbfgs import minimize
 from smile_pyro.models.bound import SHARES, BoundModel, Site, Values, component_of, log_density
 from smile_pyro.models.model import COMPONENTS
+from smile_pyro.models.neighbors import Neighbors
 from smile_pyro.models.sources import Sources
 
 _PROBE_ANGLE, _WIDE_ANGLE = 0.05, 0.2
@@ -55,6 +56,11 @@ class Density:
         return list(self.components) == ["sources"] and not isinstance(
             self.model.specification.sources, Sources
         )
+
+    @property
+    def takes_particles(self) -> bool:
+        """Whether this is the built-in `neighbors` component alone, which is known to broadcast."""
+        return list(self.components) == ["neighbors"] and type(self.model.neighbors) is Neighbors
 
     def around(self, site: Site) -> "Density":
         """The same density for moving one site alone. Only the mixture's sites reach other components."""

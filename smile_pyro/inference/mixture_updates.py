@@ -100,7 +100,11 @@ def expected_density(estimate: Estimate, membership: Membership, cosines: Tensor
 def update_parameters(estimate: Estimate, membership: Membership, cosines: Tensor) -> Estimate:
     """The M-step for the concentration, the cluster sizes and whatever else the mixture states."""
     density = expected_density(estimate, membership, cosines)
-    return replace(estimate, values=maximize(density, estimate.free_sites("mixture"), 20, 1e-4))
+    if estimate.model.composite:
+        return replace(estimate, values=maximize(density, estimate.free_sites("mixture"), 20, 1e-4))
+    known = dict(estimate.roots)  # only a start, so a rough one serves
+    values = maximize(density, estimate.free_sites("mixture"), 20, 0.1, known)
+    return replace(estimate, values=values, roots=known)
 
 
 def update_at_values(estimate: Estimate) -> Estimate:

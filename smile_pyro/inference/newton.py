@@ -11,7 +11,7 @@ from smile_pyro.models.bound import Site, Values
 
 MOST_COORDINATES = 100
 _RESTARTS, _STEPS, _TOLERANCE = 4, 25, 0.01  # the last in nats
-_PROBE, _FLAT = 3e-3, 0.02
+_PROBE, _FLAT, _PARTICLES = 3e-3, 0.02, 16
 
 
 class Flat:
@@ -38,10 +38,22 @@ class Flat:
         value, gradients = self.block.loss(self._free(point))
         return value, torch.cat([each.flatten() for each in gradients.values()]).double()
 
+    def _gradients(self, points: Tensor) -> Tensor:
+        """At several points in one run of the model, each a particle."""
+        free = [self._free(point) for point in points]
+        stacked = {name: torch.stack([each[name] for each in free])[:, None] for name in free[0]}
+        return torch.cat([each.flatten(1) for each in self.block.loss(stacked)[1].values()], 1).double()
+
     def whitening(self, point: Tensor, gradient: Tensor) -> Tensor:
         """A root of the inverse Hessian, from differences of gradients. Curvatures lose their signs."""
         steps = _PROBE * torch.eye(len(point)).to(point)
-        hessian = torch.stack([self.loss(point + step)[1] - gradient for step in steps]) / _PROBE
+        if self.block.density.takes_particles and len(point) > 2:
+            moved = torch.cat(
+                [self._gradients(point + part) for part in steps.tensor_split(-(-len(steps) // _PARTICLES))]
+            )
+        else:
+            moved = torch.stack([self.loss(point + step)[1] for step in steps])
+        hessian = (moved - gradient) / _PROBE
         curvatures, axes = torch.linalg.eigh((hessian + hessian.T).nan_to_num(0, 0, 0) / 2)
         return axes * curvatures.abs().clamp(min=1e-2).rsqrt()
 

@@ -73,9 +73,11 @@ def test_log_likelihood_and_predictions_belong_to_the_draws(exported, posterior_
     first, second = (
         vectors[:, posterior_fit.data.codes.get_indexer(observed[end].values)] for end in ("code1", "code2")
     )
-    deviation = group(exported, "constant_data")[f"{name}_deviation"].values
+    deviation = posterior[f"{name}_deviation"].values
     intercept, slope = (posterior[f"{name}_{part}"].values[:, None] for part in ("intercept", "slope"))
-    logits = intercept + ((slope[..., None] * first + first @ (deviation + deviation.T) / 2) * second).sum(-1)
+    logits = intercept + (
+        (slope[..., None] * first + first @ (deviation + deviation.swapaxes(1, 2)) / 2) * second
+    ).sum(-1)
     if name == "similar":
         ends = (posterior["labels"].sel(code=observed[end].values).values for end in ("code1", "code2"))
         logits = logits + (next(ends) == next(ends)) * posterior["similar_same"].values[:, None]

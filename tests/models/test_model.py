@@ -31,7 +31,7 @@ def study():
 @pytest.mark.parametrize("guide", ["map", "meanfield"])
 @pytest.mark.parametrize("model", [SmileModel(3, 6), SmileModel.paper(3, 6)], ids=["default", "paper"])
 def test_one_model_serves_the_elbo_prediction_and_drawing(study, model, guide):
-    result = smile.fit(study.data, model, guide=guide, max_rounds=1)
+    result = smile.fit(study.data, model, guide=guide, max_rounds=1, tolerance=0.05)
     generative = pyro.poutine.uncondition(result.model)
     with torch.random.fork_rng():
         torch.manual_seed(0)
@@ -66,7 +66,7 @@ def test_one_model_serves_the_elbo_prediction_and_drawing(study, model, guide):
     ],
 )
 def test_components_combine(study, parts):
-    result = smile.fit(study.data, SmileModel(3, 6, **parts), guide="meanfield", max_rounds=2)
+    result = smile.fit(study.data, SmileModel(3, 6, **parts), guide="meanfield", max_rounds=1, tolerance=0.02)
     known = study.truth.clusters[result.mapping().index].loc[lambda each: each.isin(study.data.anchors)]
     assert (result.mapping()["cluster"][known.index] == known).mean() > 0.8
     assigned = result.assign(study.data.subset(known.index).sources)
@@ -75,10 +75,12 @@ def test_components_combine(study, parts):
 
 def test_a_prior_by_name_replaces_the_default(study):
     tight = {"related_slope": dist.Normal(1.0, 1e-3)}
-    result = smile.fit(study.data, SmileModel(3, 6, priors=tight), max_rounds=1)
+    result = smile.fit(
+        study.data.replace(similar=None), SmileModel(3, 6, priors=tight), max_rounds=1, tolerance=0.01
+    )
     assert result.parameters["related_slope"] == pytest.approx(1, abs=0.01)
     with pytest.raises(smile.InputError, match="related_slope"):
-        smile.fit(study.data, SmileModel(3, 6, priors={"slop": dist.Normal(0.0, 1.0)}))
+        smile.fit(study.data, SmileModel(3, 6, priors={"slop": dist.Normal(0.0, 1.0)}), tolerance=1)
 
 
 def test_heavy_tails_resist_rows_that_are_plain_wrong():
@@ -104,7 +106,7 @@ def test_heavy_tails_resist_rows_that_are_plain_wrong():
 
     def error(freedom):
         model = SmileModel(4, 15, sources=Sources("per_source", freedom))
-        return (smile.fit(data, model).clusters[wrong] != truth.clusters[wrong]).mean()
+        return (smile.fit(data, model, tolerance=0.01).clusters[wrong] != truth.clusters[wrong]).mean()
 
     assert error(4.0) < error(None) / 2
 

@@ -196,7 +196,10 @@ def test_a_refit_after_a_review_learns_from_it(lumpy, real_fit):
     reviewed = data.replace(
         anchors=pd.concat([data.anchors, told[known]]), unmatched=list(told.index[~known])
     )
-    warm, cold = smile.fit(reviewed, start=real_fit), smile.fit(reviewed, SmileModel(4))
+    warm, cold = (
+        smile.fit(reviewed, start=real_fit, tolerance=0.01),
+        smile.fit(reviewed, SmileModel(4), tolerance=0.01),
+    )
     assert (warm.mapping().loc[told.index[~known], "probability_new"] > 0.999).all()
     assert (warm.mapping()["probability"] - cold.mapping()["probability"]).abs().mean() < 0.02
     for model, message in ((SmileModel(3), "rank"), (SmileModel.paper(), "paper's model")):

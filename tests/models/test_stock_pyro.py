@@ -53,7 +53,7 @@ def result(request, data):
     if request.param.endswith("_fit"):
         return request.getfixturevalue(request.param)
     name, guide = request.param.split()
-    return smile.fit(data, MODELS[name], guide=guide, max_rounds=1, progress=False)
+    return smile.fit(data, MODELS[name], guide=guide, max_rounds=1, tolerance=0.05, progress=False)
 
 
 def latent_values(trace):
@@ -158,7 +158,7 @@ def with_known_posterior(data, latent):
 
 
 def test_nuts_on_the_reparameterized_model(data):
-    result = smile.fit(data, SmileModel(3, 4, related=with_known_posterior), max_rounds=1)
+    result = smile.fit(data, SmileModel(3, 4, related=with_known_posterior), max_rounds=1, tolerance=0.05)
     model = smile.reparameterize(result.model)
     chain = MCMC(NUTS(model, max_tree_depth=2), num_samples=3, warmup_steps=3, disable_progbar=True)
     chain.run()
@@ -197,7 +197,8 @@ def popular(**subsampling):
 
 def test_a_subsampled_plate_is_taken_whole_and_svi_trains_a_components_param(data):
     whole, result = (
-        smile.fit(data, model, max_rounds=1) for model in (popular(), popular(subsample_size=lambda _: 5))
+        smile.fit(data, model, max_rounds=1, tolerance=0.05)
+        for model in (popular(), popular(subsample_size=lambda _: 5))
     )
     torch.testing.assert_close(result.model.params, whole.model.params)
     before = Trace_ELBO().loss(result.model, result.guide)
@@ -216,7 +217,9 @@ def test_a_subsampled_plate_is_taken_whole_and_svi_trains_a_components_param(dat
     pyro.clear_param_store()
     assert Trace_ELBO().loss(result.model, result.guide) == before
     with pytest.raises(smile.InputError, match="subsample_size"):
-        smile.fit(data, popular(subsample=lambda size: torch.randperm(size)[:5]), max_rounds=1)
+        smile.fit(
+            data, popular(subsample=lambda size: torch.randperm(size)[:5]), max_rounds=1, tolerance=0.05
+        )
 
 
 def test_a_written_guides_subsampled_plate_is_taken_whole(paper_fit):
@@ -236,5 +239,5 @@ def test_a_fit_keeps_the_invariants_of_sparse_tensors():
         num_codes=300, num_clusters=4, rank=3, width=6, num_similar=60, num_related=200
     ).data
     with torch.sparse.check_sparse_tensor_invariants():
-        checked = smile.fit(data, MODELS["default"], max_rounds=1)
+        checked = smile.fit(data, MODELS["default"], max_rounds=1, tolerance=0.05)
     assert checked.clusters[data.anchors.index].tolist() == data.anchors.tolist()

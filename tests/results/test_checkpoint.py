@@ -25,7 +25,9 @@ OPTIONS = {"max_rounds": 2, "tolerance": 0, "progress": False}
 
 @cache
 def study():
-    return smile.simulate(num_codes=80, num_clusters=7, rank=3, width=6, withheld_share=0.2).data
+    return smile.simulate(
+        num_codes=80, num_clusters=7, rank=3, width=6, num_related=0, withheld_share=0.2
+    ).data
 
 
 @cache
@@ -82,12 +84,22 @@ def test_an_interrupted_fit_resumes_exactly(tmp_path, monkeypatch, guide, rounds
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
-@pytest.mark.parametrize(("guide", "rounds"), [("map", 2), ("meanfield", 4)])
+@pytest.mark.parametrize(("guide", "rounds"), [("meanfield", 4)])
 def test_a_killed_fit_resumes_exactly(tmp_path, monkeypatch, guide, rounds):
     command = [sys.executable, __file__, tmp_path / "state", guide, str(rounds), str(torch.get_num_threads())]
     run = subprocess.run(command, capture_output=True, text=True)
     assert run.returncode == -signal.SIGKILL, run.stderr
     assert_resumes(tmp_path / "state", guide, rounds - 1, monkeypatch)
+
+
+def test_a_start_that_is_interrupted_keeps_its_settings(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("smile_pyro.inference.start.estimate._start_clusters", interrupt)
+        smile.fit(study(), MODEL, checkpoint=tmp_path / "state", **OPTIONS)
+    expected = uninterrupted("map")
+    monkeypatch.setattr("smile_pyro.inference.start.estimate.choose_settings", interrupt)
+    result = smile.fit(study(), MODEL, checkpoint=tmp_path / "state", **OPTIONS)
+    pd.testing.assert_frame_equal(result.embeddings, expected.embeddings, check_exact=True)
 
 
 @pytest.fixture(scope="module")

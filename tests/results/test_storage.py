@@ -44,7 +44,7 @@ def saved(tmp_path_factory):
     )
     model = smile.SmileModel(priors={"related_intercept": dist.Normal(0.0, 1.0)})
     result, path = (
-        smile.fit(data, model, guide="meanfield", max_rounds=2),
+        smile.fit(data, model, guide="meanfield", max_rounds=1, tolerance=0.05),
         tmp_path_factory.mktemp("saved") / "fit",
     )
     result.save(path)

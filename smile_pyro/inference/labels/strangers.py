@@ -41,7 +41,9 @@ class Judge:
 
     def __init__(self, fitted: Estimate, dataset: Dataset) -> None:
         assert fitted.directions is not None
-        self.design, self.values = _alone(fitted)
+        self.design, self.values = fitted.model.data.memo.get(
+            "alone", lambda _: _alone(fitted), fitted.values["centers"]
+        )
         self.reference, self.matches = Reference(fitted.directions, fitted.prior), None
         self.usual_cosine = float(self.reference.usual_cosine)
         self.silent = [name for name in PAIRS if fitted.model.evidence and name in fitted.evidence.terms]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from smile_pyro.distributions import Membership
 from smile_pyro.distributions.integrated import Posterior
-from smile_pyro.inference.density import Density, maximize
+from smile_pyro.inference.density import Density, maximize, unit
 from smile_pyro.inference.estimate import Estimate, Frozen
 from smile_pyro.inference.labels.pairs import names_unanchored, similar_term
 from smile_pyro.inference.labels.terms import Centers, Trials
@@ -76,7 +76,9 @@ def update_labels(estimate: Estimate, messages: Messages) -> Estimate:
     """Bring the labels, the powers, the neighbours' weights and the mixture's shares up to date."""
     trials, evidence = Trials.of(estimate.prior, estimate.evidence.cases), estimate.evidence
     # Codes move at once, each by where the others were, and could swap labels for ever. So steps get shorter.
-    step = min(1.0, 2 / (1 + len(estimate.history))) if evidence.terms["sources"].any() else 1.0
+    fresh = not evidence.terms["sources"].any()
+    step = 1.0 if fresh else min(1.0, 2 / (1 + len(estimate.history)))
+    estimate = _learn_sizes(estimate) if fresh else estimate  # at even sizes, large clusters break up
     record = partial(_with_terms, evidence, trials, step)
     posterior = Posterior(evidence.posterior.labels, messages.vectors, messages.center_certainty)
     estimate = _read(estimate.with_evidence(posterior=posterior), trials, messages, record)
@@ -110,7 +112,8 @@ def centers_given(estimate: Estimate, messages: Messages) -> Centers:
 
     With neighbours, an anchored cluster is judged by its anchors alone. Codes that it drew in would draw in
     more of their kind, and no held-out anchor would show that. A found cluster is judged with the code in it,
-    since a code that is alone in its concept would otherwise have to join the nearest strangers.
+    since a code that is alone in its concept would otherwise have to join the nearest strangers. All found
+    centres count as equally certain, as real clusters widen with their size.
     """
     prior, members = estimate.prior, estimate.evidence.posterior.members
     given = partial(
@@ -124,7 +127,9 @@ def centers_given(estimate: Estimate, messages: Messages) -> Centers:
     pattern, probabilities = members
     anchors, found = prior.anchor[pattern.rows] >= 0, pattern.columns >= prior.num_anchored
     centers = given(Membership(pattern, probabilities * (anchors | found)))
-    return centers._replace(members=Membership(pattern, probabilities * anchors))
+    known, new = centers.natural.split([prior.num_anchored, len(prior) - prior.num_anchored])
+    natural = torch.cat([known, unit(new) * new.norm(dim=1).mean()])
+    return centers._replace(natural=natural, members=Membership(pattern, probabilities * anchors))
 
 
 def freeze(estimate: Estimate) -> Estimate:
@@ -214,23 +219,28 @@ def share_sites(estimate: Estimate) -> dict[str, Site]:
     return {name: sites[name] for name, each in zip(sites, gradients, strict=True) if each is not None}
 
 
+def _is_short(estimate: Estimate, site: Site) -> bool:
+    return site["value"].numel() <= estimate.prior.num_categories
+
+
+def _learn_sizes(estimate: Estimate) -> Estimate:
+    sites = {name: site for name, site in share_sites(estimate).items() if not _is_short(estimate, site)}
+    return replace(
+        estimate, values=maximize(Density(estimate.model, estimate.values, [SHARES]), sites, 10, 0.01)
+    )
+
+
 def learn_shares(estimate: Estimate) -> Estimate:
     """Climb over the sites on which the mixture's prior depends, given the labels."""
-    sites = share_sites(estimate)
-    density = Density(estimate.model, estimate.values, [SHARES])
-    few = {
-        name: site for name, site in sites.items() if site["value"].numel() <= estimate.prior.num_categories
-    }
-    density.values = maximize(
-        density, {name: site for name, site in sites.items() if name not in few}, 10, 0.01
-    )
+    estimate = _learn_sizes(estimate)
+    few = {name: site for name, site in share_sites(estimate).items() if _is_short(estimate, site)}
     starts: list[Values] = [{}]
     unknown = set(REVIEW_SITES) <= few.keys() - estimate.model.specification.priors.keys()
     if unknown and not estimate.history and estimate.prior.unmatched is not None:
         starts += [
             dict(zip(REVIEW_SITES, estimate.model.data.tensor(each), strict=False)) for each in _ORDERS
         ]
-    densities = (Density(estimate.model, density.values | each, [SHARES]) for each in starts)
+    densities = (Density(estimate.model, estimate.values | each, [SHARES]) for each in starts)
     outcomes = [maximize_closely(each, few, estimate.roots) for each in densities]
 
     def height(outcome: tuple[Values, Values]) -> float:
