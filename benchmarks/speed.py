@@ -12,7 +12,6 @@ import contextlib
 import importlib.util
 import io
 import multiprocessing
-import pickle
 import resource
 import sys
 import tempfile
@@ -24,10 +23,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import smile_pyro as smile
 
-FACTORS, NEW_CODES = 60, 1000
+FACTORS, NEW_CODES, REVIEWED = 60, 1000, 100
 INSTALL = "pip install --no-deps --target FOLDER mofapy2"
 
 
@@ -72,7 +72,6 @@ def time_fit(study: Path, model: Any, options: dict[str, Any], folder: Path | No
     timing = finish(start, note if result.converged else f"{note}, not converged")
     if folder:
         result.save(folder / "result")
-        (folder / "specification").write_bytes(pickle.dumps(result.specification))
     return timing
 
 
@@ -90,13 +89,19 @@ def time_assign(folder: Path) -> Timing:
     return finish(start, f"{len(new):,} codes")
 
 
-def time_given(study: Path, folder: Path, options: dict[str, Any], everything: bool) -> Timing:
-    model = pickle.loads((folder / "specification").read_bytes())  # loading the result would take memory
-    return time_fit(study, model if everything else smile.SmileModel(model.rank, model.num_clusters), options)
+def time_refit(folder: Path, options: dict[str, Any]) -> Timing:
+    """As after a review, in which the 100 surest proposals were accepted."""
+    result = smile.load(folder / "result")
+    accepted = result.mapping().nlargest(min(REVIEWED, len(result.mapping()) // 2), "probability")["cluster"]
+    data = result.data.replace(anchors=pd.concat([result.data.anchors, accepted]))
+    start = time.perf_counter()
+    return finish(start, f"{len(smile.fit(data, start=result, progress=False, **options).history)} rounds")
 
 
 def write_tiny_study(study: Path) -> None:
-    data = smile.simulate(num_codes=100, num_clusters=8, rank=4, width=8, withheld_share=0.2).data
+    data = smile.simulate(
+        num_codes=100, num_clusters=8, rank=4, width=8, withheld_share=0.2, pair_share=0
+    ).data
     smile.write_study(data, study)
 
 
@@ -110,14 +115,13 @@ def compare(study: Path | None, folder: Path) -> None:
         with ProcessPoolExecutor(1, context) as pool:
             return pool.submit(work, *arguments).result()
 
-    factors, options = (FACTORS, {}) if study else (4, {"max_rounds": 1, "tolerance": 0.1})
+    factors, options = (FACTORS, {}) if study else (4, {"max_rounds": 1, "tolerance": 1.0})
     if study is None:
         apart(write_tiny_study, study := folder / "study")
     jobs: dict[str, tuple[Any, ...]] = {
         "mofapy2": (time_mofapy2, study, factors),
         "default fit": (time_fit, study, None, options, folder),
-        "every setting given": (time_given, study, folder, options, True),
-        "rank, clusters given": (time_given, study, folder, options, False),
+        "refit with start": (time_refit, folder, options),
         "mean-field fit": (time_fit, study, None, options | {"guide": "meanfield"}),
         "assign": (time_assign, folder),
     }
@@ -128,7 +132,7 @@ def compare(study: Path | None, folder: Path) -> None:
     seconds = {}
     for name, job in jobs.items():
         seconds[name], gigabytes, note = apart(*job)
-        if name == "assign":
+        if name in ("assign", "refit with start"):
             note = f"{seconds[name] / seconds['default fit']:.1%} of the default fit; {note}"
         elif "mofapy2" in jobs and name != "mofapy2":
             note = f"{seconds['mofapy2'] / seconds[name]:.1f}x the speed of mofapy2; {note}"

@@ -1,7 +1,7 @@
 """Fit on several processes or machines, each of which holds a share of the source rows and of the pairs.
 
 Every process keeps all the parameters and runs the ordinary `fit` in lock step. Wherever that sums over rows
-or pairs, `distributions.shards` carries the sum across the processes. See ``docs/distributed.md``.
+or pairs, `distributions.shards` carries the sum across the processes. See ``docs/scale.md``.
 """
 
 import copy

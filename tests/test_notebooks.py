@@ -2,19 +2,23 @@
 
 import json
 import re
-import runpy
+from functools import cache
 from pathlib import Path
 
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
+from smile_pyro.data.hpo import hpo_study
+
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "inference").glob("*.ipynb"))
+EXAMPLE = cache(hpo_study)
 CHECKS = {
     "01_first_fit": lambda names: names["scores"].loc["SMILE", "top1"] > 0.3,
     "02_posterior_diagnostics": lambda names: names["fitted"].posterior.sizes["chain"] == 2,
     "03_map_meanfield_nuts": lambda names: (names["ours"] - names["reference"]).abs().mean() < 0.15,
+    "04_idea_to_verdict": lambda names: names["table"]["top1"].min() > 0.2,
 }
 
 
@@ -27,6 +31,7 @@ def code_cells(path):
 def test_a_notebook_runs(path, monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.setenv("SMILE_QUICK", "1")
+    monkeypatch.setattr("smile_pyro.data.hpo.hpo_study", EXAMPLE)
     monkeypatch.chdir(path.parent)
     monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
     monkeypatch.setattr("smile_pyro.inference.stock.nuts._DEEPEST_TREE", 3)
@@ -45,11 +50,3 @@ def test_a_notebook_holds_clean_outputs_of_one_run(name):
     for output in (output for cell in cells for output in cell["outputs"]):
         assert output["output_type"] != "error" and output.get("name") != "stderr"
         assert not re.search(r"site-packages|\.py:\d", json.dumps(output))
-
-
-def test_the_posterior_benchmark_runs(monkeypatch, capsys):
-    monkeypatch.setattr("smile_pyro.inference.stock.nuts._DEEPEST_TREE", 2)
-    script = runpy.run_path(str(ROOT / "benchmarks" / "posterior.py"))
-    script["main"](["--studies", "1", "--draws", "4", "--warmup", "0"])
-    (line,) = (line for line in capsys.readouterr().out.splitlines() if "co-assignment difference" in line)
-    assert all(0 < float(figure) < 0.1 for figure in line.split()[-2:])

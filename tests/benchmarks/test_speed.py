@@ -22,6 +22,6 @@ def test_the_model_agrees_with_the_obvious_one_in_value_and_gradient(capsys):
 def test_every_fit_is_timed():
     run = subprocess.run([sys.executable, BENCHMARKS / "speed.py", "--quick"], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    for name in ("default fit", "every setting given", "rank, clusters given", "mean-field fit", "assign"):
+    for name in ("default fit", "refit with start", "mean-field fit", "assign"):
         assert re.search(rf"^{name} +\d+\.\d+ +\d+\.\d+", run.stdout, re.MULTILINE)
     assert "pip install" in run.stdout or "the speed of mofapy2" in run.stdout

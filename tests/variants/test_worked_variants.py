@@ -33,7 +33,7 @@ def test_fit_save_load_assign_and_score(scripts, name, guide, tmp_path):
     later = data.anchors.index[-10:]
     training, answers = withhold(data.subset(data.codes.difference(later)), cluster_share=0)
     model = model.replace(rank=scripts[name]["result"].settings["rank"])
-    result = smile.fit(training, model, guide=guide, max_rounds=2, progress=False)
+    result = smile.fit(training, model, guide=guide, max_rounds=1, tolerance=0.02, progress=False)
     assert score(result, answers)["top1"] > 0.6
 
     result.save(tmp_path / "fit.smile")
@@ -70,5 +70,15 @@ def test_a_hierarchy_recovers_its_parents_and_only_a_true_one_is_tight(scripts):
 
     shuffled = pd.Series(np.random.default_rng(0).permutation(parents), parents.index)
     model = result.specification.replace(mixture=script["HierarchicalCenters"](shuffled))
-    other = smile.fit(result.data, model, max_rounds=2, progress=False)
+    other = smile.fit(result.data, model, max_rounds=1, tolerance=0.02, progress=False)
     assert result.parameters["tightness"] > 1.5 * other.parameters["tightness"]
+
+
+def test_shared_words_recover_their_weight(scripts):
+    assert scripts["shared_words"]["result"].parameters["words_which"] == pytest.approx(np.log(20), abs=1.5)
+
+
+def test_the_stick_is_broken_as_the_clusters_are_sized(scripts):
+    result = scripts["stick_breaking"]["result"]
+    parts, sizes = result.parameters["sticks"]["found0"], result.clusters.value_counts().filter(like="new:")
+    assert parts[0] == pytest.approx(sizes["new:1"] / sizes.sum(), abs=0.1)
