@@ -33,7 +33,7 @@ def variants(data: Dataset) -> dict[str, SmileModel]:
         "without correlated noise": SmileModel(sources=Sources("per_source")),
         "without noise per source": SmileModel(sources=Sources("isotropic")),
         "without neighbors": SmileModel(neighbors=False),
-        "without neighbors or powers": SmileModel(calibration=False),
+        "without calibration": SmileModel(calibration=False),
         "without learned sizes": SmileModel(mixture=Mixture(sizes="even")),
         "without new clusters": SmileModel(new_clusters=dict.fromkeys(data.features["category"], 0)),
         "with learned loadings": SmileModel(learn_loadings=True),

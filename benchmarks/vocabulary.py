@@ -8,8 +8,10 @@ known mappings, and fits again after each of four ways of reviewing; reviewed co
 """
 
 import argparse
+import io
 import warnings
 from collections.abc import Callable
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +46,8 @@ def text2term(data: smile.Dataset) -> pd.DataFrame:
         concept: OntologyTerm(concept, {each[0]}, synonyms=set(each[1:])) for concept, each in names.items()
     }
     asked = texts.drop(data.anchors.index)
-    found = TFIDFMapper(terms).map(asked.tolist(), asked.index.tolist(), max_mappings=1, min_score=0.0)
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        found = TFIDFMapper(terms).map(asked.tolist(), asked.index.tolist(), max_mappings=1, min_score=0.0)
     found = found.set_index("Source Term ID").reindex(asked.index)
     sure = found["Mapping Score"].fillna(0).clip(0, 1)
     return pd.DataFrame({"cluster": found["Mapped Term IRI"].fillna(""), "probability": sure})

@@ -17,10 +17,10 @@ from smile_pyro.errors import ConvergenceWarning, InputError
 from smile_pyro.inference.estimate import Estimate, isolated
 from smile_pyro.inference.labels.updates import freeze
 from smile_pyro.inference.meanfield import meanfield_round, with_spread
-from smile_pyro.inference.memory import check_memory
 from smile_pyro.inference.rounds import read_labels
 from smile_pyro.inference.start.earlier import reopened
 from smile_pyro.inference.start.estimate import first_estimate
+from smile_pyro.inference.start.memory import check_memory
 from smile_pyro.inference.start.routes import route_of
 from smile_pyro.inference.stock.custom_guide import takes_model
 from smile_pyro.inference.stock.svi import fit_guide

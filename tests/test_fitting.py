@@ -291,6 +291,6 @@ def test_bad_requests_are_named(arguments, named):
 
 
 def test_a_fit_too_large_for_memory_is_refused_with_the_estimate(monkeypatch):
-    monkeypatch.setattr("smile_pyro.inference.memory.free_bytes", lambda: 1000)
+    monkeypatch.setattr("smile_pyro.inference.start.memory.free_bytes", lambda: 1000)
     with pytest.raises(smile.InputError, match=r"needs about [\d.]+ GB"):
         smile.fit(small().data)

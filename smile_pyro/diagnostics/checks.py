@@ -126,7 +126,7 @@ def _fresh_rows(estimate: Estimate, values: Values, codes: Tensor) -> dict[str, 
         name: (torch.isin(codes, source.rows), fresh.new_zeros(2, len(codes), source.width))
         for name, source in data.sources.items()
     }
-    seen = set()
+    seen: set[str] = set()
     for site, names, source in source_sites(estimate, draws.sites_at(estimate, moved, "sources")):
         density, kept = site["fn"], torch.isin(source.rows, codes)
         if isinstance(density, FactorLikelihood):

@@ -12,6 +12,7 @@ from smile_pyro.models.bound import Site, Values
 MOST_COORDINATES = 100
 _RESTARTS, _STEPS, _TOLERANCE = 4, 25, 0.01  # the last in nats
 _PROBE, _FLAT, _PARTICLES = 3e-3, 0.02, 16
+_LEAST_CURVATURE = 1.0  # a unit prior's; a lower one throws the first steps far out, and magnifies rounding
 
 
 class Flat:
@@ -55,7 +56,7 @@ class Flat:
             moved = torch.stack([self.loss(point + step)[1] for step in steps])
         hessian = (moved - gradient) / _PROBE
         curvatures, axes = torch.linalg.eigh((hessian + hessian.T).nan_to_num(0, 0, 0) / 2)
-        return axes * curvatures.abs().clamp(min=1e-2).rsqrt()
+        return axes * curvatures.abs().clamp(min=_LEAST_CURVATURE).rsqrt()
 
 
 def maximize_closely(density: Density, sites: Mapping[str, Site], roots: Values) -> tuple[Values, Values]:

@@ -135,7 +135,8 @@ def with_source_features(cases: Cases, fitted: Observations, asked: Observations
 
     The cases are codes of `asked`. With many sources, each would have too little to say for its weight.
     """
-    features, prior = {}, fitted.prior
+    features: dict[str, Tensor] = {}
+    prior = fitted.prior
     home = (cases.clusters == prior.anchor[cases.codes, None]) if asked is fitted else cases.valid & False
     for name, source in fitted.sources.items() if 1 < len(fitted.sources) <= _MOST_SOURCES else ():
         labels, sums = prior.anchor[source.rows], source.mean.new_zeros(prior.num_anchored + 1, source.width)

@@ -77,9 +77,13 @@ def sample_moments(estimate: Estimate, sites: dict[str, Site], steps: int) -> Mo
     values = layout.constrain(layout.start + (first / total).to(origin))[0]
     values |= {"embeddings": unit(vectors).to(origin), "centers": unit(centers).to(origin)}
     scales, correlations = layout.factors(variances, covariance)
-    lengths = ((each.norm(dim=1) / total).clamp(max=1) for each in (vectors, centers))
+    vectors, centers = ((each.norm(dim=1) / total).clamp(max=1) for each in (vectors, centers))
     return Moments(
-        values, Factors({name: scales[name] for name in sites}, correlations), *lengths, labels / total
+        values,
+        Factors({name: scales[name] for name in sites}, correlations),
+        vectors,
+        centers,
+        labels / total,
     )
 
 

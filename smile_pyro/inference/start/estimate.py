@@ -22,12 +22,12 @@ from smile_pyro.inference.labels import concepts
 from smile_pyro.inference.labels.directions import source_directions
 from smile_pyro.inference.labels.neighborhood import Reference
 from smile_pyro.inference.labels.updates import update_labels
-from smile_pyro.inference.memory import check_memory
 from smile_pyro.inference.messages import read_messages
 from smile_pyro.inference.start import spectral
 from smile_pyro.inference.start.cluster_counts import check_counts, choose_counts, novelty_by_distance
 from smile_pyro.inference.start.earlier import inherit, turned_onto
 from smile_pyro.inference.start.folds import Folds
+from smile_pyro.inference.start.memory import check_memory
 from smile_pyro.inference.start.outcomes import gather_cases, with_outcomes
 from smile_pyro.inference.start.routes import DISCRIMINANT, Factor, route_of
 from smile_pyro.inference.start.seeding import seed_centers
