@@ -117,10 +117,10 @@ def _state_omission(
     """
     zero = data.tensor(0.0)
     omitted = pyro.sample("omitted", dist.Gamma(zero + 1.5, 0.25))
-    rate = pyro.sample("review_rate", dist.Normal(zero - 2, 3.0))
-    order = pyro.sample("review_order", dist.LogNormal(zero - 3, 1.5))
     if evidence.scores is None:
         return omitted, 0.0
+    rate = pyro.sample("review_rate", dist.Normal(zero - 2, 3.0))
+    order = pyro.sample("review_order", dist.LogNormal(zero - 3, 1.5))
     known, recorded = (
         pad(found, (0, len(evidence.cases) - len(found))),
         rate + order * _standing(evidence.scores),

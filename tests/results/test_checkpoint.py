@@ -126,7 +126,7 @@ def one_value_changed():
         lambda: {"model": MODEL.replace(weights={"related": 0.5})},
         lambda: {"data": one_value_changed()},
         lambda: {"data": study().replace(anchors=study().anchors.iloc[1:])},
-        lambda: {"data": study().replace(related=study().related.assign(label=lambda t: 1 - t["label"]))},
+        lambda: {"data": study().replace(similar=study().similar.assign(label=lambda t: 1 - t["label"]))},
     ],
     ids=["seed", "guide", "dtype", "rank", "weight", "source", "anchors", "labels"],
 )

@@ -25,6 +25,7 @@ _SWEEPS, _SETTLED = 12, 0.002  # the latter is the share of an open label's prob
 _STEP = 0.6  # codes move at once, and with full steps two of them could swap labels for ever
 _ABOUT_SHARES = ("label_prior", "kinds")
 _ORDERS = ((-1.0, 3.0), (-1.0, -3.0))  # starts for a review of the surest codes, and of the least likely
+_SUREST_FIRST = (-6.0, 2.0)
 
 
 class Informative(NamedTuple):
@@ -204,6 +205,10 @@ def learn_weights(estimate: Estimate) -> Estimate:
     if judged.chances is None or judged.whether is None:
         return estimate
     scores = torch.stack([judged.whether + judged.omitted, judged.chances[:, :-1].amax(1).exp()])
+    if estimate.evidence.design.incomplete:
+        # From a flat start, a review of the surest codes passes for a table that holds every match.
+        ordered = dict(zip(REVIEW_SITES, estimate.model.data.tensor(_SUREST_FIRST), strict=False))
+        estimate = replace(estimate, suggested=estimate.suggested | ordered)
     return estimate.with_evidence(scores=scores).completed()
 
 
