@@ -73,8 +73,8 @@ class Joint:
     ) -> tuple[Tensor, Tensor]:
         """The vectors, by stereographic projection, and each code's log prior density of label and offset."""
         labels, rank, origin = self.pattern.columns[entries], offsets.shape[1], self.origin
-        kappa = mixture.concentration
-        peak = (log_normalizer(kappa.double(), rank) + kappa).to(kappa)
+        kappa, exact = mixture.concentration, mixture.concentration.double()
+        peak = (log_normalizer(exact, rank) + exact).to(kappa)  # the two gradients all but cancel
         if kappa.numel() > 1:
             kappa, peak = kappa[labels], peak[labels]
         centers = mixture.centers.index_select(0, labels)
