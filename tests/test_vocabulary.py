@@ -65,3 +65,12 @@ def test_scores_by_hand():
         "sure_right": 0.5,
     }
     assert score_mapping(mapping, answers) == pytest.approx(expected)
+
+
+def test_a_review_of_the_surest_codes_does_not_make_the_rest_look_new(study, first):
+    (data, answers), surest = study, first.mapping()["probability"].nlargest(60).index
+    truth = answers.set_index("code")["concept"].rename("cluster")
+    result = smile.fit(data.replace(anchors=truth[surest][lambda told: told != ""]), progress=False)
+    before, after = (each.mapping().drop(surest, errors="ignore") for each in (first, result))
+    assert after["probability_new"].mean() < before["probability_new"].mean() + 0.1
+    assert score_mapping(after, answers)["ece"] < 0.15

@@ -10,6 +10,8 @@ import smile_pyro as smile
 from smile_pyro.distributions import VonMisesFisher
 from smile_pyro.distributions.bessel import mean_resultant
 from smile_pyro.inference.estimate import isolated
+from smile_pyro.inference.meanfield import _integrated
+from smile_pyro.inference.spread.joint import Joint
 from smile_pyro.inference.spread.langevin import Langevin
 from smile_pyro.inference.spread.laplace import laplace
 from smile_pyro.inference.spread.layout import Layout
@@ -80,3 +82,15 @@ def test_studies_can_be_drawn_from_the_prior_too(paper_fit):
     table = smile.simulation_based_calibration(paper_fit, 1, from_prior=True, max_rounds=1, tolerance=0.1)
     drawn = table.set_index("statistic")["truth"]["related_slope"]
     assert drawn != paper_fit.parameters["related_slope"] and table["rank"].between(0, 1).all()
+
+
+def test_rounding_does_not_push_a_huge_concentration(posterior_fit):
+    """In the limit the offsets are standard normal whatever the concentration, so it feels no force."""
+    with isolated(0):
+        joint, log_kappa = (
+            Joint(_integrated(posterior_fit._estimate), {}),
+            torch.tensor(16.0, requires_grad=True),
+        )
+        mixture = joint._mixture(joint.estimate.values | {"concentration": log_kappa.exp()})[0]
+        log_prior = joint._place(mixture, joint.entries, torch.randn_like(joint.origin))[1]
+    assert abs(torch.autograd.grad(log_prior.sum(), log_kappa)[0]) < 0.1

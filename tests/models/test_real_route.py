@@ -41,6 +41,12 @@ def top1(result, truth):
     return (mapping["cluster"] == true)[true.isin(result.anchored_clusters)].mean()
 
 
+def log_score(result, truth):
+    true = truth.clusters[result.mapping().index]
+    chances = result.membership(None).set_index(["code", "cluster"])["probability"]
+    return np.log(chances[list(true[true.isin(result.anchored_clusters)].items())]).mean()
+
+
 def test_the_data_choose_this_route_and_printing_says_what_is_held(real_fit):
     assert real_fit.specification.neighbors == Neighbors() and "loadings/source1" in real_fit.settings["held"]
     power = f"sources {real_fit.parameters['power']['sources']:.3g}"
@@ -91,8 +97,16 @@ def test_particles_run_through_the_neighbors(real_fit):
 
 
 def test_pairs_inform_the_labels(lumpy, usual, refit):
+    data, truth = lumpy
     without = refit(weights={"similar": 0, "related": 0})
-    assert top1(usual, lumpy[1]) > top1(without, lumpy[1])
+    assert log_score(usual, truth) > log_score(without, truth) + 0.1
+
+    codes = pd.MultiIndex.from_product([data.codes] * 2, names=["code1", "code2"]).to_frame(index=False)
+    pairs = codes.query("code1 < code2").sample(2000, random_state=0)
+    synonyms = pairs.assign(
+        label=(pairs["code1"].map(truth.clusters) == pairs["code2"].map(truth.clusters)) * 1
+    )
+    assert top1(refit(data.replace(similar=synonyms)), truth) > top1(without, truth)
 
 
 def test_every_site_follows_a_tight_prior(real_fit, usual, refit):
