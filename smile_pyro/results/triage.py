@@ -52,6 +52,7 @@ def judged_mappings(estimate: Estimate, truth: Any = None) -> pd.DataFrame:
         return mapping[["probability"]]
     if not isinstance(truth, pd.Series | pd.DataFrame):
         truth = getattr(truth, "clusters", truth)
+        truth = truth.drop(columns="kind", errors="ignore") if isinstance(truth, pd.DataFrame) else truth
     notes: list[str] = []
     try:
         known = clean_table("anchors", Verbatim(truth), estimate.model.data.dataset.codes, notes).set_index(
