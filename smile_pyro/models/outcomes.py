@@ -116,7 +116,8 @@ def _state_omission(
     Also returns `Judgement.remaining` for the first `count` cases.
     """
     zero = data.tensor(0.0)
-    omitted = pyro.sample("omitted", dist.Gamma(zero + 1.5, 0.25))
+    # Bounded, as a record of sure codes alone would raise it in every round, to no effect.
+    omitted = pyro.sample("omitted", dist.AffineBeta(zero + 1.5, zero + 3, zero, zero + 8))
     if evidence.scores is None:
         return omitted, 0.0
     rate = pyro.sample("review_rate", dist.Normal(zero - 2, 3.0))
