@@ -5,6 +5,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from matplotlib.figure import Figure
+from scipy.stats import gamma
 
 import smile_pyro as smile
 from smile_pyro.distributions import VonMisesFisher
@@ -94,3 +95,15 @@ def test_rounding_does_not_push_a_huge_concentration(posterior_fit):
         mixture = joint._mixture(joint.estimate.values | {"concentration": log_kappa.exp()})[0]
         log_prior = joint._place(mixture, joint.entries, torch.randn_like(joint.origin))[1]
     assert abs(torch.autograd.grad(log_prior.sum(), log_kappa)[0]) < 0.1
+
+
+def test_a_particle_that_was_tuned_on_a_flat_survives_a_wall():
+    """The log of a gamma variable is all but flat below 0, and ever steeper above."""
+    target, draws = dist.Gamma(torch.tensor(0.5), 1.0), []
+    layout = Layout({"x": {"type": "sample", "fn": target}}, {"x": torch.tensor(0.01)}, 10)
+    with isolated(0):
+        particle = Langevin(layout, lambda point: (point / 2 - point.exp()).sum(), torch.tensor([2.0]))
+        for _ in range(4000):
+            particle.step()
+            draws.append(float(particle.position))
+    assert np.quantile(draws, [0.1, 0.5, 0.9]) == pytest.approx(np.log(gamma.ppf([0.1, 0.5, 0.9], 0.5)), abs=0.6)

@@ -13,7 +13,7 @@ from torch import Tensor
 from smile_pyro.inference.spread.layout import Layout
 
 _KEPT = 0.92  # of the momentum, in a step
-_PROBE, _STRONGEST = 0.3, 8.0  # in units of the scales
+_PROBE, _WALL, _STRONGEST = 0.3, 5.0, 8.0  # in units of the scales
 
 
 class Langevin:
@@ -73,8 +73,16 @@ class Langevin:
             momentum[:] = momentum * angle.cos() - speed * rows * angle.sin()
 
     def step(self) -> None:
-        """Move on. The force is capped, so that a wall of the density throws nothing out."""
-        self._momentum += self._force(self.position).clamp_(-_STRONGEST, _STRONGEST)
+        """Move on. A real coordinate that meets a wall of the density stops, and takes shorter steps.
+
+        The concentration is flat where it is high and steep where it is low, so no one tuning serves.
+        """
+        force = self._force(self.position)
+        shrink = torch.where(force.abs() > _WALL, (_WALL / 2 / force.abs()).clamp(min=0.25), 1.0)
+        for _, rows in self._rows(shrink):
+            rows.fill_(1.0)
+        self.scales.mul_(shrink)
+        self._momentum = self._momentum * (shrink == 1) + (force * shrink).clamp_(-_STRONGEST, _STRONGEST)
         self._drift()
         self._momentum = _KEPT * self._momentum + math.sqrt(1 - _KEPT**2) * self._noise()
         self._drift()
