@@ -85,3 +85,10 @@ def test_the_partition_is_sampled_as_enumeration_has_it(clear):
             evidence = np.prod([i0(np.linalg.norm(said[labels == each].sum(0))) for each in set(labels)])
             exact[len(set(labels))] += np.exp(prior) * evidence / count
     np.testing.assert_allclose(drawn, exact / exact.sum(), atol=0.04)
+
+
+def test_rounds_settle_when_the_pairs_outweigh_the_sources():
+    size = {"num_codes": 400, "num_clusters": 20, "rank": 6, "center_mean": 0, "width": 60}
+    data = smile.simulate(**size, noise=4.5, withheld_share=0.3, from_model=True).data
+    result = smile.fit(data, smile.SmileModel(6, 20), max_rounds=20, progress=False)
+    assert result.converged and 75 < result.parameters["concentration"] < 300

@@ -106,4 +106,6 @@ def test_a_particle_that_was_tuned_on_a_flat_survives_a_wall():
         for _ in range(4000):
             particle.step()
             draws.append(float(particle.position))
-    assert np.quantile(draws, [0.1, 0.5, 0.9]) == pytest.approx(np.log(gamma.ppf([0.1, 0.5, 0.9], 0.5)), abs=0.6)
+    assert np.quantile(draws, [0.1, 0.5, 0.9]) == pytest.approx(
+        np.log(gamma.ppf([0.1, 0.5, 0.9], 0.5)), abs=0.6
+    )

@@ -23,6 +23,7 @@ from smile_pyro.models.outcomes import REVIEW_SITES
 
 _SWEEPS, _SETTLED = 12, 0.002  # the latter is the share of an open label's probability that a sweep moves
 _STEP = 0.6  # codes move at once, and with full steps two of them could swap labels for ever
+_UNDAMPED_ROUNDS = 3
 _ABOUT_SHARES = ("label_prior", "kinds")
 _ORDERS = ((-1.0, 3.0), (-1.0, -3.0))  # starts for a review of the surest codes, and of the least likely
 _SUREST_FIRST = (-6.0, 2.0)
@@ -81,7 +82,10 @@ def update_labels(estimate: Estimate, messages: Messages) -> Estimate:
     step = 1.0 if fresh else min(1.0, 2 / (1 + len(estimate.history)))
     estimate = _learn_sizes(estimate) if fresh else estimate  # at even sizes, large clusters break up
     record = partial(_with_terms, evidence, trials, step)
-    posterior = Posterior(evidence.posterior.labels, messages.vectors, messages.center_certainty)
+    vectors = messages.vectors
+    if estimate.model.specification.learn_loadings and len(estimate.history) >= _UNDAMPED_ROUNDS:
+        vectors = vectors.lerp(evidence.posterior.vectors, 0.5)  # under weak sources, it swings each round
+    posterior = Posterior(evidence.posterior.labels, vectors, messages.center_certainty)
     estimate = _read(estimate.with_evidence(posterior=posterior), trials, messages, record)
     if "similar" in evidence.terms:
         estimate = record(estimate, {"similar": _similar(estimate, trials)})
