@@ -22,7 +22,7 @@ import pandas as pd
 
 import smile_pyro as smile
 from smile_pyro import exports
-from smile_pyro.data.tables import COLUMNS
+from smile_pyro.data.checks.tables import COLUMNS
 from smile_pyro.formats.readers import read_table
 from smile_pyro.formats.writers import write_table
 from smile_pyro.review.guarantee import CONFIDENCE, Guarantee, certify, next_look

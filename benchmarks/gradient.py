@@ -29,7 +29,7 @@ from smile_pyro.inference.density import Density
 from smile_pyro.inference.estimate import isolated
 from smile_pyro.inference.initial import complete
 from smile_pyro.models import Observations
-from smile_pyro.models.bound import BoundModel, Values
+from smile_pyro.models.joint.bound import BoundModel, Values
 from smile_pyro.models.observations import observe
 
 ANCHORED_SHARE, PRIOR_LENGTH = 0.7, 10

@@ -19,9 +19,9 @@ import torch
 import torch.distributed as dist
 
 from smile_pyro import fitting
+from smile_pyro.data.checks.tables import Verbatim
 from smile_pyro.data.dataset import Dataset, Table
 from smile_pyro.data.share import Share
-from smile_pyro.data.tables import Verbatim
 from smile_pyro.distributions import shards
 from smile_pyro.errors import InputError
 from smile_pyro.formats.archive import read_archive, write_archive

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data import consistency
+from smile_pyro.data.checks import consistency
+from smile_pyro.data.checks.tables import clean_table
 from smile_pyro.data.names import concepts
 from smile_pyro.data.names.encoder import Encoder
 from smile_pyro.data.names.known import read_known
 from smile_pyro.data.names.sources import embed_names
-from smile_pyro.data.tables import clean_table
 from smile_pyro.data.vocabulary import Vocabulary, as_vocabulary
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import near_misses, positions

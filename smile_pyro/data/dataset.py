@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from smile_pyro.data import summary
+from smile_pyro.data.checks.tables import COLUMNS
 from smile_pyro.data.contents import PAIRS, REVIEWS, Contents
 from smile_pyro.data.names.encoder import Encoder
 from smile_pyro.data.names.sentences import DEFAULT_MODEL
 from smile_pyro.data.names.sources import check_same_model, read_names, stand_ins
-from smile_pyro.data.tables import COLUMNS
 from smile_pyro.data.vocabulary import Vocabulary, as_vocabulary
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import as_codes, explain_unknown, positions

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smile_pyro.data.checks.tables import Verbatim
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.names.encoder import Encoder
 from smile_pyro.data.share import Share
-from smile_pyro.data.tables import Verbatim
 from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputWarning
 from smile_pyro.formats.origin import redact

@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from smile_pyro.data.checks.tables import COLUMNS
 from smile_pyro.data.dataset import Dataset, build_from_names
 from smile_pyro.data.names.encoder import Encoder
-from smile_pyro.data.tables import COLUMNS
 from smile_pyro.errors import InputError
 from smile_pyro.formats.files import atomic_write, check_writable
 from smile_pyro.formats.origin import Origin, examples, warn

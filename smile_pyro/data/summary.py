@@ -7,9 +7,9 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from smile_pyro.data.checks.reviews import RECORD_COLUMNS
+from smile_pyro.data.checks.tables import COLUMNS
 from smile_pyro.data.contents import Contents
-from smile_pyro.data.reviews import RECORD_COLUMNS
-from smile_pyro.data.tables import COLUMNS
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import positions
 from smile_pyro.formats.origin import count, redact

@@ -12,8 +12,8 @@ from smile_pyro.inference.labels.design import no_outcomes
 from smile_pyro.inference.labels.updates import read_cases, with_cases
 from smile_pyro.inference.start.folds import Folds
 from smile_pyro.inference.stock.coordinates import as_joint
-from smile_pyro.models.bound import Values
-from smile_pyro.models.evidence import MATCHED, Cases
+from smile_pyro.models.joint.bound import Values
+from smile_pyro.models.joint.evidence import MATCHED, Cases
 
 ANY_ANSWER = 0.01  # the probability that is spread over all answers, as a short list gives the others none
 _RIVALS = 256

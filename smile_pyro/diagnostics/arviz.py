@@ -22,7 +22,7 @@ from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import positions
 from smile_pyro.formats.origin import warn
 from smile_pyro.inference.estimate import Estimate, isolated
-from smile_pyro.models.bound import Site, Values, is_latent
+from smile_pyro.models.joint.bound import Site, Values, is_latent
 from smile_pyro.results import draws as drawing
 from smile_pyro.results.tables import check_count, to_numpy
 

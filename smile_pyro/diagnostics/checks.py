@@ -16,8 +16,8 @@ from smile_pyro.errors import InputError
 from smile_pyro.inference.density import unit
 from smile_pyro.inference.estimate import Estimate, isolated
 from smile_pyro.models import Source
-from smile_pyro.models.bound import Site, Values, component_of, is_likelihood
-from smile_pyro.models.labels import shares_of
+from smile_pyro.models.joint.bound import Site, Values, component_of, is_likelihood
+from smile_pyro.models.joint.labels import shares_of
 from smile_pyro.results import draws
 from smile_pyro.results.result import Result
 from smile_pyro.results.tables import to_numpy

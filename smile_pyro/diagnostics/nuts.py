@@ -11,7 +11,7 @@ import torch
 from scipy.linalg import orthogonal_procrustes
 from tqdm.auto import tqdm
 
-from smile_pyro.data.tables import pair_positions
+from smile_pyro.data.checks.tables import pair_positions
 from smile_pyro.errors import ConvergenceWarning, InputError, InputWarning
 from smile_pyro.inference.estimate import Estimate, isolated
 from smile_pyro.inference.stock.coordinates import as_joint, sample_sites

@@ -9,7 +9,7 @@ from smile_pyro.distributions import FactorLikelihood, VonMisesFisher
 from smile_pyro.errors import InputError
 from smile_pyro.inference.estimate import Estimate, isolated
 from smile_pyro.models import Pairs
-from smile_pyro.models.bound import Site, Values, component_of, is_likelihood
+from smile_pyro.models.joint.bound import Site, Values, component_of, is_likelihood
 from smile_pyro.models.similar import cluster_pair
 from smile_pyro.results import draws
 from smile_pyro.results.tables import to_numpy

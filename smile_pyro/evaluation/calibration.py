@@ -19,9 +19,9 @@ from smile_pyro.errors import ConvergenceWarning, InputError, InputWarning
 from smile_pyro.fitting import fit
 from smile_pyro.inference.estimate import Estimate, isolated
 from smile_pyro.inference.guides import Guide
-from smile_pyro.models.bound import Values
+from smile_pyro.models.joint.bound import Values
+from smile_pyro.models.joint.outcomes import REVIEW_SITES
 from smile_pyro.models.model import LOSSES
-from smile_pyro.models.outcomes import REVIEW_SITES
 from smile_pyro.results import draws as drawing
 from smile_pyro.results.result import Result
 from smile_pyro.results.tables import check_count, to_numpy

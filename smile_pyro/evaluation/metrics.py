@@ -10,7 +10,7 @@ from scipy.stats import spearmanr
 from sklearn.metrics import adjusted_mutual_info_score, roc_auc_score
 from sklearn.preprocessing import normalize
 
-from smile_pyro.data.tables import pair_positions
+from smile_pyro.data.checks.tables import pair_positions
 from smile_pyro.errors import InputError
 
 __all__ = [

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_expit
 
-from smile_pyro.data.tables import pair_positions
+from smile_pyro.data.checks.tables import pair_positions
 from smile_pyro.data.withholding import Answers
 from smile_pyro.diagnostics.anchors import ANY_ANSWER
 from smile_pyro.evaluation.scoring import score

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from smile_pyro.data.checks.tables import pair_positions
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.supervision import read_hierarchy
-from smile_pyro.data.tables import pair_positions
 from smile_pyro.data.withholding import Answers
 from smile_pyro.errors import InputError
 

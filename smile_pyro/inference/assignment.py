@@ -24,7 +24,7 @@ from smile_pyro.inference.mixture_updates import CERTAIN, condition
 from smile_pyro.inference.rounds import with_plain_terms
 from smile_pyro.inference.start.seeding import cluster_centers
 from smile_pyro.models import Mixture, Sources
-from smile_pyro.models.bound import BoundModel
+from smile_pyro.models.joint.bound import BoundModel
 from smile_pyro.models.observations import observe
 from smile_pyro.models.prior import SHORTLIST, ClusterPrior, categories, excluded_entries
 

@@ -12,7 +12,7 @@ from torch.nn.functional import normalize
 
 from smile_pyro.distributions import shards
 from smile_pyro.inference.lbfgs import minimize
-from smile_pyro.models.bound import SHARES, BoundModel, Site, Values, component_of, log_density
+from smile_pyro.models.joint.bound import SHARES, BoundModel, Site, Values, component_of, log_density
 from smile_pyro.models.model import COMPONENTS
 from smile_pyro.models.neighbors import Neighbors
 from smile_pyro.models.sources import Sources

@@ -14,8 +14,8 @@ from smile_pyro.distributions import Membership, VonMisesFisherMixture
 from smile_pyro.distributions.integrated import Posterior
 from smile_pyro.inference.initial import complete
 from smile_pyro.models import Observations, SmileModel, Sources
-from smile_pyro.models.bound import BoundModel, Site, Values, component_of, is_deterministic, is_latent
-from smile_pyro.models.evidence import Evidence
+from smile_pyro.models.joint.bound import BoundModel, Site, Values, component_of, is_deterministic, is_latent
+from smile_pyro.models.joint.evidence import Evidence
 from smile_pyro.models.model import COMPONENTS
 from smile_pyro.models.prior import ClusterPrior
 from smile_pyro.models.sources import NOISE_COVARIANCE

@@ -16,7 +16,7 @@ from smile_pyro.distributions.particles import without_plate
 from smile_pyro.inference.density import unit
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.spread.layout import bijection
-from smile_pyro.models.bound import Site, Values, is_latent
+from smile_pyro.models.joint.bound import Site, Values, is_latent
 
 
 class _FittedLabels(SparseCategorical):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from smile_pyro.errors import InputError
 from smile_pyro.inference.density import support_of, transform_of
-from smile_pyro.models.bound import BoundModel, Site, Values, is_latent
+from smile_pyro.models.joint.bound import BoundModel, Site, Values, is_latent
 from smile_pyro.models.model import COMPONENTS
 
 

@@ -22,7 +22,7 @@ from smile_pyro.inference.spread.layout import Factors, can_spread
 from smile_pyro.inference.spread.sampling import Moments, sample_moments
 from smile_pyro.inference.stock.coordinates import as_joint
 from smile_pyro.models import Similar
-from smile_pyro.models.bound import SHARES, Site
+from smile_pyro.models.joint.bound import SHARES, Site
 from smile_pyro.models.model import LOSSES
 
 _STEPS_PER_ROUND, _FEWEST_STEPS = 6, 150

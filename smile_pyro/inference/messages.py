@@ -8,7 +8,7 @@ from torch import Tensor
 
 from smile_pyro.inference.density import Density, message
 from smile_pyro.inference.estimate import Estimate
-from smile_pyro.models.bound import SHARES, Site, is_likelihood, log_density
+from smile_pyro.models.joint.bound import SHARES, Site, is_likelihood, log_density
 from smile_pyro.models.model import FEATURE_LEVEL
 
 

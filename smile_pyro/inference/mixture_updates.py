@@ -14,7 +14,7 @@ from smile_pyro.distributions import Membership, VonMisesFisherMixture
 from smile_pyro.distributions.bessel import log_normalizer, mean_resultant
 from smile_pyro.inference.density import Density, maximize, unit
 from smile_pyro.inference.estimate import Estimate
-from smile_pyro.models.bound import Site, log_density
+from smile_pyro.models.joint.bound import Site, log_density
 
 CERTAIN = 1e6  # the concentration of a centre that is a point estimate
 _HIGHEST_COSINE = 1 - 1e-5  # keeps the concentration finite when every vector sits on its centre

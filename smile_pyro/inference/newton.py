@@ -7,7 +7,7 @@ from torch import Tensor
 
 from smile_pyro.inference.density import Block, Density, maximize
 from smile_pyro.inference.lbfgs import minimize
-from smile_pyro.models.bound import Site, Values
+from smile_pyro.models.joint.bound import Site, Values
 
 MOST_COORDINATES = 100
 _RESTARTS, _STEPS, _TOLERANCE = 4, 25, 0.01  # the last in nats

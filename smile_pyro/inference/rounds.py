@@ -13,7 +13,7 @@ from smile_pyro.inference.labels.moves import split_and_merge, trusts_moves
 from smile_pyro.inference.labels.updates import share_sites, update_labels, with_labels
 from smile_pyro.inference.messages import read_messages
 from smile_pyro.inference.mixture_updates import update_at_values
-from smile_pyro.models.bound import Site
+from smile_pyro.models.joint.bound import Site
 from smile_pyro.models.model import FEATURE_LEVEL, LOSSES
 
 _CONCEPT_STEPS, _STEPS, _MOVING_ROUNDS = 5, 20, 8

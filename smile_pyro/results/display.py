@@ -6,7 +6,7 @@ from typing import Any
 
 from smile_pyro.formats.origin import count, examples
 from smile_pyro.inference.estimate import Estimate
-from smile_pyro.models.evidence import MATCHED, UNMATCHED
+from smile_pyro.models.joint.evidence import MATCHED, UNMATCHED
 from smile_pyro.results import tables, triage
 
 _GUIDES = {

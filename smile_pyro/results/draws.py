@@ -17,7 +17,7 @@ from smile_pyro.errors import InputError
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.guides import Guide
 from smile_pyro.models import Pairs
-from smile_pyro.models.bound import Site, Values, component_of, is_likelihood
+from smile_pyro.models.joint.bound import Site, Values, component_of, is_likelihood
 
 PAIR_COMPONENTS = ("similar", "related")
 

@@ -13,7 +13,7 @@ from smile_pyro.distributions.bessel import log_normalizer
 from smile_pyro.distributions.integrated import gain
 from smile_pyro.errors import InputError
 from smile_pyro.inference.estimate import Estimate
-from smile_pyro.models.outcomes import FOUND
+from smile_pyro.models.joint.outcomes import FOUND
 from smile_pyro.results.draws import check_seed
 from smile_pyro.results.tables import check_count, to_numpy
 

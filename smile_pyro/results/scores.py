@@ -9,13 +9,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from smile_pyro.data.tables import pair_positions
+from smile_pyro.data.checks.tables import pair_positions
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import explain_unknown
 from smile_pyro.inference.density import unit
 from smile_pyro.inference.estimate import Estimate, isolated
 from smile_pyro.models import Pairs, Related, Similar
-from smile_pyro.models.bound import component_of, is_likelihood
+from smile_pyro.models.joint.bound import component_of, is_likelihood
 from smile_pyro.results.tables import check_count, to_numpy
 
 KINDS = {"similarity": "similar", "relatedness": "related"}

@@ -16,8 +16,8 @@ from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.errors import InputError
 from smile_pyro.inference.estimate import Estimate, Frozen, Spread
 from smile_pyro.models import Pairs, SmileModel
-from smile_pyro.models.bound import BoundModel
-from smile_pyro.models.evidence import FIELDS, Cases, Design, Evidence
+from smile_pyro.models.joint.bound import BoundModel
+from smile_pyro.models.joint.evidence import FIELDS, Cases, Design, Evidence
 from smile_pyro.models.model import BUILT_IN, COMPONENTS
 from smile_pyro.models.neighbors import Weight, WeightPriors
 from smile_pyro.models.observations import observe

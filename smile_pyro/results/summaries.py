@@ -10,7 +10,7 @@ import torch
 from smile_pyro.distributions import FactorLikelihood, shards
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.start.spectral import residual_variances
-from smile_pyro.models.bound import Site, component_of, is_likelihood
+from smile_pyro.models.joint.bound import Site, component_of, is_likelihood
 from smile_pyro.models.model import LOSSES
 from smile_pyro.results.tables import to_numpy
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.tables import Verbatim, clean_table
+from smile_pyro.data.checks.tables import Verbatim, clean_table
 from smile_pyro.errors import InputError
 from smile_pyro.formats.origin import examples, warn
 from smile_pyro.inference.estimate import Estimate

@@ -12,14 +12,14 @@ from scipy import sparse, stats
 from scipy.integrate import cumulative_trapezoid
 from torch import Tensor
 
-from smile_pyro.data.tables import pair_positions
+from smile_pyro.data.checks.tables import pair_positions
 from smile_pyro.distributions import VonMisesFisher
 from smile_pyro.distributions.sparse import blocks
 from smile_pyro.errors import InputError
 from smile_pyro.inference.estimate import Estimate, Spread, isolated
 from smile_pyro.inference.guides import Guide
 from smile_pyro.models import Pairs, Related, Similar
-from smile_pyro.models.bound import is_deterministic
+from smile_pyro.models.joint.bound import is_deterministic
 from smile_pyro.results import draws, scores
 from smile_pyro.results.tables import check_count, to_numpy
 

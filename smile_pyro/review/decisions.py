@@ -5,8 +5,8 @@ import re
 
 import pandas as pd
 
+from smile_pyro.data.checks.tables import COLUMNS
 from smile_pyro.data.dataset import Dataset
-from smile_pyro.data.tables import COLUMNS
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import explain_unknown
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn

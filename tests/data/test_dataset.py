@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from smile_pyro import Dataset, InputError, InputWarning
-from smile_pyro.data.tables import pair_positions
+from smile_pyro.data.checks.tables import pair_positions
 
 pytestmark = pytest.mark.filterwarnings("error::smile_pyro.errors.InputWarning")
 

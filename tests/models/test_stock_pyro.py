@@ -14,7 +14,7 @@ from smile_pyro import SmileModel
 from smile_pyro.distributions import VonMisesFisher
 from smile_pyro.inference.stock.coordinates import as_joint
 from smile_pyro.inference.stock.custom_guide import CustomGuide
-from smile_pyro.models.handlers import Exposed
+from smile_pyro.models.joint.handlers import Exposed
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning"),

@@ -6,7 +6,7 @@ from urllib.parse import unquote
 
 import pandas as pd
 
-from smile_pyro.data.tables import Loaded
+from smile_pyro.data.checks.tables import Loaded
 from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.formats.codes import positions
 from smile_pyro.formats.origin import Origin, examples, quote

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smile_pyro.data.checks.tables import clean_table
 from smile_pyro.data.names.encoder import Encoder
 from smile_pyro.data.names.sentences import same_vector
-from smile_pyro.data.tables import clean_table
 from smile_pyro.errors import InputError
 from smile_pyro.formats.origin import Origin, count, examples
 

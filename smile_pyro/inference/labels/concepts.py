@@ -12,8 +12,8 @@ from smile_pyro.data.matching.matches import Matches, match_names
 from smile_pyro.distributions.sparse import blocks
 from smile_pyro.inference.labels.directions import gaussian_directions
 from smile_pyro.models import Observations
-from smile_pyro.models.bound import Values
-from smile_pyro.models.evidence import MATCHED, OPEN, UNMATCHED, Cases
+from smile_pyro.models.joint.bound import Values
+from smile_pyro.models.joint.evidence import MATCHED, OPEN, UNMATCHED, Cases
 from smile_pyro.models.prior import ClusterPrior
 from smile_pyro.models.sources import NOISE_COVARIANCE
 

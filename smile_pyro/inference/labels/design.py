@@ -8,9 +8,9 @@ from torch import Tensor
 from smile_pyro.data.matching.prior import name_prior
 from smile_pyro.inference.labels.neighborhood import BY_SOURCE, CROWD_FEATURES, CROWD_SURROUNDINGS
 from smile_pyro.models import Calibration
-from smile_pyro.models.evidence import HIDDEN, MATCHED, OPEN, UNMATCHED, Cases, Design
+from smile_pyro.models.joint.evidence import HIDDEN, MATCHED, OPEN, UNMATCHED, Cases, Design
+from smile_pyro.models.joint.outcomes import FOUND
 from smile_pyro.models.neighbors import Weight, WeightPriors
-from smile_pyro.models.outcomes import FOUND
 
 PAIRS = ("similar", "related")
 NEAR_ONE, VAGUE = 9.0, 2.0  # shapes of a power's gamma prior

@@ -10,7 +10,7 @@ from torch import Tensor
 from smile_pyro.distributions import FactorLikelihood, shards
 from smile_pyro.inference.density import Density, message, unit
 from smile_pyro.models import Sources
-from smile_pyro.models.bound import BoundModel, Values, component_of, is_likelihood
+from smile_pyro.models.joint.bound import BoundModel, Values, component_of, is_likelihood
 
 _STEPS, _REWEIGHTINGS = 4, 6
 

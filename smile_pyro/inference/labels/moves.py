@@ -18,8 +18,8 @@ from smile_pyro.inference.labels.directions import source_directions
 from smile_pyro.inference.labels.terms import Centers
 from smile_pyro.inference.labels.updates import learn_shares
 from smile_pyro.inference.messages import Messages
-from smile_pyro.models.bound import BoundModel
-from smile_pyro.models.labels import shares_of
+from smile_pyro.models.joint.bound import BoundModel
+from smile_pyro.models.joint.labels import shares_of
 from smile_pyro.models.prior import ClusterPrior
 
 _WORTHWHILE, _DECISIVE = 1.0, 5.0  # nats; a bare merge hides the doubt about it, so it needs the second

@@ -15,7 +15,7 @@ from smile_pyro.distributions import shards
 from smile_pyro.distributions.sparse import Pattern, blocks, nearest
 from smile_pyro.inference.density import unit
 from smile_pyro.models import Observations
-from smile_pyro.models.evidence import HIDDEN, MATCHED, Cases
+from smile_pyro.models.joint.evidence import HIDDEN, MATCHED, Cases
 from smile_pyro.models.prior import ClusterPrior
 
 _ANCHORS, _CODES, _BY_CENTER, _BY_NEIGHBOR = 48, 32, 16, 8

@@ -11,7 +11,7 @@ from smile_pyro.inference.density import Density, message, unit
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.labels.terms import Trials
 from smile_pyro.models import Latent, Pairs, Similar
-from smile_pyro.models.bound import is_likelihood
+from smile_pyro.models.joint.bound import is_likelihood
 from smile_pyro.models.similar import cluster_pair
 
 _PAIRS_AT_ONCE = 2**20

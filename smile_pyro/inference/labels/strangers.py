@@ -23,8 +23,8 @@ from smile_pyro.inference.labels.neighborhood import (
 from smile_pyro.inference.labels.terms import Centers, Trials
 from smile_pyro.inference.labels.updates import learn_weights, with_labels, with_lists, with_shares
 from smile_pyro.models import Calibration, Observations
-from smile_pyro.models.bound import Values
-from smile_pyro.models.evidence import OPEN, Cases, Design, Evidence
+from smile_pyro.models.joint.bound import Values
+from smile_pyro.models.joint.evidence import OPEN, Cases, Design, Evidence
 from smile_pyro.models.prior import ClusterPrior
 
 

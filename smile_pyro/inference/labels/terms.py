@@ -13,7 +13,7 @@ from smile_pyro.distributions import Membership
 from smile_pyro.distributions.bessel import log_normalizer, mean_resultant
 from smile_pyro.distributions.integrated import gain
 from smile_pyro.distributions.sparse import Pattern
-from smile_pyro.models.evidence import HIDDEN, UNMATCHED, Cases
+from smile_pyro.models.joint.evidence import HIDDEN, UNMATCHED, Cases
 from smile_pyro.models.prior import ClusterPrior
 
 

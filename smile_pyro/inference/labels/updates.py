@@ -16,10 +16,10 @@ from smile_pyro.inference.labels.pairs import names_unanchored, similar_term
 from smile_pyro.inference.labels.terms import Centers, Trials
 from smile_pyro.inference.messages import Messages, read_messages
 from smile_pyro.inference.newton import maximize_closely
-from smile_pyro.models.bound import SHARES, Site, Values, log_density
-from smile_pyro.models.evidence import UNMATCHED, Cases, Design, Evidence
-from smile_pyro.models.labels import shares_of
-from smile_pyro.models.outcomes import REVIEW_SITES
+from smile_pyro.models.joint.bound import SHARES, Site, Values, log_density
+from smile_pyro.models.joint.evidence import UNMATCHED, Cases, Design, Evidence
+from smile_pyro.models.joint.labels import shares_of
+from smile_pyro.models.joint.outcomes import REVIEW_SITES
 
 _SWEEPS, _SETTLED = 12, 0.002  # the latter is the share of an open label's probability that a sweep moves
 _STEP = 0.6  # codes move at once, and with full steps two of them could swap labels for ever

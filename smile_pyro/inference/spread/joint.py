@@ -18,7 +18,7 @@ from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.inference.density import Density
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.spread.layout import Layout
-from smile_pyro.models.bound import BoundModel, Site, Values, log_density
+from smile_pyro.models.joint.bound import BoundModel, Site, Values, log_density
 from smile_pyro.models.model import FEATURE_LEVEL
 
 _MOST_LINKED = 300

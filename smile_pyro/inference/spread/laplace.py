@@ -8,7 +8,7 @@ from torch import Tensor
 from smile_pyro.inference.density import Density
 from smile_pyro.inference.newton import MOST_COORDINATES
 from smile_pyro.inference.spread.layout import Factors, Layout
-from smile_pyro.models.bound import Site
+from smile_pyro.models.joint.bound import Site
 
 _PROBES, _STEP, _FLATTEST = 8, 3e-3, 1e-2
 

@@ -10,7 +10,7 @@ from torch.distributions import Transform, biject_to
 from torch.nn.functional import normalize
 
 from smile_pyro.inference.density import support_of
-from smile_pyro.models.bound import Site, Values
+from smile_pyro.models.joint.bound import Site, Values
 
 
 def bijection(site: Site) -> Transform | None:

@@ -14,7 +14,7 @@ from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.spread.joint import Joint
 from smile_pyro.inference.spread.langevin import Langevin
 from smile_pyro.inference.spread.layout import Factors
-from smile_pyro.models.bound import Site, Values
+from smile_pyro.models.joint.bound import Site, Values
 
 _WARM_SHARE = 0.2
 _FIRST_TUNING, _TUNING, _TUNE_EVERY = 8, 4, 80

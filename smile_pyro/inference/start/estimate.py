@@ -34,7 +34,7 @@ from smile_pyro.inference.start.seeding import seed_centers
 from smile_pyro.inference.start.settings import choose_settings
 from smile_pyro.inference.start.statements import check_statements
 from smile_pyro.models import Mixture, Neighbors, SmileModel
-from smile_pyro.models.evidence import Cases
+from smile_pyro.models.joint.evidence import Cases
 from smile_pyro.models.observations import Observations, observe
 from smile_pyro.models.prior import ClusterPrior, categories
 

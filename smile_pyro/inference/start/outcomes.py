@@ -12,8 +12,8 @@ from smile_pyro.inference.labels.neighborhood import Reference, with_source_feat
 from smile_pyro.inference.labels.updates import Informative, with_cases, with_lists
 from smile_pyro.inference.start.folds import Folds
 from smile_pyro.models import Calibration
-from smile_pyro.models.evidence import HIDDEN, MATCHED, OPEN, UNMATCHED, Cases
-from smile_pyro.models.outcomes import FOUND
+from smile_pyro.models.joint.evidence import HIDDEN, MATCHED, OPEN, UNMATCHED, Cases
+from smile_pyro.models.joint.outcomes import FOUND
 
 
 def gather_cases(

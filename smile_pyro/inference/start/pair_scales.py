@@ -9,7 +9,7 @@ from smile_pyro.inference.density import Density, maximize
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.initial import complete
 from smile_pyro.models import Pairs
-from smile_pyro.models.bound import log_density
+from smile_pyro.models.joint.bound import log_density
 
 _SCALES = (0.0, 1.5, 4.0, 10.0)
 _LEAST_PAIRS, _MOST_PAIRS, _HELD_SHARE = 50, 200_000, 0.15

@@ -14,7 +14,7 @@ from smile_pyro.inference.start.pair_scales import choose_scale, fit_pairs, with
 from smile_pyro.inference.start.settling import settle
 from smile_pyro.inference.start.values import balanced, feature_level_step, observed_concentration
 from smile_pyro.models import Mixture, Observations, Related, Similar, SmileModel, Sources
-from smile_pyro.models.bound import BoundModel, Values
+from smile_pyro.models.joint.bound import BoundModel, Values
 from smile_pyro.models.sources import NOISE_COVARIANCE
 
 _PLENTIFUL = 3  # pairs per code and dimension, from which on pairs can fix the frame of point vectors

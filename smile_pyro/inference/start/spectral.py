@@ -14,7 +14,7 @@ from smile_pyro.distributions import shards
 from smile_pyro.distributions.sparse import blocks
 from smile_pyro.inference.density import unit
 from smile_pyro.inference.labels.directions import gaussian_directions
-from smile_pyro.models.bound import Values
+from smile_pyro.models.joint.bound import Values
 from smile_pyro.models.observations import Observations, Source
 
 LEAST_FREEDOM = 8  # anchors beyond the first of each cluster, below which a source's scatter is not used

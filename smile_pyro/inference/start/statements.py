@@ -5,8 +5,8 @@ import warnings
 from smile_pyro.errors import InputError, InputWarning
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.models import Related, Similar, SmileModel, Sources
-from smile_pyro.models.bound import is_latent
-from smile_pyro.models.outcomes import REVIEW_SITES
+from smile_pyro.models.joint.bound import is_latent
+from smile_pyro.models.joint.outcomes import REVIEW_SITES
 
 
 def check_statements(asked: SmileModel, estimate: Estimate) -> None:

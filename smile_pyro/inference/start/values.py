@@ -13,7 +13,7 @@ from smile_pyro.inference.initial import complete
 from smile_pyro.inference.rounds import climb, with_site
 from smile_pyro.inference.start.spectral import residual_variances
 from smile_pyro.models import Observations
-from smile_pyro.models.bound import Values
+from smile_pyro.models.joint.bound import Values
 from smile_pyro.models.model import FEATURE_LEVEL
 
 _FEATURE_STEPS = 60

@@ -10,7 +10,7 @@ from torch.nn.functional import normalize
 
 from smile_pyro.inference.density import Density, transform_of
 from smile_pyro.inference.estimate import Estimate
-from smile_pyro.models.bound import Site, Values, is_latent
+from smile_pyro.models.joint.bound import Site, Values, is_latent
 from smile_pyro.models.model import LOSSES
 
 _PROBE = 0.01

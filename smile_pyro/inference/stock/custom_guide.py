@@ -18,8 +18,8 @@ from torch import Tensor
 from smile_pyro.errors import InputError
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.stock.coordinates import Coordinates, sample_sites
-from smile_pyro.models.bound import Site, Values, component_of, log_density
-from smile_pyro.models.handlers import whole_plates
+from smile_pyro.models.joint.bound import Site, Values, component_of, log_density
+from smile_pyro.models.joint.handlers import whole_plates
 
 _AUTOMATIC = (AutoGuide, GuideMessenger)
 _FORMS = (

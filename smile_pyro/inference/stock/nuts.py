@@ -17,7 +17,7 @@ from smile_pyro.distributions import Membership
 from smile_pyro.inference.density import Density
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.stock.coordinates import Coordinates
-from smile_pyro.models.bound import Site, Values, log_density
+from smile_pyro.models.joint.bound import Site, Values, log_density
 from smile_pyro.models.model import COMPONENTS
 
 _FIRST_STEP = 0.3

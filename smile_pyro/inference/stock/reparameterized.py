@@ -15,8 +15,8 @@ from torch import Tensor
 from smile_pyro.errors import InputError
 from smile_pyro.inference.estimate import Estimate, isolated
 from smile_pyro.inference.stock.coordinates import Coordinates, as_joint, sample_sites
-from smile_pyro.models.bound import BoundModel, Values
-from smile_pyro.models.handlers import Aligned
+from smile_pyro.models.joint.bound import BoundModel, Values
+from smile_pyro.models.joint.handlers import Aligned
 
 
 def reparameterize(model: Callable[[], None], held: Collection[str] | None = None) -> Callable[[], None]:

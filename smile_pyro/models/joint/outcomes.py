@@ -10,7 +10,7 @@ from torch.nn.functional import logsigmoid, pad
 
 from smile_pyro.distributions.particles import take
 from smile_pyro.errors import InputError
-from smile_pyro.models.evidence import HIDDEN, MATCHED, OPEN, UNMATCHED, Cases, Evidence
+from smile_pyro.models.joint.evidence import HIDDEN, MATCHED, OPEN, UNMATCHED, Cases, Evidence
 from smile_pyro.models.neighbors import RULED_OUT, Neighborhood, NeighborsComponent
 from smile_pyro.models.observations import Observations
 

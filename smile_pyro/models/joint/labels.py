@@ -7,10 +7,10 @@ from torch import Tensor
 from smile_pyro.distributions import Membership
 from smile_pyro.distributions.particles import take
 from smile_pyro.distributions.sparse import Pattern
-from smile_pyro.models.evidence import UNMATCHED, Evidence
+from smile_pyro.models.joint.evidence import UNMATCHED, Evidence
+from smile_pyro.models.joint.outcomes import FOUND, Judgement, state_review
 from smile_pyro.models.neighbors import RULED_OUT
 from smile_pyro.models.observations import Observations
-from smile_pyro.models.outcomes import FOUND, Judgement, state_review
 from smile_pyro.models.prior import ClusterPrior, Shares
 
 _TINY = 1e-30

@@ -17,15 +17,15 @@ from smile_pyro.distributions import FactorLikelihood, Membership, VonMisesFishe
 from smile_pyro.distributions.integrated import IntegratedMixture, LabelledMixture
 from smile_pyro.distributions.particles import with_plate
 from smile_pyro.errors import InputError
-from smile_pyro.models.evidence import Evidence
-from smile_pyro.models.handlers import Aligned, Exposed, guide_omits, guide_spreads, whole_plates
-from smile_pyro.models.labels import label_terms, state_shares
+from smile_pyro.models.joint.evidence import Evidence
+from smile_pyro.models.joint.handlers import Aligned, Exposed, guide_omits, guide_spreads, whole_plates
+from smile_pyro.models.joint.labels import label_terms, state_shares
+from smile_pyro.models.joint.outcomes import Judgement, state_outcomes
+from smile_pyro.models.joint.printing import describe_sites
 from smile_pyro.models.latent import Latent
 from smile_pyro.models.model import COMPONENTS, FEATURE_LEVEL, LOSSES, SmileModel
 from smile_pyro.models.neighbors import NeighborsComponent
 from smile_pyro.models.observations import Observations
-from smile_pyro.models.outcomes import Judgement, state_outcomes
-from smile_pyro.models.printing import describe_sites
 from smile_pyro.models.sources import NOISE_COVARIANCE, pooled_loadings
 
 Site = Mapping[str, Any]

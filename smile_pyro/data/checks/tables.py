@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.cells import as_counts, as_labels, as_probabilities, as_stripped, no_match_names
-from smile_pyro.data.reviews import RECORD_COLUMNS, clean_record
+from smile_pyro.data.checks.cells import as_counts, as_labels, as_probabilities, as_stripped, no_match_names
+from smile_pyro.data.checks.reviews import RECORD_COLUMNS, clean_record
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import as_codes, as_text, explain_unknown, positions
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.cells import as_probabilities, as_stripped
+from smile_pyro.data.checks.cells import as_probabilities, as_stripped
 from smile_pyro.formats.codes import as_codes, as_text
 from smile_pyro.formats.origin import Origin, quote
 
