@@ -9,6 +9,7 @@ from types import ModuleType
 MOVED = {
     "comparison": "evaluation.comparison",
     "data.codes": "formats.codes",
+    "data.consistency": "data.checks.consistency",
     "data.origin": "formats.origin",
     "data.readers": "formats.readers",
     "data.review": "review.decisions",

@@ -6,6 +6,7 @@ errors. A mode is then biased, and the curvature there understates the spread. A
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,7 +53,7 @@ def sample_moments(estimate: Estimate, sites: dict[str, Site], steps: int) -> Mo
     first, second = (torch.zeros_like(layout.start, dtype=torch.float64) for _ in range(2))
     products, labels = first.new_zeros(linked, linked), estimate.membership.probabilities * _START
     vectors, centers = (_START * estimate.values[name].double() for name in ("embeddings", "centers"))
-    sizes = _center_scales(joint)
+    sizes, drifts = _center_scales(joint), [torch.zeros_like(vectors), torch.zeros_like(centers)]
     for number in range(steps):
         if number == 0 or (number <= warm and number % _TUNE_EVERY == 0):
             particle.tune(_TUNING if number else _FIRST_TUNING, widest)
@@ -66,8 +67,10 @@ def sample_moments(estimate: Estimate, sites: dict[str, Site], steps: int) -> Mo
             offset, turn = (point - layout.start).double(), _rotation(joint.vectors, origin)
             first, second = first + offset, second + offset.square()
             products += offset[:linked, None] * offset[:linked]
-            vectors += joint.vectors @ turn
-            centers += layout.views(point)["centers"] @ turn
+            turned = joint.vectors @ turn, layout.views(point)["centers"] @ turn
+            for sums, drift, rows in zip((vectors, centers), drifts, turned, strict=True):
+                sums.add_(rows)
+                drift.add_(rows, alpha=np.sign(warm + steps - 1 - 2 * number))
             labels += chances
 
     count, floor = steps - warm, _START * particle.scales.double().square()
@@ -77,7 +80,10 @@ def sample_moments(estimate: Estimate, sites: dict[str, Site], steps: int) -> Mo
     values = layout.constrain(layout.start + (first / total).to(origin))[0]
     values |= {"embeddings": unit(vectors).to(origin), "centers": unit(centers).to(origin)}
     scales, correlations = layout.factors(variances, covariance)
-    vectors, centers = ((each.norm(dim=1) / total).clamp(max=1) for each in (vectors, centers))
+    vectors, centers = (
+        _length(vectors / total, drifts[0] / total),
+        _length(centers / total, drifts[1] / total),
+    )
     return Moments(
         values,
         Factors({name: scales[name] for name in sites}, correlations),
@@ -85,6 +91,14 @@ def sample_moments(estimate: Estimate, sites: dict[str, Site], steps: int) -> Mo
         centers,
         labels / total,
     )
+
+
+def _length(mean: Tensor, drift: Tensor) -> Tensor:
+    """The length of each posterior mean, from the run's `mean` and half the difference of its two halves.
+
+    That `drift` is about the mean's own error, which a short run both lacks in spread and adds to the miss.
+    """
+    return (mean.square().sum(1) - 2 * drift.square().sum(1)).clamp(1e-4, 1).sqrt()
 
 
 def _particle(joint: Joint) -> tuple[Langevin, Tensor]:
