@@ -13,8 +13,8 @@ from smile_pyro.data.hpo import hpo_study
 if __name__ == "__main__":
     data, answers = hpo_study()
     result = smile.fit(data)
-    figure = Figure(figsize=(13, 3.8), layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=(1.3, 1))
+    figure = Figure(figsize=(13.5, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(1, 1))
     smile.plots.plot_neighborhood(result, result.mapping()["probability_2"].idxmax(), ax=left)
     smile.plots.plot_reliability(result, answers, ax=right)
     figure.savefig(sys.argv[1], dpi=90)
