@@ -1,7 +1,7 @@
 """Score the default fit, the paper's model, the simple methods, and the default with one thing changed.
 
 python benchmarks/ablation.py STUDY [--quick] [--only WORD ...] [--guide meanfield] [--seed 0]
-    [--pairs-on-withheld] [--reviews]
+    [--pairs-on-withheld] [--reviews] [--small CLUSTERS]
 
 STUDY is a study folder, or "hpo" for the example. A folder with no answers/ is split by `withhold`.
 --pairs-on-withheld adds every other withheld pair to the training data. --reviews adds rows for the default
@@ -65,6 +65,14 @@ def read(study: str, quick: bool, seed: int) -> tuple[Dataset, Answers]:
     return withhold(data, seed=seed) if answers is None else (data, answers)
 
 
+def thinned(data: Dataset, clusters: int, seed: int) -> tuple[Dataset, Answers]:
+    """A small study: some clusters, with two or three anchors of each."""
+    anchors = data.anchors[data.anchors.duplicated(keep=False)].sample(frac=1, random_state=seed)
+    names = anchors.drop_duplicates().sort_values().sample(frac=1, random_state=seed)[:clusters]
+    sizes = anchors.map({name: 2 + number % 2 for number, name in enumerate(names)})
+    return withhold(data.subset(anchors.index[anchors.groupby(anchors).cumcount() < sizes]), seed=seed)
+
+
 def with_half_the_pairs(data: Dataset, answers: Answers) -> tuple[Dataset, Answers]:
     withheld = {name: getattr(answers, name) for name in ("similar", "related")}
     more = {name: pd.concat([getattr(data, name), each[::2]]) for name, each in withheld.items()}
@@ -87,6 +95,8 @@ def after_reviews(data: Dataset, answers: Answers, options: dict) -> list[pd.Dat
 
 def ablate(arguments: argparse.Namespace) -> pd.DataFrame:
     data, answers = read(arguments.study, arguments.quick, arguments.seed)
+    if arguments.small:
+        data, answers = thinned(data, arguments.small, arguments.seed)
     if arguments.pairs_on_withheld:
         data, answers = with_half_the_pairs(data, answers)
     models = variants(data)
@@ -121,6 +131,7 @@ def main(argv: list[str] | None = None) -> None:
     )
     parser.add_argument("--guide", choices=["map", "meanfield"], default="map")
     parser.add_argument("--pairs-on-withheld", action="store_true")
+    parser.add_argument("--small", type=int, metavar="CLUSTERS", help="keep two or three codes of so many")
     parser.add_argument("--reviews", action="store_true")
     parser.add_argument("--simple", action=argparse.BooleanOptionalAction, default=True, help="their rows")
     parser.add_argument("--seed", type=int, default=0)
