@@ -146,8 +146,11 @@ class IntegratedMixture(LabelledMixture):
         """The concentration of each centre's posterior."""
         posterior, kappa, rank = self.posterior, self.concentration.double(), self.event_shape[0]
         pattern, probabilities = posterior.members
-        usual = kappa.mean(-1, keepdim=True) if kappa.dim() else kappa
-        weights = take(posterior.strength * gain(usual, posterior.strength, rank), pattern.rows)
+        if kappa.shape[-1:] == pattern.shape[1:]:
+            strength = posterior.strength[pattern.rows]
+            weights = strength * gain(self._per_member(kappa), strength, rank)
+        else:
+            weights = take(posterior.strength * gain(kappa, posterior.strength, rank), pattern.rows)
         return posterior.centers + kappa * posterior.agreement * pattern.column_sum(probabilities * weights)
 
     def center_volume(self) -> Tensor:

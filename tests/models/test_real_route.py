@@ -13,6 +13,7 @@ from scipy.special import softmax
 
 import smile_pyro as smile
 from smile_pyro import Mixture, Neighbors, Related, SmileModel, Sources
+from smile_pyro.evaluation.metrics import ami
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 QUICK = {"max_rounds": 1, "tolerance": 0.01, "progress": False}
@@ -219,3 +220,17 @@ def test_a_refit_after_a_review_learns_from_it(lumpy, real_fit):
     for model, message in ((SmileModel(3), "rank"), (SmileModel.paper(), "paper's model")):
         with pytest.raises(smile.InputError, match=message):
             smile.fit(data, model, start=real_fit)
+
+
+def test_a_concentration_per_cluster_stays_finite_and_empties_no_clusters():
+    size = {"num_codes": 150, "num_clusters": 50, "rank": 32, "width": 48, "num_sources": 1, "center_mean": 0}
+    drawn = {"pair_share": 0, "concentration": 300, "loading_mean": 0, "withheld_share": 0.25}
+    data, truth = smile.simulate(**size, **drawn, from_model=True)
+    model, unknown = (
+        SmileModel(32, learn_loadings=False, calibration=True),
+        truth.clusters.drop(data.anchors.index),
+    )
+    common = smile.fit(data, model, **QUICK)
+    result = smile.fit(data, model.replace(mixture=Mixture("per_cluster")), max_rounds=4, tolerance=0)
+    assert np.abs(np.log(result.parameters["concentration_ratio"])).max() < 5
+    assert ami(result.clusters, unknown) > ami(common.clusters, unknown) - 0.1 > 0

@@ -21,7 +21,13 @@ from smile_pyro.inference.labels.neighborhood import (
     with_source_features,
 )
 from smile_pyro.inference.labels.terms import Centers, Trials
-from smile_pyro.inference.labels.updates import learn_weights, with_labels, with_lists, with_shares
+from smile_pyro.inference.labels.updates import (
+    common_concentration,
+    learn_weights,
+    with_labels,
+    with_lists,
+    with_shares,
+)
 from smile_pyro.models import Calibration, Observations
 from smile_pyro.models.joint.bound import Values
 from smile_pyro.models.joint.evidence import OPEN, Cases, Design, Evidence
@@ -45,6 +51,7 @@ class Judge:
             "alone", lambda _: _alone(fitted), fitted.values["centers"]
         )
         self.reference, self.matches = Reference(fitted.directions, fitted.prior), None
+        self.concentration = common_concentration(fitted.values["cluster_concentration"], fitted.values)
         self.usual_cosine = float(self.reference.usual_cosine)
         self.silent = [name for name in PAIRS if fitted.model.evidence and name in fitted.evidence.terms]
         study = fitted.model.data.dataset
@@ -81,9 +88,9 @@ class Judge:
         said = directions * message(density, "embeddings", directions, coupled=False).norm(
             dim=1, keepdim=True
         )
-        centers = Centers(
-            torch.cat([natural, opened]), values["concentration"] * values["concentration_ratio"]
-        )
+        kappa = values["concentration"] * values["concentration_ratio"]
+        kappa[: len(natural)] = self.concentration
+        centers = Centers(torch.cat([natural, opened]), kappa)
         term, case_term = trials.split(centers.term(trials, said))
         terms = {"sources": term} | dict.fromkeys(self.silent, 0 * term)
         case_terms = {"sources": case_term} | dict.fromkeys(self.silent, 0 * case_term)

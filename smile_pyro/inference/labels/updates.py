@@ -112,6 +112,17 @@ def _step(estimate: Estimate) -> Estimate:
     return estimate.with_evidence(posterior=stepped.posterior)
 
 
+def common_concentration(kappa: Tensor, values: Values) -> Tensor:
+    """The one concentration by which labels are judged under neighbours, which weigh tightness themselves.
+
+    A cluster's own was fitted to the very anchors that are left out, and a wide one would swallow the rest.
+    """
+    if kappa.numel() == 1:
+        return kappa
+    common = values.get("concentration")
+    return common if common is not None and common.numel() == 1 else kappa.log().mean().exp()
+
+
 def centers_given(estimate: Estimate, messages: Messages) -> Centers:
     """The posterior of the centres that the sources' term rests on.
 
@@ -121,10 +132,11 @@ def centers_given(estimate: Estimate, messages: Messages) -> Centers:
     centres count as equally certain, as real clusters widen with their size.
     """
     prior, members = estimate.prior, estimate.evidence.posterior.members
+    kappa = estimate.mixture().concentration
     given = partial(
         Centers.given,
         evidence=messages.of_members,
-        concentration=estimate.mixture().concentration,
+        concentration=common_concentration(kappa, estimate.values) if estimate.model.neighbors else kappa,
         prior=messages.center_prior,
     )
     if not estimate.model.neighbors:
