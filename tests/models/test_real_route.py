@@ -1,5 +1,7 @@
 """On data that do not follow the factor model, the Pyro model still gives every answer."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyro
@@ -13,7 +15,9 @@ from scipy.special import softmax
 
 import smile_pyro as smile
 from smile_pyro import Mixture, Neighbors, Related, SmileModel, Sources
-from smile_pyro.evaluation.metrics import ami
+from smile_pyro.distributions.integrated import IntegratedMixture
+from smile_pyro.inference.labels.updates import centers_given
+from smile_pyro.inference.messages import read_messages
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 QUICK = {"max_rounds": 1, "tolerance": 0.01, "progress": False}
@@ -222,15 +226,15 @@ def test_a_refit_after_a_review_learns_from_it(lumpy, real_fit):
             smile.fit(data, model, start=real_fit)
 
 
-def test_a_concentration_per_cluster_stays_finite_and_empties_no_clusters():
-    size = {"num_codes": 150, "num_clusters": 50, "rank": 32, "width": 48, "num_sources": 1, "center_mean": 0}
-    drawn = {"pair_share": 0, "concentration": 300, "loading_mean": 0, "withheld_share": 0.25}
-    data, truth = smile.simulate(**size, **drawn, from_model=True)
-    model, unknown = (
-        SmileModel(32, learn_loadings=False, calibration=True),
-        truth.clusters.drop(data.anchors.index),
+def test_one_clusters_concentration_sways_neither_the_other_centres_nor_the_labels(refit):
+    """Through either, the concentrations ran away, and a few wide clusters took all the codes."""
+    estimate = refit(mixture=Mixture("per_cluster"))._estimate
+    ratios = estimate.values["concentration_ratio"].clone()
+    ratios[-1] *= 1000
+    changed = replace(estimate, values=estimate.values | {"concentration_ratio": ratios})
+    before, after = (
+        IntegratedMixture(each.mixture(), each.evidence.posterior).center_certainty()
+        for each in (estimate, changed)
     )
-    common = smile.fit(data, model, **QUICK)
-    result = smile.fit(data, model.replace(mixture=Mixture("per_cluster")), max_rounds=4, tolerance=0)
-    assert np.abs(np.log(result.parameters["concentration_ratio"])).max() < 5
-    assert ami(result.clusters, unknown) > ami(common.clusters, unknown) - 0.1 > 0
+    assert after[-1] > before[-1] and after[:-1].equal(before[:-1])
+    assert centers_given(changed, read_messages(changed)).concentration == estimate.values["concentration"]
