@@ -93,8 +93,8 @@ def test_intervals_cover_scores_computed_from_draws(posterior_fit, drawn):
     lengths = np.sqrt(inner(first, metric, first) * inner(second, metric, second))
     log_odds = drawn["related_intercept"][:, None] + inner(first, matrix("related"), second)
     for scores, table in (
-        (inner(first, metric, second) / lengths, posterior_fit.similarity_interval(pairs, 0.8)),
-        (log_odds, posterior_fit.relatedness_interval(pairs, 0.8)),
+        (inner(first, metric, second) / lengths, posterior_fit.similarity_interval(pairs, 0.8, draws=1500)),
+        (log_odds, posterior_fit.relatedness_interval(pairs, 0.8, draws=1500)),
     ):
         assert table.index.equals(pairs.index)
         below = [(scores <= table[column].to_numpy()).mean() for column in ("lower", "median", "upper")]
