@@ -23,13 +23,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 QUICK = {"max_rounds": 1, "tolerance": 0.01, "progress": False}
 
 
-@pytest.fixture(autouse=True)
-def private_state():
-    with torch.random.fork_rng(), pyro.get_param_store().scope():
-        torch.manual_seed(0)
-        yield
-
-
 @pytest.fixture(scope="module")
 def refit(real_fit):
     return lambda data=real_fit.data, **parts: smile.fit(data, SmileModel(**parts), start=real_fit, **QUICK)

@@ -33,13 +33,6 @@ MODELS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def private_state():
-    with torch.random.fork_rng(), pyro.get_param_store().scope():
-        torch.manual_seed(0)
-        yield
-
-
 @pytest.fixture(scope="module")
 def data():
     sizes = {"num_codes": 40, "num_clusters": 4, "rank": 3, "width": 6, "num_similar": 80, "num_related": 80}
