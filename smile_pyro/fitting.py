@@ -18,6 +18,7 @@ from smile_pyro.inference.estimate import Estimate, isolated
 from smile_pyro.inference.labels.updates import freeze
 from smile_pyro.inference.meanfield import meanfield_round, with_spread
 from smile_pyro.inference.rounds import read_labels
+from smile_pyro.inference.start.continuation import can_continue, continued, decided
 from smile_pyro.inference.start.earlier import reopened
 from smile_pyro.inference.start.estimate import first_estimate
 from smile_pyro.inference.start.memory import check_memory
@@ -31,6 +32,7 @@ from smile_pyro.results.result import Result
 __all__ = ["fit"]
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
+_CONTINUED = "decided_at_full_fit"  # a setting of a fit that continued an earlier one
 _PROGRESS_DELAY = 2.0  # seconds before a bar appears
 
 
@@ -71,7 +73,8 @@ def fit(
         Keeps the state of the fit in this file. The same call again resumes from it, to the same result.
     start : Result, optional
         An earlier fit of the study, such as before a review. Its settings stand in for open ones, and its
-        values are the first guesses. With no `model`, its model is used too, but clusters are counted afresh.
+        values are the first guesses. With no `model`, its model is used too. If little has changed, its space
+        and its found clusters are kept; otherwise both are found afresh.
         It has seen its anchors and pairs, so do not withhold those to score this fit.
 
     Warns
@@ -98,6 +101,10 @@ def fit(
     earlier = None if start is None else start._estimate
     origin = {} if start is None else {"start": start.centers.to_numpy()}
     saved = Checkpoint(checkpoint, data, model, options | origin)
+    if start is not None:
+        at_full_fit = start.settings.get(_CONTINUED, decided(start.data))
+        if can_continue(start._estimate, data, model, like, at_full_fit):
+            options[_CONTINUED] = at_full_fit
 
     with tqdm(unit=" rounds", disable=not progress, delay=_PROGRESS_DELAY, miniters=0) as bar:
 
@@ -114,7 +121,11 @@ def fit(
         estimate = saved.resume(like)
         if estimate is None:
             with isolated(seed):
-                estimate = first_estimate(data, model, like, seed, tolerance, _Watcher(bar, saved), earlier)
+                if earlier is not None and _CONTINUED in options:
+                    estimate = continued(earlier, data, model, seed)
+                else:
+                    watcher = _Watcher(bar, saved)
+                    estimate = first_estimate(data, model, like, seed, tolerance, watcher, earlier)
             saved.keep(estimate)
         if estimate.spread is None:
             estimate = run("map", route_of(estimate.model.specification).round, estimate)

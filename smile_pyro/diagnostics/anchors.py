@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from smile_pyro.distributions.sparse import Pattern, nearest
+from smile_pyro.distributions.search import nearest
+from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.errors import InputError
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.labels.design import no_outcomes

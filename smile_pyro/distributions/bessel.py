@@ -10,6 +10,7 @@ every concentration, zero included, and nothing can jump.
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from smile_pyro.errors import InputError
 __all__ = ["concentration_from_resultant", "log_normalizer", "mean_resultant"]
 
 MAXIMUM_CONCENTRATION = 1e8
-_SMALL = 20_000  # elements
+_SMALL, _IN_CACHE = 20_000, 2**16  # elements
 
 
 class _Expansion(NamedTuple):
@@ -112,24 +113,45 @@ def _variance(concentration: Tensor, dimension: int) -> Tensor:
     return _like(variance, concentration)
 
 
+@np.errstate(all="ignore")
+def _log_normalizer(concentration: Tensor, dimension: int) -> Tensor:
+    series, kappa = _expansion(dimension, concentration.dtype), _light(concentration)
+    root, p = _arguments(kappa, series)
+    top, product = series.order + root, 1.0
+    if series.descent:  # one logarithm serves all the steps, each scaled so that the product stays in range
+        resultant, scale = _top_resultant(kappa, root, p, series), 1 / top
+        for twice_order in series.descent:
+            denominator = _add_product(twice_order, kappa, resultant)
+            resultant, product = kappa / denominator, denominator * scale * product
+    total = (series.order - len(series.descent)) * _log(top) + _log(root**0.5 / product)
+    total -= _horner(series.value, p)
+    total -= (dimension - 1) / 2 * math.log(2 * math.pi)
+    return _like(total - root, concentration)
+
+
+@np.errstate(all="ignore")
+def _mean_resultant(concentration: Tensor, dimension: int) -> Tensor:
+    series, kappa = _expansion(dimension, concentration.dtype), _light(concentration)
+    resultant = _top_resultant(kappa, *_arguments(kappa, series), series)
+    for twice_order in series.descent:
+        resultant = kappa / _add_product(twice_order, kappa, resultant)
+    return _like(resultant, concentration).clamp_(max=1)
+
+
+def _in_pieces(formula: Callable[[Tensor, int], Tensor], concentration: Tensor, dimension: int) -> Tensor:
+    """A formula makes dozens of passes over its argument, which a CPU should find in its cache."""
+    if concentration.numel() <= 2 * _IN_CACHE or not concentration.is_cpu:
+        return formula(concentration, dimension)
+    pieces = [formula(each, dimension) for each in concentration.flatten().split(_IN_CACHE)]
+    return torch.cat(pieces).view(concentration.shape)
+
+
 class _LogNormalizer(torch.autograd.Function):
     @staticmethod
-    @np.errstate(all="ignore")
     def forward(ctx: Any, concentration: Tensor, dimension: int) -> Tensor:
         ctx.save_for_backward(concentration)
         ctx.dimension = dimension
-        series, kappa = _expansion(dimension, concentration.dtype), _light(concentration)
-        root, p = _arguments(kappa, series)
-        total = series.order * _log(series.order + root) + _log(root) / 2
-        total -= _horner(series.value, p)
-        total -= (dimension - 1) / 2 * math.log(2 * math.pi)
-        if series.descent:
-            resultant = _top_resultant(kappa, root, p, series)
-            for twice_order in series.descent:
-                denominator = _add_product(twice_order, kappa, resultant)
-                resultant = kappa / denominator
-                total -= _log(denominator)
-        return _like(total - root, concentration)
+        return _in_pieces(_log_normalizer, concentration, dimension)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
@@ -138,15 +160,10 @@ class _LogNormalizer(torch.autograd.Function):
 
 class _MeanResultant(torch.autograd.Function):
     @staticmethod
-    @np.errstate(all="ignore")
     def forward(ctx: Any, concentration: Tensor, dimension: int) -> Tensor:
         ctx.save_for_backward(concentration)
         ctx.dimension = dimension
-        series, kappa = _expansion(dimension, concentration.dtype), _light(concentration)
-        resultant = _top_resultant(kappa, *_arguments(kappa, series), series)
-        for twice_order in series.descent:
-            resultant = kappa / _add_product(twice_order, kappa, resultant)
-        return _like(resultant, concentration).clamp_(max=1)
+        return _in_pieces(_mean_resultant, concentration, dimension)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:

@@ -1,7 +1,9 @@
 """The factor model's likelihood, computed without forming the codes x width matrix of means."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import torch
@@ -12,6 +14,7 @@ from smile_pyro.distributions.particles import FixedBatch, particle_shape, witho
 from smile_pyro.distributions.sparse import blocks
 
 T = TypeVar("T")
+_IN_GRAPH: ContextVar[dict[Hashable, Any] | None] = ContextVar("results that have a gradient", default=None)
 
 
 class Memo:
@@ -22,11 +25,24 @@ class Memo:
 
     def get(self, key: Hashable, compute: Callable[..., T], *inputs: Tensor) -> T:
         """Return ``compute(*inputs)``."""
+        kept: dict[Hashable, Any] | None = self._kept
         if any(tensor.requires_grad for tensor in inputs):
+            kept, key = _IN_GRAPH.get(), (self, key)
+        if kept is None:
             return compute(*inputs)
-        if key not in self._kept or any(a is not b for a, b in zip(self._kept[key][0], inputs, strict=True)):
-            self._kept[key] = inputs, compute(*inputs)
-        return self._kept[key][1]
+        if key not in kept or any(a is not b for a, b in zip(kept[key][0], inputs, strict=True)):
+            kept[key] = inputs, compute(*inputs)
+        return kept[key][1]
+
+
+@contextmanager
+def one_graph() -> Iterator[None]:
+    """Let memos keep results that have a gradient too, for a block that takes no gradient itself."""
+    token = _IN_GRAPH.set({})
+    try:
+        yield
+    finally:
+        _IN_GRAPH.reset(token)
 
 
 class FactorLikelihood(FixedBatch):

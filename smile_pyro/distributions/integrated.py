@@ -62,14 +62,16 @@ class Posterior:
     def members(self) -> Membership:
         """The labels, less those that are next to impossible."""
         pattern, probabilities = self.labels
-        kept = probabilities >= _NEGLIGIBLE * pattern.row_max(probabilities)[pattern.rows]
-        short = Pattern(pattern.rows[kept], pattern.columns[kept], pattern.shape)
-        return Membership(short, probabilities[kept] / short.row_sum(probabilities[kept])[short.rows])
+        kept = probabilities >= _NEGLIGIBLE * take(pattern.row_max(probabilities), pattern.rows)
+        kept = kept.nonzero()[:, 0]
+        short = Pattern(take(pattern.rows, kept), take(pattern.columns, kept), pattern.shape)
+        probabilities = take(probabilities, kept)
+        return Membership(short, probabilities / take(short.row_sum(probabilities), short.rows))
 
     @cached_property
     def strength(self) -> Tensor:
         """The length of each code's h."""
-        return self.vectors.double().norm(dim=1)
+        return self.vectors.norm(dim=1).double()
 
     @cached_property
     def agreement(self) -> Tensor:

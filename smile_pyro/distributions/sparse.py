@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import embedding_bag
 
-from smile_pyro.distributions import shards
 from smile_pyro.distributions.particles import take
 
 BLOCK_ELEMENTS = 2**22  # the most that a blockwise product holds at once
+_SMALL_TABLE = 50_000  # elements, up to which a gradient written in Python costs more than it saves
 
 
 class Pattern:
@@ -74,7 +74,7 @@ class Pattern:
         if not len(self):
             return torch.full_like(wanted, -1)
         entry = torch.searchsorted(self.flat, wanted).clamp(max=len(self) - 1)
-        return entry.where(self.flat[entry] == wanted, -1)
+        return entry.where(self.flat.take(entry) == wanted, -1)
 
     def _block_diagonal(self, count: int) -> "Pattern":
         """One copy of the pattern for each particle. The latest is kept."""
@@ -190,53 +190,34 @@ class _Matmul(torch.autograd.Function):
         )
 
 
+def distinct(positions: Tensor) -> tuple[Tensor, Tensor]:
+    """``positions.unique(return_inverse=True)`` for positions in a table, without a sort."""
+    used = torch.bincount(positions) > 0
+    return used.nonzero()[:, 0], take(used.cumsum(0) - 1, positions)
+
+
 def blocks(count: int, width: int) -> Iterator[slice]:
     """Cut `count` rows of a given width into blocks of bounded size."""
     step = max(1, BLOCK_ELEMENTS // max(width, 1))
     return (slice(start, start + step) for start in range(0, count, step))
 
 
-def nearest(
-    queries: Tensor,
-    references: Tensor,
-    top: int,
-    query_group: Tensor,
-    reference_group: Tensor,
-    apart: tuple[Tensor, Tensor] | None = None,
-) -> tuple[Tensor, Tensor]:
-    """Find each query's references of largest inner product within its own group, a block at a time.
-
-    `apart` gives a key to each query and each reference. A query passes over the references with its key.
-
-    Returns
-    -------
-    products, positions : Tensor, shape (queries, top)
-        Largest first. Where a group has too few references, the product is minus infinity.
-    """
-    products = queries.new_full((len(queries), top), -torch.inf)
-    positions = query_group.new_zeros(len(queries), top)
-    for group in query_group.unique():
-        asking, offered = (query_group == group).nonzero()[:, 0], (reference_group == group).nonzero()[:, 0]
-        asking = asking[shards.turn()]  # the processes of a data-parallel fit divide the search
-        count, table = min(top, len(offered)), references[offered].T
-        for block in blocks(len(asking) if count else 0, len(offered)):
-            scores = queries[asking[block]] @ table
-            if apart is not None:
-                scores.masked_fill_(apart[0][asking[block], None] == apart[1][offered], -torch.inf)
-            best = _top(scores, count)
-            products[asking[block], :count], positions[asking[block], :count] = best[0], offered[best[1]]
-    return shards.maximum(products), shards.total(positions)
+def select_rows(table: Tensor, *indices: Tensor) -> tuple[Tensor, ...]:
+    """Several selections of the rows of a (..., rows, width) table, whose gradients share one buffer."""
+    if indices and type(table) is Tensor and table.requires_grad and table.numel() > _SMALL_TABLE:
+        return _Rows.apply(table, *indices)
+    return tuple(table.index_select(-2, each) for each in indices)
 
 
-def _top(scores: Tensor, count: int, fold: int = 16) -> tuple[Tensor, Tensor]:
-    """`topk` along rows. Long rows are first narrowed to the strides with the highest maxima, exactly."""
-    stride = scores.shape[1] // fold
-    if stride < 4 * count:
-        return scores.topk(count)
-    whole = stride * fold
-    chosen = scores[:, :whole].unflatten(1, (fold, stride)).amax(1).topk(count, sorted=False).indices
-    columns = torch.arange(scores.shape[1], device=scores.device)
-    kept = (chosen[:, :, None] + columns[:whole:stride]).flatten(1)
-    kept = torch.cat([kept, columns[whole:].expand(len(scores), -1)], 1)
-    values, where = scores.gather(1, kept).topk(count)
-    return values, kept.gather(1, where)
+class _Rows(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, table: Tensor, *indices: Tensor) -> tuple[Tensor, ...]:
+        ctx.shape, ctx.indices = table.shape, indices
+        return tuple(table.index_select(-2, each) for each in indices)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        total = gradients[0].new_zeros(ctx.shape)
+        for rows, gradient in zip(ctx.indices, gradients, strict=True):
+            total.index_add_(-2, rows, gradient)
+        return total, *[None] * len(gradients)

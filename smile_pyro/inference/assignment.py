@@ -13,7 +13,8 @@ from torch import Tensor
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.distributions import Membership
 from smile_pyro.distributions.bessel import mean_resultant
-from smile_pyro.distributions.sparse import Pattern, nearest
+from smile_pyro.distributions.search import nearest
+from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.errors import InputError
 from smile_pyro.formats.origin import examples, warn
 from smile_pyro.inference.density import Density, message, unit

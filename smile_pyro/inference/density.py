@@ -101,6 +101,24 @@ def transform_of(site: Site) -> Transform | None:
     return None if support is constraints.sphere else transform_to(support)
 
 
+class _Normalize(torch.autograd.Function):
+    """Rows at unit length, in half the passes that torch's own takes for the gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor) -> Tensor:
+        length = rows.norm(dim=-1, keepdim=True).clamp_(min=1e-12)
+        ctx.save_for_backward(rows := rows / length, length)
+        return rows
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        rows, length = ctx.saved_tensors
+        return gradient.addcmul(rows, (gradient * rows).sum(-1, keepdim=True), value=-1).div_(length)
+
+
+on_sphere = _Normalize.apply
+
+
 class Block:
     """Some sites as one flat, unconstrained vector."""
 
@@ -114,7 +132,7 @@ class Block:
 
     def constrain(self, free: Values) -> Values:
         return {
-            name: normalize(free[name], dim=-1) if transform is None else transform(free[name])
+            name: on_sphere(free[name]) if transform is None else transform(free[name])
             for name, transform in self.transforms.items()
         }
 
@@ -184,13 +202,17 @@ def maximize(
         return {name: start.addcmul(move.view(start.shape), scales[name]) for (name, start), move in moves}
 
     def pack(gradients: Values) -> Tensor:
-        return torch.cat([(gradients[name] * scales[name]).flatten() for name in sites])
+        packed = next(iter(gradients.values())).new_empty(sum(sizes))
+        for name, part in zip(sites, packed.split(sizes), strict=True):
+            torch.mul(gradients[name], scales[name], out=part.view(gradients[name].shape))
+        return packed
 
     def function(point: Tensor) -> tuple[float, Tensor]:
         value, gradients = block.loss(unpack(point))
         return value, pack(gradients)
 
     gradient = pack(gradients)
+    del gradients
     point = minimize(function, torch.zeros_like(gradient), (value, gradient), steps, tolerance)
     return density.values | block.constrain(unpack(point))
 
@@ -244,5 +266,7 @@ def _smoothed_message(density: Density, rows: Tensor, axes: Tensor) -> Tensor:
 def unit(rows: Tensor) -> Tensor:
     """Scale rows to unit length. A row of zeros becomes the first axis."""
     length = rows.norm(dim=-1, keepdim=True)
+    if (length > 1e-18).all():
+        return rows / length
     axis = torch.eye(1, rows.shape[-1], dtype=rows.dtype, device=rows.device)
     return torch.where(length > 1e-18, rows / length, axis)

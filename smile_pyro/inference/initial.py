@@ -28,7 +28,9 @@ def complete(
         wanted = name in sites and name not in given and value.shape == values[name].shape
         if wanted and support_of(sites[name]).check(value).all():
             values[name] = value
-    return {name: model.data.tensor(value).detach() for name, value in values.items()}
+    # A value that is given stays the very same tensor, so that memos know it.
+    values = {name: model.data.tensor(value) for name, value in values.items()}
+    return {name: value.detach() if value.requires_grad else value for name, value in values.items()}
 
 
 def _fits(site: Site) -> bool:

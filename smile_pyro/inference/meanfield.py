@@ -15,7 +15,7 @@ from smile_pyro.inference.estimate import Estimate, Spread, isolated
 from smile_pyro.inference.guides import Guide
 from smile_pyro.inference.labels.design import no_outcomes
 from smile_pyro.inference.labels.updates import share_sites, with_cases, with_labels
-from smile_pyro.inference.messages import read_messages
+from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.rounds import integrated_round
 from smile_pyro.inference.spread.laplace import laplace
 from smile_pyro.inference.spread.layout import Factors, can_spread
@@ -92,7 +92,7 @@ def _steps(estimate: Estimate, max_rounds: int, tolerance: float) -> int:
 def _centered(estimate: Estimate, moments: Moments) -> Estimate:
     """Move to the posterior means. The sources' term becomes that with the loadings integrated out."""
     estimate = replace(estimate, values=estimate.values | moments.values)
-    messages, labels = read_messages(estimate.with_evidence(blur=None)), estimate.evidence.posterior.labels
+    messages, labels = Messages(estimate.with_evidence(blur=None)), estimate.evidence.posterior.labels
     if estimate.model.neighbors:
         return with_labels(
             estimate.with_evidence(posterior=Posterior(labels, messages.vectors, messages.center_certainty))

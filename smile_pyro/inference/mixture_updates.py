@@ -12,6 +12,7 @@ from torch import Tensor
 
 from smile_pyro.distributions import Membership, VonMisesFisherMixture
 from smile_pyro.distributions.bessel import log_normalizer, mean_resultant
+from smile_pyro.distributions.particles import take
 from smile_pyro.inference.density import Density, maximize, unit
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.models.joint.bound import Site, log_density
@@ -66,14 +67,14 @@ def condition(
 ) -> Conditional:
     """Integrate the vectors out, with the mixture raised to `power` and the centres uncertain."""
     pattern, rank = mixture.prior.pattern, evidence.shape[1]
-    resultant = mean_resultant(center_concentration.double(), rank)[pattern.columns]
+    resultant = take(mean_resultant(center_concentration.double(), rank), pattern.columns)
     kappa = mixture.concentration.double()
     pull, along = (
         power * mixture.per_entry(kappa) * resultant,
         pattern.dot(evidence, mixture.centers).double(),
     )
     length = (
-        (evidence.double().square().sum(1)[pattern.rows] + 2 * pull * along + pull.square())
+        (take(evidence.double().square().sum(1), pattern.rows) + 2 * pull * along + pull.square())
         .clamp(min=1e-12)
         .sqrt()
     )
@@ -81,7 +82,7 @@ def condition(
     logits = power * log_prior - log_normalizer(length, rank)
     gain = mean_resultant(length, rank) / length
     total = pattern.logsumexp(logits)
-    parts = logits - total[pattern.rows], pull, gain, gain * resultant * (along + pull), total
+    parts = logits - take(total, pattern.rows), pull, gain, gain * resultant * (along + pull), total
     return Conditional(*(part.to(evidence.dtype) for part in parts))
 
 

@@ -1,23 +1,26 @@
 """The rounds of the paper's Algorithm 1. Every block is climbed on the traced log density."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from smile_pyro.distributions import Membership
 from smile_pyro.distributions.bessel import mean_resultant
 from smile_pyro.distributions.integrated import Blur
-from smile_pyro.inference.density import Density, maximize, unit
+from smile_pyro.inference.density import Density, maximize, on_sphere, unit
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.labels.moves import split_and_merge, trusts_moves
 from smile_pyro.inference.labels.updates import share_sites, update_labels, with_labels
-from smile_pyro.inference.messages import read_messages
+from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.mixture_updates import update_at_values
-from smile_pyro.models.joint.bound import Site
+from smile_pyro.models.joint.bound import Site, Values
 from smile_pyro.models.model import FEATURE_LEVEL, LOSSES
 
 _CONCEPT_STEPS, _STEPS, _MOVING_ROUNDS = 5, 20, 8
 _SCALED_ROUNDS = 5  # that one measurement of the small sites' curvatures serves
+_LOOSEST = 0.4  # of a code's mean precision: about that in the directions its sources cover least
 _RELABELLED = 10  # times the tolerance: the share of an open label's probability that a last round may move
 
 
@@ -25,6 +28,32 @@ def round_tolerance(estimate: Estimate, tolerance: float) -> float:
     """Turn a tolerance in nats per code and dimension into units of the model's log density."""
     model = estimate.model
     return tolerance * model.data.num_codes * model.data.rank * (model.unit if model.composite else 1.0)
+
+
+class _Following(Density):
+    """The density in coordinates in which vectors follow their centres, as far as their data let them.
+
+    A centre and its members otherwise hold each other in place, and take twice the steps to get anywhere.
+    """
+
+    def __init__(self, estimate: Estimate) -> None:
+        super().__init__(estimate.model, estimate.values, LOSSES)
+        self.estimate, posterior = estimate, estimate.evidence.posterior
+        pattern, probabilities = posterior.members
+        kappa = estimate.mixture().concentration.expand(pattern.shape[1])[pattern.columns]
+        share = kappa / (kappa + _LOOSEST * posterior.strength[pattern.rows].to(kappa))
+        self.follow = Membership(pattern, probabilities * share)
+
+    def around(self, site: Site) -> Density:
+        return _Following(self.estimate) if site["name"] == "centers" else super().around(site)
+
+    def moved(self, changed: Mapping[str, Tensor]) -> Values:
+        """The vectors that these coordinates stand for."""
+        shift = self.follow.average(changed["centers"] - self.values["centers"])
+        return {"embeddings": on_sphere(changed.get("embeddings", self.values["embeddings"]) + shift)}
+
+    def __call__(self, changed: Mapping[str, Tensor]) -> Tensor:
+        return super().__call__({**changed, **self.moved(changed)})
 
 
 def climb(
@@ -36,8 +65,12 @@ def climb(
 ) -> Estimate:
     """Raise the log density of some components over some sites."""
     density, done = Density(estimate.model, estimate.values, components), len(estimate.history)
+    if estimate.model.integrated and {"embeddings", "centers"} <= sites.keys():
+        density = _Following(estimate)
     known = dict(estimate.roots) if estimate.model.integrated and done % _SCALED_ROUNDS else {}
     values = maximize(density, sites, steps, round_tolerance(estimate, tolerance) / 10, known)
+    if isinstance(density, _Following):
+        values = values | density.moved(values)
     return replace(estimate, values=values, roots=estimate.roots | known)
 
 
@@ -68,9 +101,9 @@ def paper_round(estimate: Estimate, tolerance: float) -> Estimate:
 
 def integrated_round(estimate: Estimate, tolerance: float) -> Estimate:
     """Update the labels, then everything else at once, with the vectors' spread integrated out."""
+    earlier = estimate.evidence.posterior.labels if estimate.label_logits is None else estimate.membership
     estimate = _relisted(estimate)
-    earlier = estimate.evidence.posterior.labels
-    messages = read_messages(estimate)
+    messages = Messages(estimate)
     if trusts_moves(estimate.model) and len(estimate.history) < _MOVING_ROUNDS:
         estimate = split_and_merge(estimate, messages)
     estimate = _with_blur(update_labels(estimate, messages))

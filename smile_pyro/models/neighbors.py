@@ -140,7 +140,7 @@ class Neighbors:
         table = self.table("whether", priors)
         averaged = tuple(name for name in table if name in neighborhood.features and name not in signs)
         if averaged:
-            means = (focus[..., None, :] @ neighborhood.stack(averaged))[..., 0, :]
+            means = torch.einsum("...nc,ncf->...nf", focus, neighborhood.stack(averaged))
             signs |= zip(averaged, means.unbind(-1), strict=True)
         known = torch.broadcast_tensors(*(signs[name] for name in _known("whether", table, signs)))
         centred = torch.stack(known, -1) - data.tensor([each.center for each in table.values()])

@@ -14,7 +14,7 @@ from smile_pyro.data.dataset import Dataset
 from smile_pyro.distributions import shards
 from smile_pyro.distributions.factor import Memo
 from smile_pyro.distributions.particles import without_plate
-from smile_pyro.distributions.sparse import Pattern, blocks
+from smile_pyro.distributions.sparse import Pattern, blocks, distinct, select_rows
 from smile_pyro.models.prior import ClusterPrior
 
 _MOST_STACKED = 6  # sources; each combination of them that occurs costs a Cholesky factor
@@ -98,7 +98,7 @@ class Pairs:
     def from_table(cls, table: pd.DataFrame, codes: pd.Index, like: Tensor) -> "Pairs":
         """Convert a ``code1, code2, label`` table."""
         first, second = (codes.get_indexer(table[end]) for end in ("code1", "code2"))
-        order = np.argsort(first, kind="stable")
+        order = np.argsort(first * len(codes) + second, kind="stable")
         relation, relations = np.zeros_like(first), pd.Index([""])
         if "relation" in table:
             relations = pd.Index(sorted(set().union(*shards.gather(set(table["relation"].unique())))))
@@ -123,9 +123,7 @@ class Pairs:
 
     @cached_property
     def _compact(self) -> tuple[Tensor, Tensor, Pattern]:
-        (left, rows), (right, columns) = (
-            end.unique(return_inverse=True) for end in (self.first, self.second)
-        )
+        (left, rows), (right, columns) = distinct(self.first), distinct(self.second)
         return left, right, Pattern(rows, columns, (len(left), len(right)))
 
     def inner(self, vectors: Tensor, matrix: Tensor | None = None) -> Tensor:
@@ -134,7 +132,7 @@ class Pairs:
         With particles, `vectors` has shape (..., codes, rank) and `matrix` (..., 1, rank, rank).
         """
         first, second, pattern = self._compact
-        left, right = vectors.index_select(-2, first), vectors.index_select(-2, second)
+        left, right = select_rows(vectors, first, second)
         if matrix is not None:
             matrix = without_plate(matrix, 2)
             left, right = (left @ matrix, right) if len(first) <= len(second) else (left, right @ matrix.mT)

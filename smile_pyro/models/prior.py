@@ -1,5 +1,6 @@
 """Each code's prior over the clusters (pi), kept sparse."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,10 +14,12 @@ from smile_pyro.data.dataset import Dataset
 from smile_pyro.distributions.mixture import Membership
 from smile_pyro.distributions.pairs import ClusterPairs
 from smile_pyro.distributions.particles import take
-from smile_pyro.distributions.sparse import Pattern, nearest
+from smile_pyro.distributions.search import nearest
+from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.errors import InputError
 
 SHORTLIST = 32
+_LONG_ENTRIES = 2_000_000  # past this many entries in all, lists get shorter, down to half
 _FOUND = 8  # clusters with no anchor on a list that is otherwise chosen among the anchored ones
 _EXACT_ENTRIES = 200_000  # up to this many (code, cluster) entries, no list is cut
 _ROUNDING = 1e-6
@@ -135,7 +138,7 @@ class ClusterPrior:
         pattern, given = self.shortlist or self.given
         shares = self.even_shares if shares is None else shares
         if self.is_open:
-            given = given + self.remainder[pattern.rows] * take(shares, pattern.columns)
+            given = given + take(self.remainder, pattern.rows) * take(shares, pattern.columns)
         pi = Pi(pattern, given)
         pi.shares = Shares(shares, counts)
         return pi
@@ -199,11 +202,13 @@ class ClusterPrior:
         sizes = sizes[self.category[self.remainder > 0]]
         return int(sizes.sum()) > _EXACT_ENTRIES and int(sizes.max()) > SHORTLIST
 
-    def with_new_clusters(self, category: Tensor) -> "ClusterPrior":
-        """Add a cluster with a fresh name for each entry of `category`."""
-        taken = set(self.names)
-        fresh = (f"new:{number}" for number in range(1, len(self) + len(category) + 1))
-        added = [name for name in fresh if name not in taken][: len(category)]
+    def with_new_clusters(
+        self, category: Tensor, named: Collection[str] = (), retired: Collection[str] = ()
+    ) -> "ClusterPrior":
+        """Add a cluster for each entry of `category`: the `named`, then ones whose names were never used."""
+        taken = {*self.names, *named, *retired}
+        fresh = (f"new:{number}" for number in range(1, len(taken) + len(category) + 1))
+        added = [*named, *(name for name in fresh if name not in taken)][: len(category)]
         names, (pattern, values) = self.names.append(pd.Index(added, dtype=str)), self.given
         return replace(
             self,
@@ -219,7 +224,8 @@ class ClusterPrior:
             return self
         rows = self.remainder.nonzero()[:, 0]
         if top is None:
-            top = SHORTLIST if self.is_truncated else int(torch.bincount(self.cluster_category).max())
+            short = min(SHORTLIST, max(SHORTLIST // 2, _LONG_ENTRIES // len(rows)))
+            top = short if self.is_truncated else int(torch.bincount(self.cluster_category).max())
         cosine, columns = nearest(embeddings[rows], centers, top, self.category[rows], self.cluster_category)
         found = cosine.isfinite()
         if self.unmatched is not None:  # their nearest clusters may all be anchored ones

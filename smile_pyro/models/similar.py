@@ -11,7 +11,7 @@ from torch.nn.functional import logsigmoid
 
 from smile_pyro.distributions import shards
 from smile_pyro.distributions.pairs import ClusterPairs
-from smile_pyro.distributions.particles import without_plate
+from smile_pyro.distributions.particles import take, without_plate
 from smile_pyro.models.checks import check_choice, check_scale
 from smile_pyro.models.latent import Latent
 from smile_pyro.models.observations import Observations, Pairs
@@ -54,7 +54,7 @@ class Similar:
             )
             logits = reduced.logits(latent.centers @ without_plate(matrix, 2), latent.centers, intercept)
         else:
-            logits = intercept + pairs.inner(latent.code_centers, matrix)
+            logits = intercept + latent.center_products(pairs, matrix)
         if not self.cluster_effects:
             observe_pairs("similar", pairs, logits)
             return
@@ -83,12 +83,17 @@ def _random_effect(data: Observations, logits: Tensor, pooling: Tensor) -> Tenso
     out by Polya's urn: each pair is predicted from those before it.
     """
     pairs = data.similar
-    record = pairs.record
-    if record is None:
-        record = pairs.memo.get("record", partial(urn, pairs, len(data.prior)), data.prior.anchor)
-    seen, alike = record[0], torch.where(pairs.label == 1, record[1], record[0] - record[1])
-    expected = logsigmoid((2 * pairs.label - 1) * logits)
-    return torch.logaddexp(alike.log() - expected, pooling.log()) - (seen + pooling).log()
+
+    def precedents(anchor: Tensor) -> tuple[Tensor, ...]:
+        seen, positive = urn(pairs, len(data.prior), anchor) if pairs.record is None else pairs.record
+        rows = seen.nonzero()[:, 0]  # the first pair between two clusters has no effect
+        seen, positive, label = (take(each, rows) for each in (seen, positive, pairs.label))
+        return rows, seen, torch.where(label == 1, positive, seen - positive).log(), 2 * label - 1
+
+    rows, seen, log_alike, sign = pairs.memo.get("precedents", precedents, data.prior.anchor)
+    expected = logsigmoid(sign * take(logits, rows))
+    effects = torch.logaddexp(log_alike - expected, pooling.log()) - (seen + pooling).log()
+    return effects.new_zeros(*effects.shape[:-1], len(pairs)).index_add(-1, rows, effects)
 
 
 def cluster_pair(first: Tensor, second: Tensor, count: int) -> Tensor:

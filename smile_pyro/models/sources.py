@@ -11,11 +11,13 @@ from torch import Tensor
 
 from smile_pyro.distributions import FactorLikelihood
 from smile_pyro.distributions.particles import particle_shape
+from smile_pyro.distributions.sparse import select_rows
 from smile_pyro.models.checks import check_choice, check_scale
 from smile_pyro.models.latent import Latent
 from smile_pyro.models.observations import Observations, Source
 
 NOISE_COVARIANCE = "noise_covariance"  # an empirical-Bayes value, which no optimiser moves
+OF_SOURCES = ("noise", "loadings/")  # how the names of the component's sites begin
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,11 @@ class Sources:
 
         groups = self.groups(data)
         noises = self._noise(data, groups)
+        partly = {names: each.rows for names, each in groups.items() if len(each.rows) < data.num_codes}
+        held = dict(zip(partly, select_rows(latent.embeddings, *partly.values()), strict=True))
         for names, source in groups.items():
             likelihood = FactorLikelihood(
-                source.select(latent.embeddings),
+                held.get(names, latent.embeddings),
                 source.memo.get("loadings", _stack, *(loadings[name] for name in names)),
                 noises[names],
                 self.degrees_of_freedom,

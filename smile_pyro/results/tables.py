@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from smile_pyro.distributions.sparse import nearest
+from smile_pyro.distributions.search import nearest
 from smile_pyro.errors import InputError
 from smile_pyro.inference.estimate import Estimate
 

@@ -8,7 +8,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from smile_pyro.distributions import FactorLikelihood, Membership, VonMisesFisherMixture
-from smile_pyro.distributions.sparse import Pattern, nearest
+from smile_pyro.distributions.search import nearest
+from smile_pyro.distributions.sparse import Pattern
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from smile_pyro.evaluation.metrics import ami
 from smile_pyro.inference.estimate import isolated
 from smile_pyro.inference.labels.moves import split_and_merge
 from smile_pyro.inference.labels.terms import Centers, Trials
-from smile_pyro.inference.messages import read_messages
+from smile_pyro.inference.messages import Messages
 from smile_pyro.results import occupancy
 
 
@@ -53,7 +53,7 @@ def test_a_cluster_that_was_absorbed_is_split_off_and_one_that_was_cut_is_merged
     wrong[(labels == 6).nonzero()[::2, 0]] = 7
     stuck = estimate.evidence.with_labels((pattern.columns == wrong[pattern.rows]).float().clamp(min=1e-20))
     with isolated(0):
-        moved = split_and_merge(estimate.with_evidence(posterior=stuck.posterior), read_messages(estimate))
+        moved = split_and_merge(estimate.with_evidence(posterior=stuck.posterior), Messages(estimate))
     found = pattern.argmax(moved.evidence.posterior.labels.probabilities)
     assert torch.equal(found[:, None] == found, labels[:, None] == labels)
 

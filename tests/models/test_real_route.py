@@ -17,7 +17,7 @@ import smile_pyro as smile
 from smile_pyro import Mixture, Neighbors, Related, SmileModel, Sources
 from smile_pyro.distributions.integrated import IntegratedMixture
 from smile_pyro.inference.labels.updates import centers_given
-from smile_pyro.inference.messages import read_messages
+from smile_pyro.inference.messages import Messages
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 QUICK = {"max_rounds": 1, "tolerance": 0.01, "progress": False}
@@ -230,4 +230,4 @@ def test_one_clusters_concentration_sways_neither_the_other_centres_nor_the_labe
         for each in (estimate, changed)
     )
     assert after[-1] > before[-1] and after[:-1].equal(before[:-1])
-    assert centers_given(changed, read_messages(changed)).concentration == estimate.values["concentration"]
+    assert centers_given(changed, Messages(changed)).concentration == estimate.values["concentration"]

@@ -39,7 +39,10 @@ def gaussian_directions(
     def solved(table: Tensor) -> Tensor:
         for rows in groups:
             precision = grams[held[rows[0]]].sum(0) + rank * identity.to(table)
-            table[rows] = torch.linalg.solve(precision, table[rows], left=False)
+            own = table.index_select(0, rows)
+            many = len(rows) > rank  # a product is several times faster than a solve
+            own = own @ precision.inverse() if many else torch.linalg.solve(precision, own, left=False)
+            table.index_copy_(0, rows, own)
         return table
 
     means = solved(natural)

@@ -3,6 +3,7 @@
 A move is judged by its Bayes factor, with the centres and the clusters' sizes integrated out.
 """
 
+from collections import defaultdict, deque
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from smile_pyro.distributions import Membership
 from smile_pyro.distributions.bessel import log_normalizer
-from smile_pyro.distributions.sparse import nearest
+from smile_pyro.distributions.search import nearest
 from smile_pyro.inference.density import unit
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.labels.directions import source_directions
@@ -187,26 +188,35 @@ def _apply(
         each for each in sorted(range(len(prior)), key=lambda each: -costs[each]) if costs[each] > -torch.inf
     ]
 
+    members, starts = now.labels.argsort(stable=True), [0, *now.sizes.cumsum(0).tolist()]
+    waiting: defaultdict[int, deque[int]] = defaultdict(deque)
+    for each in spare:
+        waiting[category[each]].append(each)
+
+    def codes_of(cluster: int) -> Tensor:
+        return members[starts[cluster] : starts[cluster + 1]]
+
     def available(cluster: int) -> bool:
         return not busy & {cluster, into[cluster]}
 
     def vacate(cluster: int) -> None:
-        labels[now.labels == cluster] = vacating.labels[now.labels == cluster]
+        labels[codes_of(cluster)] = vacating.labels[codes_of(cluster)]
         busy.update({cluster, into[cluster]} - {-1})
 
-    for source in split_gains.argsort(descending=True, stable=True)[
-        : int((split_gains > _WORTHWHILE).sum())
-    ].tolist():
-        fits = (
-            each for each in spare if category[each] == category[source] and source not in (each, into[each])
-        )
+    worthwhile = split_gains.argsort(descending=True, stable=True)[: int((split_gains > _WORTHWHILE).sum())]
+    for source in worthwhile.tolist():
+        queue = waiting[category[source]]
+        while queue and not available(queue[0]):
+            queue.popleft()
+        fits = (each for each in queue if source not in (each, into[each]))
         if source in busy or (room := next(filter(available, fits), None)) is None:
             continue
-        codes = (leaving & (now.labels == source)).nonzero()[:, 0]
-        soft = codes[prior.remainder[codes] < 1]  # the gain holds the others' prior
-        ends = (_log_prior(prior, soft, torch.full_like(soft, each)).sum() for each in (room, source))
-        allowed = not prior.excludes(codes, torch.full_like(codes, room)).any()
-        if allowed and split_gains[source] + costs[room] + next(ends) - next(ends) > _WORTHWHILE:
+        codes = codes_of(source)[leaving[codes_of(source)]]
+        gain = split_gains[source] + costs[room]
+        if len(soft := codes[prior.remainder[codes] < 1]):  # the gain holds the others' prior
+            ends = (_log_prior(prior, soft, torch.full_like(soft, each)).sum() for each in (room, source))
+            gain = gain + next(ends) - next(ends)
+        if gain > _WORTHWHILE and not prior.excludes(codes, torch.full_like(codes, room)).any():
             vacate(room)
             labels[codes] = room
             busy.add(source)

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from smile_pyro.distributions import shards
-from smile_pyro.distributions.sparse import Pattern, blocks, nearest
+from smile_pyro.distributions.search import Search, nearest
+from smile_pyro.distributions.sparse import Pattern, blocks
 from smile_pyro.inference.density import unit
 from smile_pyro.models import Observations
 from smile_pyro.models.joint.evidence import HIDDEN, MATCHED, Cases
@@ -52,6 +53,17 @@ class Reference:
         )
 
     @cached_property
+    def _searches(self) -> tuple[Search, Search, Search]:
+        """Of the codes, the anchors and the centres. Held-out anchors must meet what open codes meet."""
+        prior, (directions, labels) = self.prior, self._anchors
+        groups, asking = prior.cluster_category[: prior.num_anchored], prior.category[prior.anchor < 0]
+        return (
+            Search(self.directions, prior.category, asking),
+            Search(directions, groups[labels], asking),
+            Search(unit(self.sums), groups, asking),
+        )
+
+    @cached_property
     def usual_cosine(self) -> Tensor:
         """The mean cosine between two anchors of one cluster, as if one more pair had 0.5."""
         pairs = self.prior.anchor_counts.square().sum() - len(self.rows)
@@ -78,9 +90,7 @@ class Reference:
         prior, queries = self.prior, self.directions[codes]
         alone = self.strangers(queries, prior.category[codes], codes, kind)
         everyone = torch.arange(len(self.directions), device=codes.device)
-        closeness, crowd = nearest(
-            queries, self.directions, _CODES, prior.category[codes], prior.category, (codes, everyone)
-        )
+        closeness, crowd = self._searches[0].nearest(queries, _CODES, prior.category[codes], (codes, everyone))
         labels, ridge = prior.anchor[crowd], _ridge_weights(self.directions, closeness, crowd)
         unanchored = (labels < 0) | ((labels == prior.anchor[codes, None]) & (kind == HIDDEN))
         closeness = closeness.clamp(min=0)
@@ -98,11 +108,11 @@ class Reference:
         """Describe codes by the anchors alone. Unless they are held-out anchors, they need not be fitted."""
         (directions, labels), held_out = self._anchors, kind in (MATCHED, HIDDEN)
         own = self.prior.anchor[codes] if held_out else torch.full_like(codes, -1)
-        groups = self.prior.cluster_category[: len(self.sums)]
+        _, of_anchors, of_centers = self._searches
         apart = {MATCHED: (codes, self.rows), HIDDEN: (own, labels)}.get(kind)
-        closeness, neighbors = nearest(queries, directions, _ANCHORS, category, groups[labels], apart)
-        apart = (own, torch.arange(len(groups), device=own.device)) if kind == HIDDEN else None
-        cosine, clusters = nearest(queries, unit(self.sums), _BY_CENTER, category, groups, apart)
+        closeness, neighbors = of_anchors.nearest(queries, _ANCHORS, category, apart)
+        apart = (own, torch.arange(len(self.sums), device=own.device)) if kind == HIDDEN else None
+        cosine, clusters = of_centers.nearest(queries, _BY_CENTER, category, apart)
         clusters = torch.cat([clusters, labels[neighbors[:, :_BY_NEIGHBOR]]], 1)
         valid = torch.cat([cosine, closeness[:, :_BY_NEIGHBOR]], 1).isfinite()
         counts = self.prior.anchor_counts[clusters] - (clusters == own[:, None]).to(queries)

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from smile_pyro.distributions import Membership, shards
+from smile_pyro.distributions.particles import take
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.inference.density import Density, message, unit
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.labels.terms import Trials
 from smile_pyro.models import Latent, Pairs, Similar
 from smile_pyro.models.joint.bound import is_likelihood
-from smile_pyro.models.similar import cluster_pair
 
 _PAIRS_AT_ONCE = 2**20
 _HOPELESS = 25.0  # log-odds behind a code's best cluster, past which its pairs are not asked
@@ -20,7 +20,7 @@ _HOPELESS = 25.0  # log-odds behind a code's best cluster, past which its pairs 
 
 def names_unanchored(pairs: Pairs, anchor: Tensor) -> bool:
     """Whether any pair has a code whose label is open."""
-    return bool(shards.total(((anchor[pairs.first] < 0) | (anchor[pairs.second] < 0)).sum()))
+    return bool(shards.total((take(anchor < 0, pairs.first) | take(anchor < 0, pairs.second)).any().long()))
 
 
 def linear_message(estimate: Estimate, membership: Membership) -> Tensor:
@@ -69,36 +69,28 @@ def _tried(estimate: Estimate, trials: Trials, members: Membership, asked: Tenso
     latent = Latent(torch.cat([values["embeddings"], stand_ins]), estimate.mixture(), everyone)
     latent.centers = stand_ins
 
-    ends, order = torch.cat([pairs.first, pairs.second]).sort(stable=True)
-    partners, pair = torch.cat([pairs.second, pairs.first])[order], order % max(len(pairs), 1)
-    starts = torch.searchsorted(ends, torch.arange(size + 1, device=ends.device))
     subject = torch.cat([trials.pattern.rows[asked], numbers[:subjects]])
     cluster, order = torch.cat([trials.pattern.columns[asked], numbers[count:]]).sort(stable=True)
-    subject = subject[order]
-    degree, totals = starts.diff()[trials.codes[subject]], stand_ins.new_zeros(len(subject))
+    subject, (starts, partners, pair) = take(subject, order), _pairs_by_code(pairs, trials.codes, size)
+    codes, hidden = take(trials.codes, subject), take(trials.hidden, subject)
+    degree, totals = take(starts.diff(), codes), stand_ins.new_zeros(len(subject))
     keys, labels, _ = shards.joined(torch.stack([pairs.first, pairs.second], 1), pairs.label)
-    record = _Record(anchor, count, keys, labels)
+    record = _Record(anchor, count, keys, labels, trials.codes)
+    del keys
+    labels, relations = take(pairs.label, pair), take(pairs.relation, pair)
 
     block = degree.cumsum(0) // _PAIRS_AT_ONCE
-    for part in torch.arange(len(subject), device=ends.device).split(
-        block.unique(return_counts=True)[1].tolist()
+    for part in torch.arange(len(subject), device=anchor.device).split(
+        block.unique_consecutive(return_counts=True)[1].tolist()
     ):
         if not len(tried := torch.repeat_interleave(degree[part])):
             continue
-        shift = starts[trials.codes[subject[part]]] - degree[part].cumsum(0) + degree[part]
-        end, who, where = (
-            torch.arange(len(tried)).to(tried) + shift[tried],
-            subject[part][tried],
-            cluster[part][tried],
-        )
-        seen = record.of(trials.codes[who], trials.hidden[who], where, partners[end])
+        shift = starts[codes[part]] - degree[part].cumsum(0) + degree[part]
+        end, trial = torch.arange(len(tried)).to(tried) + take(shift, tried), take(part, tried)
+        where, partner = take(cluster, trial), take(partners, end)
+        seen = record.of(take(codes, trial), take(hidden, trial), where, partner)
         asking = Pairs(
-            size + where,
-            partners[end],
-            pairs.label[pair[end]],
-            pairs.relation[pair[end]],
-            pairs.relations,
-            record=seen,
+            size + where, partner, take(labels, end), take(relations, end), pairs.relations, record=seen
         )
         with torch.no_grad():
             sites = replace(model, data=model.data.with_pairs("similar", asking)).run_alone(
@@ -107,26 +99,41 @@ def _tried(estimate: Estimate, trials: Trials, members: Membership, asked: Tenso
             terms = [each["fn"].log_prob(each["value"]) for each in sites.values() if is_likelihood(each)]
         if not (terms := [each for each in terms if each.shape == tried.shape]):
             raise IndexError("no site has a term per pair")
-        totals.index_add_(0, part[tried], torch.stack(terms).sum(0))
+        totals.index_add_(0, trial, torch.stack(terms).sum(0))
     totals = model.weight("similar") * shards.total(totals)[order.argsort()]
     alone = totals[len(totals) - subjects :][trials.pattern.rows]
     return torch.zeros_like(alone).masked_scatter(asked, totals[: len(totals) - subjects]) - alone
 
 
-class _Record:
-    """How many pairs of anchors join two clusters, or a code and a cluster, and how many are positive."""
+def _pairs_by_code(pairs: Pairs, codes: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The pairs of some codes, by code: where each of `size` codes starts, the partners, and the pairs."""
+    wanted = codes.new_zeros(size, dtype=torch.bool).index_fill(0, codes, True)
+    first, second = (take(wanted, end).nonzero()[:, 0] for end in (pairs.first, pairs.second))
+    ends, order = torch.cat([take(pairs.first, first), take(pairs.second, second)]).sort(stable=True)
+    partners = torch.cat([take(pairs.second, first), take(pairs.first, second)])
+    starts = torch.searchsorted(ends, torch.arange(size + 1, device=ends.device))
+    return starts, take(partners, order), take(torch.cat([first, second]), order)
 
-    def __init__(self, anchor: Tensor, count: int, ends: Tensor, labels: Tensor) -> None:
-        kept = (anchor[ends] >= 0).all(1)
+
+class _Record:
+    """How many pairs of anchors join two clusters, or a subject and a cluster, and how many are positive."""
+
+    def __init__(self, anchor: Tensor, count: int, ends: Tensor, labels: Tensor, subjects: Tensor) -> None:
+        kept = (anchor >= 0).take(ends).all(1)
         ends, labels, self.anchor, self.count = ends[kept], labels[kept], anchor, count
-        self.clusters = _tally(cluster_pair(anchor[ends[:, 0]], anchor[ends[:, 1]], count), labels)
-        self.codes = _tally((ends * count + anchor[ends].flip(1)).T.flatten(), labels.repeat(2))
+        first, second = anchor.take(ends).T
+        # Both orders are kept, so that the trials of one cluster look up neighbouring keys.
+        apart = first != second
+        keys = torch.cat([first * count + second, (second * count + first)[apart]])
+        self.clusters = _tally(keys, torch.cat([labels, labels[apart]]))
+        pair, side = torch.zeros_like(anchor, dtype=torch.bool).index_fill(0, subjects, True).take(ends).nonzero().T
+        self.codes = _tally(ends[pair, side] * count + anchor[ends[pair, 1 - side]], labels[pair])
 
     def of(self, codes: Tensor, hidden: Tensor, clusters: Tensor, partners: Tensor) -> Tensor:
         """The record between `clusters` and the partners' clusters, without the pairs of `codes`."""
-        own, other = self.anchor[codes], self.anchor[partners]
+        own, other = take(self.anchor, codes), take(self.anchor, partners)
         counted = (other >= 0) & (clusters < self.count) & ~(hidden & (other == own))
-        between = _look_up(self.clusters, cluster_pair(clusters, other, self.count).where(counted, -1))
+        between = _look_up(self.clusters, (clusters * self.count + other).where(counted, -1))
         involved = (counted & ((clusters == own) | (other == own))).nonzero()[:, 0]
         far_end = torch.where(clusters == own, other, clusters)[involved]
         return between.index_add(
@@ -136,10 +143,10 @@ class _Record:
 
 def _tally(keys: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     distinct, which = torch.cat([keys, keys.new_tensor([2**62])]).unique(return_inverse=True)
-    counted = torch.stack([torch.ones_like(labels), labels])
-    return distinct, labels.new_zeros(2, len(distinct)).index_add(1, which[:-1], counted)
+    sums = (labels.new_zeros(len(distinct)).index_add_(0, which[:-1], each) for each in (labels**0, labels))
+    return distinct, torch.stack(list(sums))
 
 
 def _look_up(table: tuple[Tensor, Tensor], keys: Tensor) -> Tensor:
     entry = torch.searchsorted(table[0], keys)
-    return table[1][:, entry] * (table[0][entry] == keys)
+    return torch.stack([take(each, entry) for each in table[1]]) * (take(table[0], entry) == keys)

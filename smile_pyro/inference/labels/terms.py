@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from smile_pyro.distributions import Membership
 from smile_pyro.distributions.bessel import log_normalizer, mean_resultant
 from smile_pyro.distributions.integrated import gain
+from smile_pyro.distributions.particles import take
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.models.joint.evidence import HIDDEN, UNMATCHED, Cases
 from smile_pyro.models.prior import ClusterPrior
@@ -62,13 +64,27 @@ class Trials(NamedTuple):
 
     def own(self, members: Membership) -> Tensor:
         """Each trial's probability among `members`."""
-        entry = members.pattern.find(self.codes[self.pattern.rows], self.pattern.columns)
-        return members.probabilities[entry] * (entry >= 0)
+        entry = members.pattern.find(take(self.codes, self.pattern.rows), self.pattern.columns)
+        return take(members.probabilities, entry.clamp(min=0)) * (entry >= 0)
+
+    def beyond(self, first: int) -> "Trials":
+        """The trials of the clusters from `first` on."""
+        pattern, kept = self.pattern, self.pattern.columns >= first
+        renumbered = pad((kept.cumsum(0) - 1).where(kept, -1), (0, 1), value=-1)
+        subjects, rows = pattern.rows[kept].unique_consecutive(return_inverse=True)
+        return Trials(
+            Pattern(rows, pattern.columns[kept], (len(subjects), pattern.shape[1])),
+            self.codes[subjects],
+            self.hidden[subjects],
+            self.optimism[kept],
+            renumbered[self.of_entries],
+            renumbered[self.of_cases],
+        )
 
     def split(self, term: Tensor) -> tuple[Tensor, Tensor]:
         """A value per trial as one per entry of the lists, and one per candidate; 0 where there is none."""
-        padded = torch.cat([term, term.new_zeros(1)])
-        return padded[self.of_entries], padded[self.of_cases]
+        padded = pad(term, (1, 0))
+        return take(padded, self.of_entries + 1), padded.take(self.of_cases + 1)
 
 
 class Centers(NamedTuple):
@@ -92,7 +108,7 @@ class Centers(NamedTuple):
     @classmethod
     def given(cls, members: Membership, evidence: Tensor, concentration: Tensor, prior: Tensor) -> "Centers":
         """Add up what the members, whose data say ``exp(evidence'V)``, and the `prior` say of each centre."""
-        gains = gain(concentration.double().mean(), evidence.double().norm(dim=1), evidence.shape[1])
+        gains = gain(concentration.double().mean(), evidence.norm(dim=1).double(), evidence.shape[1])
         messages = gains.to(evidence)[:, None] * evidence
         return cls(
             prior + concentration.reshape(-1, 1) * members.total(messages), concentration, members, messages
@@ -100,27 +116,42 @@ class Centers(NamedTuple):
 
     def term(self, trials: Trials, evidence: Tensor) -> Tensor:
         """The log Bayes factor of data that say ``exp(evidence'V)``, vector and centre integrated out."""
-        pattern, rank, queries = trials.pattern, evidence.shape[1], evidence[trials.codes]
-        kappa = self.concentration.double().expand(pattern.shape[1])
-        along, squares = pattern.dot(queries, self.natural).double(), self.natural.double().square().sum(1)
-        squares, strength = squares[pattern.columns], queries.double().norm(dim=1)
+        pattern, rank, queries = trials.pattern, evidence.shape[1], evidence.index_select(0, trials.codes)
+        kappa, squares = self.concentration.double().expand(pattern.shape[1]), _squares(self.natural)
+        along, strength = pattern.dot(queries, self.natural).double(), queries.norm(dim=1).double()
+        around = [take(each, pattern.columns) for each in _around(kappa, squares, rank)]
         if self.members is not None and self.messages is not None:
-            own, sent = trials.own(self.members) * kappa[pattern.columns], self.messages[trials.codes]
-            overlap = pattern.dot(sent, self.natural) - own / 2 * sent.double().square().sum(1)[pattern.rows]
-            along, squares = along - own * (queries * sent).sum(1)[pattern.rows], squares - 2 * own * overlap
-        certainty = squares.clamp(min=1e-12).sqrt()
-        cosine = (along / (certainty * strength[pattern.rows]).clamp(min=1e-12)).clamp(
-            -1, 1
-        ) - trials.optimism
-
-        # Around an uncertain centre, a vector is about von Mises-Fisher with the same mean cosine.
-        tight = mean_resultant(kappa, rank)
-        loose = tight[pattern.columns] * mean_resultant(certainty, rank)
-        pull = (kappa / _banerjee(tight, rank))[pattern.columns] * _banerjee(loose, rank)
-        length = pull.square() + strength[pattern.rows] * (strength[pattern.rows] + 2 * pull * cosine)
+            own = trials.own(self.members)
+            inside = own.nonzero()[:, 0]
+            joined = Pattern(pattern.rows[inside], pattern.columns[inside], pattern.shape)
+            kappa, sent = take(kappa, joined.columns), self.messages.index_select(0, trials.codes)
+            own = take(own, inside) * kappa
+            overlap = joined.dot(sent, self.natural) - own / 2 * take(_squares(sent), joined.rows)
+            along.index_add_(0, inside, -own * take((queries * sent).sum(1), joined.rows))
+            without = _around(kappa, take(squares, joined.columns) - 2 * own * overlap, rank)
+            for whole, part in zip(around, without, strict=True):
+                whole.index_copy_(0, inside, part)
+        (certainty, pull, constant), own_strength = around, take(strength, pattern.rows)
+        cosine = (along / (certainty * own_strength).clamp(min=1e-12)).clamp(-1, 1) - trials.optimism
+        length = pull.square() + own_strength * (own_strength + 2 * pull * cosine)
         alone = log_normalizer(strength.new_zeros(()), rank) - log_normalizer(strength, rank)
-        together = log_normalizer(pull, rank) - log_normalizer(length.clamp(min=0).sqrt(), rank)
-        return (together - alone[pattern.rows]).to(evidence)
+        together = constant - log_normalizer(length.clamp(min=0).sqrt(), rank)
+        return (together - take(alone, pattern.rows)).to(evidence)
+
+
+def _squares(rows: Tensor) -> Tensor:
+    return rows.square().sum(1).double()
+
+
+def _around(kappa: Tensor, squares: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Around an uncertain centre, a vector is about von Mises-Fisher with the same mean cosine.
+
+    From the centre's squared natural parameter, returns its concentration, the vector's, and the latter's
+    log normaliser.
+    """
+    certainty, tight = squares.clamp(min=1e-12).sqrt(), mean_resultant(kappa, rank)
+    pull = kappa / _banerjee(tight, rank) * _banerjee(tight * mean_resultant(certainty, rank), rank)
+    return certainty, pull, log_normalizer(pull, rank)
 
 
 def _banerjee(resultant: Tensor, rank: int) -> Tensor:

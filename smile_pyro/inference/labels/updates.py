@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from smile_pyro.distributions import Membership
 from smile_pyro.distributions.integrated import Posterior
@@ -14,7 +15,7 @@ from smile_pyro.inference.density import Density, maximize, unit
 from smile_pyro.inference.estimate import Estimate, Frozen
 from smile_pyro.inference.labels.pairs import names_unanchored, similar_term
 from smile_pyro.inference.labels.terms import Centers, Trials
-from smile_pyro.inference.messages import Messages, read_messages
+from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.newton import maximize_closely
 from smile_pyro.models.joint.bound import SHARES, Site, Values, log_density
 from smile_pyro.models.joint.evidence import UNMATCHED, Cases, Design, Evidence
@@ -53,7 +54,7 @@ class Informative(NamedTuple):
 def with_lists(estimate: Estimate, cases: Cases) -> Estimate:
     """Let each unanchored code's list be its candidates, and the nearest clusters that have no anchor."""
     prior, values = estimate.prior, estimate.values
-    asked = cases[(cases.kind >= UNMATCHED) & (prior.remainder[cases.codes] > 0)]
+    asked = replace(cases, features={})[(cases.kind >= UNMATCHED) & (prior.remainder[cases.codes] > 0)]
     found, valid = prior.nearest_found(
         values["embeddings"][asked.codes], values["centers"], prior.category[asked.codes]
     )
@@ -81,19 +82,21 @@ def update_labels(estimate: Estimate, messages: Messages) -> Estimate:
     fresh = not evidence.terms["sources"].any()
     step = 1.0 if fresh else min(1.0, 2 / (1 + len(estimate.history)))
     estimate = _learn_sizes(estimate) if fresh else estimate  # at even sizes, large clusters break up
-    record = partial(_with_terms, evidence, trials, step)
+    record = partial(_with_terms, evidence, step)
     vectors = messages.vectors
     if estimate.model.specification.learn_loadings and len(estimate.history) >= _UNDAMPED_ROUNDS:
         vectors = vectors.lerp(evidence.posterior.vectors, 0.5)  # under weak sources, it swings each round
     posterior = Posterior(evidence.posterior.labels, vectors, messages.center_certainty)
     estimate = _read(estimate.with_evidence(posterior=posterior), trials, messages, record)
     if "similar" in evidence.terms:
-        estimate = record(estimate, {"similar": _similar(estimate, trials)})
+        estimate = record(estimate, trials, {"similar": _similar(estimate, trials)})
     if evidence.scores is None and estimate.model.neighbors:  # the weights have yet to be learned
         estimate = learn_weights(estimate)
+    # Under neighbours an anchored cluster is judged by its anchors alone, so no sweep changes its terms.
+    moving = trials.beyond(estimate.prior.num_anchored) if estimate.model.neighbors else trials
     for _ in range(_SWEEPS):
         before = estimate.evidence.posterior.labels.probabilities
-        estimate = _read(_step(estimate), trials, messages, record)
+        estimate = _read(_step(estimate), moving, messages, record)
         moved = (estimate.evidence.posterior.labels.probabilities - before).abs().sum() / 2
         if moved <= _SETTLED * (estimate.prior.anchor < 0).sum():
             break
@@ -155,7 +158,7 @@ def freeze(estimate: Estimate) -> Estimate:
         return estimate
     summed = replace(estimate, model=replace(estimate.model, labeled=False))
     shares = shares_of(estimate.prior, estimate.mixture().prior).values
-    return replace(estimate, frozen=Frozen(centers_given(summed, read_messages(summed)).natural, shares))
+    return replace(estimate, frozen=Frozen(centers_given(summed, Messages(summed)).natural, shares))
 
 
 def _read(
@@ -166,19 +169,21 @@ def _read(
     found = {"sources": centers.term(trials, messages.sources)}
     if "related" in evidence.terms:
         found["related"] = centers.term(trials, messages.sources + messages.related) - found["sources"]
-    estimate = record(estimate, found)
-    own = trials.split(trials.own(evidence.posterior.members))[1]
-    return with_shares(estimate, own)
+    (pattern, probabilities), cases = evidence.posterior.members, evidence.cases
+    entry = pattern.find(cases.codes[:, None], cases.clusters)
+    return with_shares(record(estimate, trials, found), probabilities.take(entry) * (entry >= 0))
 
 
 def read_cases(estimate: Estimate, cases: Cases) -> Estimate:
     """Put other cases in the place of the model's own, and read their terms. No site or label moves."""
-    messages, trials = read_messages(estimate), Trials.of(estimate.prior, cases)
+    messages, trials = Messages(estimate), Trials.of(estimate.prior, cases)
     blank = dict.fromkeys(estimate.evidence.case_terms, torch.zeros_like(cases.optimism))
     estimate = estimate.with_evidence(cases=cases, case_terms=blank)
-    record = partial(_with_terms, estimate.evidence, trials, 1.0)
+    record = partial(_with_terms, estimate.evidence, 1.0)
     estimate = _read(estimate, trials, messages, record)
-    return record(estimate, {"similar": _similar(estimate, trials)}) if "similar" in blank else estimate
+    if "similar" not in blank:
+        return estimate
+    return record(estimate, trials, {"similar": _similar(estimate, trials)})
 
 
 def with_shares(estimate: Estimate, own: Tensor) -> Estimate:
@@ -201,14 +206,15 @@ def _similar(estimate: Estimate, trials: Trials) -> Tensor:
 
 
 def _with_terms(
-    earlier: Evidence, trials: Trials, step: float, estimate: Estimate, found: Values
+    earlier: Evidence, step: float, estimate: Estimate, trials: Trials, found: Values
 ) -> Estimate:
-    """Move some terms a step from the `earlier` ones."""
+    """Move some terms of the `trials` a step from the `earlier` ones."""
     terms, case_terms = dict(estimate.evidence.terms), dict(estimate.evidence.case_terms)
     for name, term in found.items():
         of_entries, of_cases = trials.split(term)
-        terms[name] = earlier.terms[name].lerp(of_entries, step)
-        case_terms[name] = earlier.case_terms[name].lerp(of_cases, step)
+        terms[name] = earlier.terms[name].lerp(of_entries, step).where(trials.of_entries >= 0, terms[name])
+        stepped = earlier.case_terms[name].lerp(of_cases, step)
+        case_terms[name] = stepped.where(trials.of_cases >= 0, case_terms[name])
     return estimate.with_evidence(terms=terms, case_terms=case_terms)
 
 
@@ -220,7 +226,10 @@ def learn_weights(estimate: Estimate) -> Estimate:
     judged = estimate.model.judge(estimate.values)
     if judged.chances is None or judged.whether is None:
         return estimate
-    scores = torch.stack([judged.whether + judged.omitted, judged.chances[:, :-1].amax(1).exp()])
+    # A reviewer goes by the probabilities among all codes, whatever the record then leaves out.
+    recorded = judged.whether + judged.omitted
+    best = judged.chances[:, :-1].amax(1) + logsigmoid(judged.whether) - logsigmoid(recorded)
+    scores = torch.stack([recorded, best.exp()])
     if estimate.evidence.design.incomplete:
         # From a flat start, a review of the surest codes passes for a table that holds every match.
         ordered = dict(zip(REVIEW_SITES, estimate.model.data.tensor(_SUREST_FIRST), strict=False))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from smile_pyro.distributions.sparse import nearest
+from smile_pyro.distributions.search import nearest
 from smile_pyro.errors import InputError
 from smile_pyro.inference.start.seeding import DOUBTFUL, typical_size
 from smile_pyro.models import Observations, SmileModel

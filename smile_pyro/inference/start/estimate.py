@@ -22,7 +22,7 @@ from smile_pyro.inference.labels import concepts
 from smile_pyro.inference.labels.directions import source_directions
 from smile_pyro.inference.labels.neighborhood import Reference
 from smile_pyro.inference.labels.updates import update_labels
-from smile_pyro.inference.messages import read_messages
+from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.start import spectral
 from smile_pyro.inference.start.cluster_counts import check_counts, choose_counts, novelty_by_distance
 from smile_pyro.inference.start.earlier import inherit, turned_onto
@@ -62,7 +62,7 @@ def first_estimate(
     asked, model = model, model if earlier is None else inherit(model, earlier)
     watcher.step("reading the sources" if dataset.vocabulary is None else "matching names")
     matches = None if dataset.vocabulary is None else concepts.match(dataset)
-    observed = partial(_observe, _supervised(dataset, seed), matches, like, model.normalize)
+    observed = partial(_observe, supervised(dataset, seed), matches, like, model.normalize)
     data = observed(asked.center is not False)
     check_counts(model, data)
 
@@ -104,7 +104,7 @@ def first_estimate(
     cases = gather(estimate, described=True) if by_neighbors and data.prior.num_anchored else None
     estimate = _start_clusters(estimate, route, spectrum, cases)
     watcher.step("settling")
-    estimate = route.settle(route.pairs(estimate, seed).completed(), tolerance)
+    estimate = route.hold(route.settle(route.pairs(estimate, seed).completed(), tolerance))
 
     if route is not DISCRIMINANT:
         estimate = replace(estimate, directions=None)
@@ -129,7 +129,7 @@ def _observe(
     return replace(data, prior=ClusterPrior.from_dataset(dataset, like, listed))
 
 
-def _supervised(data: Dataset, seed: int) -> Dataset:
+def supervised(data: Dataset, seed: int) -> Dataset:
     """Turn candidates into a soft prior, and draw negatives for a table of pairs that has none."""
     tables = {}
     if len(data.candidates):
@@ -214,7 +214,7 @@ def _novelty(
     )
     trial = _with_clusters(estimate.with_specification(plain), route, spectrum, ones, prior.remainder)
     trial = with_outcomes(trial, cases, route.sharpness(spectrum, estimate.model.data.rank))
-    trial = update_labels(trial, read_messages(trial))
+    trial = update_labels(trial, Messages(trial))
     pattern, probabilities = trial.membership
     novelty = pattern.row_sum(probabilities * (pattern.columns >= len(prior)))
     names = set(trial.free_sites("neighbors")) if model.neighbors else set()

@@ -79,7 +79,7 @@ class Folds:
 
     def best_shrinkage(self, ranks: Sequence[int]) -> float:
         """Each candidate costs an eigendecomposition per fold, so with plenty of anchors few are used."""
-        folds = min(_SHRINKAGE_FOLDS, math.ceil(_FOLD_SIZE / self._size)) if self._plenty else None
+        folds = min(_SHRINKAGE_FOLDS, math.ceil(_FOLD_SIZE / 2 / self._size)) if self._plenty else None
         best, lowest = 1.0, math.inf
         for shrinkage in _SHRINKAGES:  # the loss has one minimum
             if (loss := float(self.losses(shrinkage, ranks[::-4], folds).mean(1).min())) >= lowest:

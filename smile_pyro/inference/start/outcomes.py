@@ -44,12 +44,18 @@ def gather_cases(
                 for each in (whole, reference)
             )
             parts.append(replace(cases, optimism=(seen - unseen) * cases.valid))
-    if described:
-        cases = whole.cases((prior.anchor < 0).nonzero()[:, 0], OPEN)
-        reviewed = cases.codes < 0 if prior.unmatched is None else prior.unmatched[cases.codes]
-        parts.append(replace(cases, kind=cases.kind.masked_fill(reviewed, UNMATCHED)))
-    joined, data = Cases.join(parts), estimate.model.data
-    return with_source_features(joined, data, data) if described else joined
+    if not described:
+        return Cases.join(parts)
+    data = estimate.model.data
+    return with_source_features(Cases.join([*parts, unanchored_cases(whole)]), data, data)
+
+
+def unanchored_cases(reference: Reference) -> Cases:
+    """The codes that are open, or were reviewed and had no match."""
+    prior = reference.prior
+    cases = reference.cases((prior.anchor < 0).nonzero()[:, 0], OPEN)
+    reviewed = cases.codes < 0 if prior.unmatched is None else prior.unmatched[cases.codes]
+    return replace(cases, kind=cases.kind.masked_fill(reviewed, UNMATCHED))
 
 
 def with_outcomes(estimate: Estimate, cases: Cases, sharpness: float | None) -> Estimate:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from smile_pyro.distributions import shards
+from smile_pyro.distributions import Membership, shards
 from smile_pyro.inference.density import Density, maximize
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.initial import complete
@@ -15,11 +15,15 @@ _SCALES = (0.0, 1.5, 4.0, 10.0)
 _LEAST_PAIRS, _MOST_PAIRS, _HELD_SHARE = 50, 200_000, 0.15
 
 
-def fit_pairs(estimate: Estimate, name: str, steps: int) -> Estimate:
+def _members(estimate: Estimate) -> Membership:
+    return estimate.mixture().responsibilities(estimate.values["embeddings"])
+
+
+def fit_pairs(estimate: Estimate, name: str, steps: int, membership: Membership | None = None) -> Estimate:
     """Fit one pair likelihood's own sites, with the vectors and the centres held."""
     values = estimate.values
-    code_centers = estimate.mixture().responsibilities(values["embeddings"]).average(values["centers"])
-    density = Density(estimate.model, values, [name], code_centers=code_centers)
+    membership = membership or _members(estimate)
+    density = Density(estimate.model, values, [name], membership=membership, summed=True)
     tolerance = 1e-4 * getattr(estimate.model.data, name).count * estimate.model.unit
     return replace(estimate, values=maximize(density, estimate.free_sites(name), steps, tolerance))
 
@@ -41,7 +45,7 @@ def choose_scale(estimate: Estimate, name: str, seed: int) -> Estimate:
     """
     pairs: Pairs = getattr(estimate.model.data, name)
     generator = torch.Generator().manual_seed(seed)
-    membership = estimate.mixture().responsibilities(estimate.values["embeddings"])
+    membership = _members(estimate)
     hidden = (torch.rand(len(estimate.prior), generator=generator) < _HELD_SHARE).to(pairs.first.device)
     hidden = hidden[membership.pattern.argmax(membership.probabilities)]
     held = hidden[pairs.first] | hidden[pairs.second]
@@ -51,9 +55,12 @@ def choose_scale(estimate: Estimate, name: str, seed: int) -> Estimate:
         return with_scale(estimate, name, 0.0)
     best, best_score, trial = estimate, -torch.inf, estimate
     for scale in _SCALES:
-        trial = fit_pairs(with_scale(trial, name, scale, training), name, 25)
-        score = float(shards.mean(log_density(with_scale(trial, name, scale, test).sites([name])[name])))
+        trial = fit_pairs(with_scale(trial, name, scale, training), name, 25, membership)
+        model = replace(trial.model, data=trial.model.data.with_pairs(name, test))
+        with torch.no_grad():
+            site = model.trace(trial.values, [name], membership=membership, summed=True)[name]
+        score = float(shards.mean(log_density(site)))
         if score < best_score + 1:
             break
-        best, best_score = with_scale(trial, name, scale, pairs), score
-    return best
+        best, best_score = trial, score
+    return replace(best, model=replace(best.model, data=estimate.model.data))

@@ -1,11 +1,13 @@
 """The three ways to fit. They share the model and differ in how the space is found, and in what is held."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from smile_pyro.inference.estimate import Estimate
+from smile_pyro.inference.labels.design import PAIRS
 from smile_pyro.inference.labels.directions import source_directions
 from smile_pyro.inference.rounds import integrated_round, paper_round
 from smile_pyro.inference.start import spectral
@@ -15,14 +17,14 @@ from smile_pyro.inference.start.settling import settle
 from smile_pyro.inference.start.values import balanced, feature_level_step, observed_concentration
 from smile_pyro.models import Mixture, Observations, Related, Similar, SmileModel, Sources
 from smile_pyro.models.joint.bound import BoundModel, Values
-from smile_pyro.models.sources import NOISE_COVARIANCE
+from smile_pyro.models.sources import NOISE_COVARIANCE, OF_SOURCES
 
 _PLENTIFUL = 3  # pairs per code and dimension, from which on pairs can fix the frame of point vectors
 _PAIR_STEPS, _ENOUGH_PAIRS = 40, 200
 
 
 def _space(values: Values) -> set[str]:
-    return {name for name in values if name.startswith(("noise", "loadings/"))}
+    return {name for name in values if name.startswith(OF_SOURCES)}
 
 
 class Factor:
@@ -69,9 +71,9 @@ class Factor:
         """Set the prior scale of a built-in pair likelihood's matrix."""
         return with_scale(estimate, name, float(name == "related"))
 
-    def pairs(self, estimate: Estimate, seed: int) -> Estimate:
+    def pairs(self, estimate: Estimate, seed: int, names: Collection[str] = PAIRS) -> Estimate:
         """Settle the pair likelihoods' scales, and fit their sites at the first vectors."""
-        for name, kind in (("similar", Similar), ("related", Related)):
+        for name, kind in (each for each in (("similar", Similar), ("related", Related)) if each[0] in names):
             component, active = getattr(estimate.model.specification, name), name in estimate.model.active
             if type(component) is kind and component.scale is None:
                 estimate = (self if active else FACTOR).scale(estimate, name, seed)
@@ -80,8 +82,11 @@ class Factor:
         return estimate
 
     def settle(self, estimate: Estimate, tolerance: float) -> Estimate:
-        """Bring the estimate to where the rounds begin, and say what they hold."""
-        estimate = settle(estimate, tolerance)
+        """Bring the estimate to where the rounds begin."""
+        return settle(estimate, tolerance)
+
+    def hold(self, estimate: Estimate) -> Estimate:
+        """Say what the rounds hold."""
         return replace(estimate, held=frozenset({NOISE_COVARIANCE}))
 
 
@@ -109,8 +114,7 @@ class Paper(Factor):
         held |= {"related_deviation"} if moving else set()
         return feature_level_step(Estimate(bound, values, frozenset(held)), tolerance, moving)
 
-    def settle(self, estimate: Estimate, tolerance: float) -> Estimate:
-        estimate = settle(estimate, tolerance)
+    def hold(self, estimate: Estimate) -> Estimate:
         return replace(estimate, held=estimate.held - {"related_deviation"})
 
 
@@ -155,7 +159,7 @@ class Discriminant(Factor):
     def scale(self, estimate: Estimate, name: str, seed: int) -> Estimate:
         return choose_scale(estimate, name, seed)
 
-    def pairs(self, estimate: Estimate, seed: int) -> Estimate:
+    def pairs(self, estimate: Estimate, seed: int, names: Collection[str] = PAIRS) -> Estimate:
         # The first labels of the other codes are too often wrong to teach what sharing a cluster means.
         data, anchored = estimate.model.data, estimate.prior.anchor >= 0
         known = data.similar.subset(anchored[data.similar.first] & anchored[data.similar.second])
@@ -164,13 +168,16 @@ class Discriminant(Factor):
             or known.count == data.similar.count
             or type(estimate.model.specification.similar) is not Similar
         ):
-            return super().pairs(estimate, seed)
+            return super().pairs(estimate, seed, names)
         fitted = super().pairs(
-            replace(estimate, model=replace(estimate.model, data=data.with_pairs("similar", known))), seed
+            replace(estimate, model=replace(estimate.model, data=data.with_pairs("similar", known))), seed, names
         )
         return replace(fitted, model=replace(fitted.model, data=data))
 
     def settle(self, estimate: Estimate, tolerance: float) -> Estimate:
+        return estimate
+
+    def hold(self, estimate: Estimate) -> Estimate:
         model = estimate.model.specification
         held = (
             set()

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import squareform
 from torch import Tensor
 
-from smile_pyro.distributions.sparse import nearest
+from smile_pyro.distributions.search import nearest
 from smile_pyro.inference.density import unit
 from smile_pyro.models.prior import ClusterPrior
 

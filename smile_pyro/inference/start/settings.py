@@ -40,6 +40,11 @@ def choose_settings(model: SmileModel, data: Observations, folds: Folds) -> Smil
         rank = max(rank, min(limit, _RANKS[-1], data.num_codes // 3, data.prior.num_anchored))
     center = not learned if model.center is None else model.center
     model = replace(model, rank=rank, shrinkage=shrinkage, learn_loadings=learned, center=center)
+    return choose_components(model, data, follows)
+
+
+def choose_components(model: SmileModel, data: Observations, follows: bool) -> SmileModel:
+    """Settle the components, for data that do or do not follow the factor model."""
     return _choose_forms(_choose_neighbors(model, data, follows))
 
 

@@ -18,7 +18,7 @@ from smile_pyro.models.joint.bound import Values
 from smile_pyro.models.observations import Observations, Source
 
 LEAST_FREEDOM = 8  # anchors beyond the first of each cluster, below which a source's scatter is not used
-_COMPLETE = 0.9
+_COMPLETE, _ENOUGH_ANCHORS = 0.9, 100_000
 MOST_AXES, _SPARE_AXES, _ITERATIONS = 256, 16, 6
 
 
@@ -69,7 +69,7 @@ def decompose(data: Observations, total: Tensor, noise: Tensor, rank: int | None
     factor = torch.linalg.cholesky(noise)
     half = torch.linalg.solve_triangular(factor, total, upper=False)
     ratios, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(factor, half.T, upper=False))
-    return Spectrum(data, noise, ratios.flip(0), factor @ vectors.flip(1))
+    return Spectrum(data, noise, ratios.flip(0), factor @ vectors[:, -max(rank or 0, MOST_AXES) :].flip(1))
 
 
 def _leading(data: Observations, noise: Tensor, rank: int) -> Spectrum:
@@ -176,6 +176,8 @@ def total_covariance(data: Observations) -> Tensor:
 def within_covariance(data: Observations, anchor: Tensor) -> Tensor:
     """The scatter of the anchors around their clusters' means. A source with too few anchors gets zeros."""
     residuals, weight = {}, {}
+    if (stride := int((anchor >= 0).sum()) // _ENOUGH_ANCHORS) > 1 and not data.blockwise:
+        anchor = anchor.where(anchor % stride == 0, -1)  # whole clusters, as their residuals are copied
     for name, source in data.sources.items():
         means, kept = _cluster_means(source, anchor), (anchor[source.rows] >= 0).nonzero()[:, 0]
         rows, vectors = source.rows[kept], source.vectors[kept]
@@ -226,7 +228,12 @@ def directions(data: Observations, loadings: Tensor, noise: Tensor) -> Tensor:
 
 def rank_above_noise(data: Observations, total: Tensor) -> int:
     """Count the eigenvalues beyond the Marchenko-Pastur edge, with every source scaled to unit variance."""
-    ratios = decompose(data, total, noise_covariance(data, torch.zeros_like(total), 1.0)).ratios
+    noise = noise_covariance(data, torch.zeros_like(total), 1.0)
+    if data.blockwise:
+        ratios = decompose(data, total, noise).ratios
+    else:
+        scales = noise.diagonal().rsqrt()
+        ratios = torch.linalg.eigvalsh(scales[:, None] * total * scales)
     aspect = sum(source.width / source.count for source in data.sources.values()) ** 0.5
     widest = max(source.width / source.count for source in data.sources.values()) ** 0.5
     return int((ratios > (1 + (aspect + widest) / 2) ** 2).sum())

@@ -14,6 +14,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from smile_pyro.distributions import FactorLikelihood, Membership, VonMisesFisherMixture, shards
+from smile_pyro.distributions.factor import one_graph
 from smile_pyro.distributions.integrated import IntegratedMixture, LabelledMixture
 from smile_pyro.distributions.particles import with_plate
 from smile_pyro.errors import InputError
@@ -118,12 +119,13 @@ class BoundModel:
         if membership is None and isinstance(mixture, LabelledMixture):
             latent = Latent(embeddings, mixture, mixture.posterior.members, labeled=False)
         else:
-            latent = Latent(embeddings, mixture, membership)
+            latent = Latent(embeddings, mixture, membership, False if summed else None)
         if code_centers is not None:
             latent.code_centers = code_centers
         for name in self.active:
             if name not in ("mixture", "neighbors") and name in components:
-                self._likelihood(name, latent)
+                with one_graph():
+                    self._likelihood(name, latent)
         return label_terms(data, evidence, mixture.prior, judged) if everyone and evidence else {}
 
     def _judge(self, everyone: bool) -> Judgement:
@@ -241,7 +243,8 @@ class BoundModel:
     ) -> dict[str, Site]:
         """Run some components at given values, and return their sites by name.
 
-        The keywords ``membership`` and ``code_centers`` replace those parts of the latent state.
+        The keywords ``membership`` and ``code_centers`` replace those parts of the latent state. With
+        ``summed``, the labels count as summed out even so.
         """
         with poutine.block(), poutine.trace() as tracer, _Substitute(values), whole_plates(self.data, False):
             self._run(components, **latent)

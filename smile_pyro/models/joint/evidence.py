@@ -6,7 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from smile_pyro.distributions.factor import Memo
 from smile_pyro.distributions.integrated import Blur, Posterior
+from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.models.neighbors import WeightPriors
 
 MATCHED, HIDDEN, UNMATCHED, OPEN = range(4)
@@ -35,7 +37,7 @@ class Cases:
     features: dict[str, Tensor]
     surroundings: dict[str, Tensor]
     optimism: Tensor
-    _stacks: dict[tuple[str, ...], Tensor] = field(default_factory=dict, init=False, repr=False)
+    _memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @classmethod
     def join(cls, parts: list["Cases"]) -> "Cases":
@@ -64,11 +66,21 @@ class Cases:
         """The cases whose outcome is known."""
         return self[: int((self.kind != OPEN).sum())]
 
+    def places(self, pattern: Pattern) -> tuple[Tensor, Tensor]:
+        """For each entry of the lists, its code's case, and its slot there or else the number of slots."""
+
+        def find(*_: Tensor) -> tuple[Tensor, Tensor]:
+            asked = (self.kind >= UNMATCHED).nonzero()[:, 0]
+            case = asked.new_zeros(pattern.shape[0]).index_copy(0, self.codes[asked], asked)[pattern.rows]
+            entry = pattern.find(self.codes[asked, None], self.clusters[asked]).where(self.valid[asked], -1)
+            slot = torch.full_like(case, self.valid.shape[1])
+            return case, slot.index_put((entry[entry >= 0],), (entry >= 0).nonzero()[:, 1])
+
+        return self._memo.get("places", find, pattern.rows, pattern.columns)
+
     def stack(self, names: tuple[str, ...]) -> Tensor:
         """Some features side by side; shape (cases, candidates, features)."""
-        if names not in self._stacks:
-            self._stacks[names] = torch.stack([self.features[name] for name in names], -1)
-        return self._stacks[names]
+        return self._memo.get(names, lambda: torch.stack([self.features[name] for name in names], -1))
 
 
 FIELDS = ("codes", "kind", "clusters", "valid", "features", "surroundings", "optimism")
@@ -114,7 +126,8 @@ class Evidence:
         The same for the cases, and the mixture's term.
     posterior : Posterior
     scores : Tensor, shape (2, cases), optional
-        The log-odds that a decided case is a match, and the chance of the best candidate if it is.
+        The log-odds that a decided case is a match, and the factor that turns that chance into the best
+        candidate's probability.
     blur : Blur, optional
         The vectors' spread, if a likelihood of the vectors has sites to learn and so must allow for it.
     """

@@ -34,8 +34,8 @@ def state_shares(data: Observations, evidence: Evidence, pi: Membership, with_ne
         log_sides = prior.sides(shares_of(prior, pi).values).clamp(min=_TINY).log()
         if evidence.design.sampled and evidence.scores is not None:
             state_review(data, evidence, log_sides)
-        log_prior = log_prior - take(log_sides.flatten(-2), prior.side[pi.pattern.columns])
-        log_prior = log_prior * (prior.remainder[pi.pattern.rows] == 1)
+        log_prior = log_prior - take(log_sides.flatten(-2), take(prior.side, pi.pattern.columns))
+        log_prior = log_prior * (take(prior.remainder, pi.pattern.rows) == 1)
     pyro.factor("label_prior", (labels.probabilities * log_prior).sum(-1, keepdim=log_prior.dim() > 1))
 
 
@@ -45,8 +45,9 @@ def label_terms(
     """By component, its term in the log-odds of each cluster on each code's list; shape (..., entries)."""
     prior, pattern, powers = data.prior, pi.pattern, judged.powers
     shares, found = shares_of(prior, pi), pattern.columns >= prior.num_anchored
-    own = evidence.posterior.labels.probabilities * prior.remainder[pattern.rows]
-    terms = {"mixture": pi.probabilities.clamp(min=_TINY).log() + shares.without(pattern.columns, own)}
+    own = evidence.posterior.labels.probabilities * take(prior.remainder, pattern.rows)
+    log_pi = pi.probabilities.clamp(min=_TINY).log()
+    terms = {"mixture": log_pi + shares.without(pattern.columns, own)}
     for name, term in evidence.terms.items():
         power = powers.get(name, 1.0)
         if name == "sources" and FOUND in powers:
@@ -62,13 +63,13 @@ def label_terms(
         return take(sides.logsumexp(logits), sides.rows) * found
 
     log_sides = prior.sides(shares.values).clamp(min=_TINY).log()
-    side = take(log_sides.flatten(-2), prior.side[pattern.columns])
-    log_shares = take(shares.values, pattern.columns).clamp(min=_TINY).log()
-    running = terms["mixture"] - pi.probabilities.clamp(min=_TINY).log() + log_shares
+    side = take(log_sides.flatten(-2), take(prior.side, pattern.columns))
+    log_shares = take(shares.values.clamp(min=_TINY).log(), pattern.columns)
+    running = terms["mixture"] - log_pi + log_shares
     terms["mixture"] = terms["mixture"] + found * side - total(running)
-    running = terms["mixture"]
+    running, before = terms["mixture"], total(terms["mixture"])
     for name in evidence.terms:
-        terms[name] = terms[name] - (total(running + terms[name]) - total(running))
+        terms[name] = terms[name] - (total(running + terms[name]) - before)
         running = running + terms[name]
     return terms | {"neighbors": _neighbors_term(prior, evidence, judged, log_sides, terms)}
 
@@ -99,29 +100,25 @@ def _neighbors_term(
     cases, pattern = evidence.cases, prior.pattern
     judged = _among_open(judged, cases.valid)
     assert judged.chances is not None and judged.whether is not None
-    asked = (cases.kind >= UNMATCHED).nonzero()[:, 0]
-    if not len(asked):
+    if not (cases.kind >= UNMATCHED).any():
         return torch.zeros_like(terms["mixture"])
-    case = torch.zeros_like(prior.anchor).index_copy(0, cases.codes[asked], asked)[pattern.rows]
-    slots = cases.valid.shape[1]
-    slot = pattern.find(cases.codes[asked, None], cases.clusters[asked]).where(cases.valid[asked], -1)
-    slot = torch.full_like(case, slots).index_put((slot[slot >= 0],), (slot >= 0).nonzero()[:, 1])
+    (case, slot), slots = cases.places(pattern), cases.valid.shape[1]
     whether, chances = take(judged.whether, case), judged.chances.flatten(-2)
-    known, new = take(log_sides, prior.category[pattern.rows]).unbind(-2)
+    known, new = take(log_sides, take(prior.category, pattern.rows)).unbind(-2)
     if prior.concepts is not None:  # there `whether` is the posterior log-odds, and no likelihood ratio
         whether = whether + new - known
 
     # An anchored cluster that is no candidate counts as new, unless the user's prior names it.
     unlisted = take(chances, case * (slots + 1) + slots)
-    some = cases.valid.any(1)[case]
+    some = take(cases.valid.any(1), case)
     to_found = torch.logaddexp(torch.zeros_like(unlisted), known - new + whether + unlisted) * some
-    category = prior.cluster_category[pattern.columns]
-    count = prior.anchored_per_category[category].clamp(min=1)
+    category = take(prior.cluster_category, pattern.columns)
+    count = take(prior.anchored_per_category.clamp(min=1), category)
     even = take(log_sides[..., 0, :], category) - count.log() - known
-    relative = evidence.case_terms["mixture"].flatten()[case * slots + slot.clamp(max=slots - 1)]
+    relative = evidence.case_terms["mixture"].take(case * slots + slot.clamp(max=slots - 1))
     to_listed = take(chances, case * (slots + 1) + slot) - relative - even
     to_unlisted = unlisted.clamp(min=_UNLISTED) - even - (count - slots).clamp(min=1).log()
     others = sum(terms[name] for name in evidence.terms)
     to_anchored = whether + torch.where(slot < slots, to_listed, to_unlisted) - others
     term = torch.where(pattern.columns >= prior.num_anchored, to_found, to_anchored)
-    return term * (prior.anchor[pattern.rows] < 0)
+    return term * (take(prior.anchor, pattern.rows) < 0)
