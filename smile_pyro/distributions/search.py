@@ -113,7 +113,7 @@ def _build(table: np.ndarray) -> Any:
 
     cells, rank = math.isqrt(len(table)), table.shape[1]
     codes = f"PQ{rank // 2}x4fs" if rank >= _QUANTIZED_RANK else "Flat"
-    index = faiss.index_factory(rank, f"IVF{cells},{codes}", faiss.METRIC_INNER_PRODUCT)
+    index: Any = faiss.index_factory(rank, f"IVF{cells},{codes}", faiss.METRIC_INNER_PRODUCT)
     index.cp.niter, index.nprobe = _TRAINING_STEPS, min(_PROBES, cells // 2)
     index.cp.min_points_per_centroid, index.cp.max_points_per_centroid = 1, _TRAINING_PER_CELL
     index.train(table)

@@ -87,7 +87,8 @@ def _distinct(membership: Membership, pairs: Pairs) -> tuple[list[Membership], P
         rows = Pattern(number[pattern.rows[kept]], pattern.columns[kept], (int(used.sum()), count))
         distinct.append(Membership(rows, probabilities[kept]))
         ends.append(take(number, end))
-    return distinct, *Pattern.merge(*ends, (distinct[0].pattern.shape[0], distinct[1].pattern.shape[0]))
+    shape = (distinct[0].pattern.shape[0], distinct[1].pattern.shape[0])
+    return distinct, *Pattern.merge(ends[0], ends[1], shape)
 
 
 Likelihood = Callable[[Observations, Latent], None]

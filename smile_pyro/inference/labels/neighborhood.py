@@ -90,7 +90,9 @@ class Reference:
         prior, queries = self.prior, self.directions[codes]
         alone = self.strangers(queries, prior.category[codes], codes, kind)
         everyone = torch.arange(len(self.directions), device=codes.device)
-        closeness, crowd = self._searches[0].nearest(queries, _CODES, prior.category[codes], (codes, everyone))
+        closeness, crowd = self._searches[0].nearest(
+            queries, _CODES, prior.category[codes], (codes, everyone)
+        )
         labels, ridge = prior.anchor[crowd], _ridge_weights(self.directions, closeness, crowd)
         unanchored = (labels < 0) | ((labels == prior.anchor[codes, None]) & (kind == HIDDEN))
         closeness = closeness.clamp(min=0)

@@ -126,7 +126,9 @@ class _Record:
         apart = first != second
         keys = torch.cat([first * count + second, (second * count + first)[apart]])
         self.clusters = _tally(keys, torch.cat([labels, labels[apart]]))
-        pair, side = torch.zeros_like(anchor, dtype=torch.bool).index_fill(0, subjects, True).take(ends).nonzero().T
+        pair, side = (
+            torch.zeros_like(anchor, dtype=torch.bool).index_fill(0, subjects, True).take(ends).nonzero().T
+        )
         self.codes = _tally(ends[pair, side] * count + anchor[ends[pair, 1 - side]], labels[pair])
 
     def of(self, codes: Tensor, hidden: Tensor, clusters: Tensor, partners: Tensor) -> Tensor:

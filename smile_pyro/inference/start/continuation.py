@@ -127,7 +127,9 @@ def _numbers(prior: ClusterPrior, other: ClusterPrior) -> Tensor:
 def _suggested(earlier: Estimate, prior: ClusterPrior) -> dict[str, Tensor]:
     """The earlier values, less those of each cluster if the clusters are others now."""
     same = prior.names.equals(earlier.prior.names)
-    return {name: each for name, each in earlier.values.items() if same or each.shape[:1] != (len(earlier.prior),)}
+    return {
+        name: each for name, each in earlier.values.items() if same or each.shape[:1] != (len(earlier.prior),)
+    }
 
 
 def _with_found(prior: ClusterPrior, earlier: Estimate, vectors: Tensor) -> tuple[ClusterPrior, Tensor]:
@@ -146,7 +148,11 @@ def _with_found(prior: ClusterPrior, earlier: Estimate, vectors: Tensor) -> tupl
     groups = [old.cluster_category[kept]]
     for category in prior.category[prior.remainder > 0].unique():
         rows = (surprising & (prior.category == category)).nonzero()[:, 0]
-        if not len(rows) and category not in groups[0] and category in old.cluster_category[old.num_anchored :]:
+        if (
+            not len(rows)
+            and category not in groups[0]
+            and category in old.cluster_category[old.num_anchored :]
+        ):
             rows = (novelty + prior.remainder).masked_fill(prior.category != category, -1).argmax()[None]
         if len(rows):
             centers.append(cluster_centers(vectors[rows], max(1, round(per_code * len(rows))), uneven=True))

@@ -170,7 +170,9 @@ class Discriminant(Factor):
         ):
             return super().pairs(estimate, seed, names)
         fitted = super().pairs(
-            replace(estimate, model=replace(estimate.model, data=data.with_pairs("similar", known))), seed, names
+            replace(estimate, model=replace(estimate.model, data=data.with_pairs("similar", known))),
+            seed,
+            names,
         )
         return replace(fitted, model=replace(fitted.model, data=data))
 
