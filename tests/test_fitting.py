@@ -246,7 +246,7 @@ class Largest(TorchDispatchMode):
 
 def test_a_large_fit_holds_no_table_of_codes_by_clusters(monkeypatch):
     monkeypatch.setattr("smile_pyro.distributions.sparse.BLOCK_ELEMENTS", 2**17)
-    monkeypatch.setattr("smile_pyro.inference.start.seeding._BLOCK", 300)
+    monkeypatch.setattr("smile_pyro.inference.start.clusters.seeding._BLOCK", 300)
     data = small(num_codes=1800, num_clusters=750, rank=6, from_model=True, noise=0.3, pair_share=0.001).data
     with Largest() as watch:
         result = smile.fit(data, SmileModel(6, 750, shrinkage=1), guide="meanfield", **BRIEF)

@@ -1,6 +1,6 @@
-"""Every public name, argument, flag and import path of the last release still works.
+"""Every public name, argument, flag and import path of the releases still works.
 
-``released.json`` is what this file prints when it is run as a script with that release on the path.
+``released.json`` merges what this file prints when it is run as a script with each release on the path.
 """
 
 import dataclasses

@@ -73,4 +73,4 @@ def test_a_review_of_the_surest_codes_does_not_make_the_rest_look_new(study, fir
     result = smile.fit(data.replace(anchors=truth[surest][lambda told: told != ""]), progress=False)
     before, after = (each.mapping().drop(surest, errors="ignore") for each in (first, result))
     assert after["probability_new"].mean() < before["probability_new"].mean() + 0.1
-    assert score_mapping(after, answers)["ece"] < 0.15
+    assert score_mapping(after, answers)["ece"] < 0.15 and result.converged

@@ -6,8 +6,8 @@ from pathlib import Path
 from smile_pyro.cli.fit import check_outputs, fit_and_write, progress
 from smile_pyro.cli.inputs import apply_reviews, encoder_options
 from smile_pyro.data.dataset import build_from_names
-from smile_pyro.data.selection import Selection
 from smile_pyro.data.vocabulary import load_vocabulary
+from smile_pyro.data.vocabulary.selection import Selection
 from smile_pyro.errors import InputError
 
 _TABLES = ("anchors", "unmatched", "prior", "candidates", "similar", "related", "parents")

@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import sparse
 from scipy.stats import hypergeom
 
-from smile_pyro.data.cooccurrence import embed_cooccurrence
 from smile_pyro.data.dataset import Dataset
-from smile_pyro.data.text import embed_text
+from smile_pyro.data.embedders.cooccurrence import embed_cooccurrence
+from smile_pyro.data.embedders.text import embed_text
 from smile_pyro.data.withholding import Answers, withhold
 from smile_pyro.errors import InputWarning
 

@@ -23,7 +23,7 @@ from smile_pyro.inference.labels import strangers
 from smile_pyro.inference.labels.directions import gaussian_directions, source_directions
 from smile_pyro.inference.mixture_updates import CERTAIN, condition
 from smile_pyro.inference.rounds import with_plain_terms
-from smile_pyro.inference.start.seeding import cluster_centers
+from smile_pyro.inference.start.clusters.seeding import cluster_centers
 from smile_pyro.models import Mixture, Sources
 from smile_pyro.models.joint.bound import BoundModel
 from smile_pyro.models.observations import observe

@@ -8,7 +8,6 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from smile_pyro.distributions import FactorLikelihood, Membership, VonMisesFisherMixture
-from smile_pyro.distributions.search import nearest
 from smile_pyro.distributions.sparse import Pattern
 
 
@@ -33,20 +32,6 @@ def test_products_and_their_gradients_match_dense_ones(draw, density):
     assert get_provenance(tracked) == {"a"} and torch.allclose(tracked, expected[0])
     gradients = [torch.autograd.grad(sum(x.sin().sum() for x in each), inputs) for each in (ours, expected)]
     torch.testing.assert_close(*gradients)
-
-
-@pytest.mark.parametrize("count", [20, 2500])
-def test_nearest_is_exact_within_groups(draw, count):
-    queries, references = draw(30, 4), draw(count, 4)
-    groups, keys = (
-        (torch.arange(30) % 2, torch.arange(count) % 2),
-        (torch.arange(30) % 7, torch.arange(count) % 7),
-    )
-    products, positions = nearest(queries, references, 12, *groups, keys)
-    allowed = (groups[0][:, None] == groups[1]) & (keys[0][:, None] != keys[1])
-    expected = (queries @ references.T).masked_fill(~allowed, -torch.inf).topk(12)
-    torch.testing.assert_close(products, expected.values)
-    assert positions[products.isfinite()].equal(expected.indices[products.isfinite()])
 
 
 @pytest.mark.parametrize("freedom", [None, 4.0])

@@ -12,7 +12,7 @@ import smile_pyro as smile
 from smile_pyro import InputError, InputWarning
 from smile_pyro.exports import guarantee, review_progress, write_omop, write_sssom
 from smile_pyro.formats.readers import read_table
-from smile_pyro.review.bounds import looks, missed_errors
+from smile_pyro.review.audit.bounds import looks, missed_errors
 from smile_pyro.review.sheet import review_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.InputWarning")

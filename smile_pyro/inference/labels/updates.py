@@ -230,6 +230,9 @@ def learn_weights(estimate: Estimate) -> Estimate:
     recorded = judged.whether + judged.omitted
     best = judged.chances[:, :-1].amax(1) + logsigmoid(judged.whether) - logsigmoid(recorded)
     scores = torch.stack([recorded, best.exp()])
+    if estimate.evidence.scores is not None and len(estimate.history) >= _UNDAMPED_ROUNDS:
+        # The scores and what the record omits feed each other, and with full steps can swing for ever.
+        scores = estimate.evidence.scores.lerp(scores, 1 / len(estimate.history))
     if estimate.evidence.design.incomplete:
         # From a flat start, a review of the surest codes passes for a table that holds every match.
         ordered = dict(zip(REVIEW_SITES, estimate.model.data.tensor(_SUREST_FIRST), strict=False))

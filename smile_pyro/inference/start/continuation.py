@@ -14,12 +14,12 @@ from smile_pyro.inference.density import unit
 from smile_pyro.inference.estimate import Estimate
 from smile_pyro.inference.labels.design import PAIRS
 from smile_pyro.inference.labels.neighborhood import Reference, with_source_features
-from smile_pyro.inference.start.cluster_counts import check_counts
+from smile_pyro.inference.start.clusters.counts import check_counts
+from smile_pyro.inference.start.clusters.seeding import DOUBTFUL, cluster_centers
 from smile_pyro.inference.start.earlier import inherit
 from smile_pyro.inference.start.estimate import supervised
 from smile_pyro.inference.start.outcomes import unanchored_cases, with_outcomes
 from smile_pyro.inference.start.routes import DISCRIMINANT, route_of
-from smile_pyro.inference.start.seeding import DOUBTFUL, cluster_centers
 from smile_pyro.inference.start.settings import choose_components
 from smile_pyro.inference.start.statements import check_statements
 from smile_pyro.models import Pairs, SmileModel

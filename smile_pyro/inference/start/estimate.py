@@ -24,13 +24,13 @@ from smile_pyro.inference.labels.neighborhood import Reference
 from smile_pyro.inference.labels.updates import update_labels
 from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.start import spectral
-from smile_pyro.inference.start.cluster_counts import check_counts, choose_counts, novelty_by_distance
+from smile_pyro.inference.start.clusters.counts import check_counts, choose_counts, novelty_by_distance
+from smile_pyro.inference.start.clusters.seeding import seed_centers
 from smile_pyro.inference.start.earlier import inherit, turned_onto
 from smile_pyro.inference.start.folds import Folds
 from smile_pyro.inference.start.memory import check_memory
 from smile_pyro.inference.start.outcomes import gather_cases, with_outcomes
 from smile_pyro.inference.start.routes import DISCRIMINANT, Factor, route_of
-from smile_pyro.inference.start.seeding import seed_centers
 from smile_pyro.inference.start.settings import choose_settings
 from smile_pyro.inference.start.statements import check_statements
 from smile_pyro.models import Mixture, Neighbors, SmileModel

@@ -11,9 +11,9 @@ from smile_pyro.inference.labels.design import PAIRS
 from smile_pyro.inference.labels.directions import source_directions
 from smile_pyro.inference.rounds import integrated_round, paper_round
 from smile_pyro.inference.start import spectral
+from smile_pyro.inference.start.clusters.settling import settle
 from smile_pyro.inference.start.folds import Folds
 from smile_pyro.inference.start.pair_scales import choose_scale, fit_pairs, with_scale
-from smile_pyro.inference.start.settling import settle
 from smile_pyro.inference.start.values import balanced, feature_level_step, observed_concentration
 from smile_pyro.models import Mixture, Observations, Related, Similar, SmileModel, Sources
 from smile_pyro.models.joint.bound import BoundModel, Values

@@ -14,7 +14,7 @@ import pandas as pd
 from smile_pyro.data.checks.tables import COLUMNS
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.formats.origin import Origin, count, examples
-from smile_pyro.review.bounds import looks, missed_errors
+from smile_pyro.review.audit.bounds import looks, missed_errors
 from smile_pyro.review.settled import verdicts, within
 
 RECORD = "audit_record"

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from smile_pyro.data.selection import Filter, Selection
+from smile_pyro.data.vocabulary.selection import Filter, Selection
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import MISSING, SPREADSHEET_ERROR, as_codes, as_text, positions
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn

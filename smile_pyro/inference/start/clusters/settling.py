@@ -18,7 +18,7 @@ from smile_pyro.inference.labels.updates import Informative
 from smile_pyro.inference.messages import vector_evidence
 from smile_pyro.inference.mixture_updates import refit_centers, update_integrated
 from smile_pyro.inference.rounds import refine, round_tolerance, with_site
-from smile_pyro.inference.start.seeding import seed_centers
+from smile_pyro.inference.start.clusters.seeding import seed_centers
 from smile_pyro.models.joint.bound import Site, component_of
 from smile_pyro.models.model import COMPONENTS, FEATURE_LEVEL
 

@@ -14,7 +14,6 @@ from smile_pyro.errors import InputError
 from smile_pyro.formats.files import atomic_write, check_writable
 from smile_pyro.results.result import Result
 from smile_pyro.results.triage import judged_mappings
-from smile_pyro.review import pictures
 from smile_pyro.review.guarantee import CONFIDENCE, PRECISION, certify, next_look, percent
 from smile_pyro.review.outcomes import progress_table
 from smile_pyro.review.proposals import (
@@ -25,6 +24,7 @@ from smile_pyro.review.proposals import (
     doubts,
     open_proposals,
 )
+from smile_pyro.review.report import pictures
 from smile_pyro.review.settled import NO_MATCH, judged_proposals, statuses, use
 from smile_pyro.review.words import PROPOSALS
 
@@ -85,9 +85,7 @@ def write_report(
     review["gain"] = doubts(review) * ~review["accepted"] * (1 if counts is None else counts[review.index])
     clusters = _cluster_table(result, codes := codes[statuses(data) != NO_MATCH])
     judged = judged_proposals(data) if truth is None else judged_mappings(result._estimate, truth)
-    environment = Environment(
-        loader=PackageLoader("smile_pyro.review"), autoescape=True, undefined=StrictUndefined
-    )
+    environment = Environment(loader=PackageLoader(__name__), autoescape=True, undefined=StrictUndefined)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     page = environment.get_template("report.html").render(
         title=title,

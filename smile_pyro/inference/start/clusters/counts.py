@@ -5,7 +5,7 @@ from torch import Tensor
 
 from smile_pyro.distributions.search import nearest
 from smile_pyro.errors import InputError
-from smile_pyro.inference.start.seeding import DOUBTFUL, typical_size
+from smile_pyro.inference.start.clusters.seeding import DOUBTFUL, typical_size
 from smile_pyro.models import Observations, SmileModel
 from smile_pyro.models.prior import ClusterPrior, categories
 

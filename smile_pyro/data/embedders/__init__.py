@@ -1,0 +1,1 @@
+"""Sources made from raw material: descriptions, and counts of co-occurrence."""
