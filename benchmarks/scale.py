@@ -1,13 +1,15 @@
 """Fit draws from the model at growing sizes, each in a process of its own, with every setting left open.
 
 python benchmarks/scale.py                                   10,000 and 100,000 codes
-python benchmarks/scale.py 1000000 --categories 10 --mmap    a whole vocabulary
+python benchmarks/scale.py 100000 1000000 --mmap             a whole vocabulary
+python benchmarks/scale.py 100000 --guide map meanfield
 python benchmarks/scale.py --truncation                      what the short lists cost
 python benchmarks/scale.py --quick
 
 A study has a cluster for every 5 codes, 20 pairs for every code, and two sources of width 384, of which the
 second holds 70% of the codes. A fifth of the clusters and a quarter of the other codes have no anchor. Peak
-memory counts reading the study, the fit and the queries, and with --mmap the pages that the system can drop.
+memory counts reading the study, the fit and the queries. "own" leaves out the pages of mapped files, which
+the system drops when it runs short; it is sampled, on Linux.
 """
 
 import argparse
@@ -15,6 +17,7 @@ import multiprocessing
 import resource
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -24,6 +27,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import psutil
 
 import smile_pyro as smile
 
@@ -81,15 +85,24 @@ def accuracy(result: Any, truth: pd.Series) -> dict[str, float]:
     }
 
 
+def watch_memory(samples: list[int], done: threading.Event) -> None:
+    while not done.wait(0.02):
+        memory = psutil.Process().memory_info()
+        samples.append(memory.rss - getattr(memory, "shared", 0))
+
+
 def measure(folder: Path, mmap: bool, guide: str) -> dict[str, float]:
+    own, done = [0], threading.Event()
+    threading.Thread(target=watch_memory, args=(own, done), daemon=True).start()
     data, fit = smile.read_study(folder, mmap=mmap), smile.fit
     start = time.perf_counter()
     result = fit(data, guide=guide, progress=False)
     seconds = time.perf_counter() - start
     scores = accuracy(result, pd.read_parquet(folder / "answers" / "truth.parquet")["cluster"])
+    done.set()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     chosen = {"rank": result.settings["rank"], "clusters": len(result.centers), "converged": result.converged}
-    return {"seconds": seconds, "peak GB": peak / 1e9, **chosen, **scores}
+    return {"seconds": seconds, "peak GB": peak / 1e9, "own GB": max(own) / 1e9, **chosen, **scores}
 
 
 def truncation(size: int, width: int, max_rounds: int) -> None:
@@ -114,7 +127,7 @@ if __name__ == "__main__":
     parser.add_argument("sizes", type=int, nargs="*", default=[10_000, 100_000], help="numbers of codes")
     parser.add_argument("--categories", type=int, default=1)
     parser.add_argument("--mmap", action="store_true", help="leave the sources on disk")
-    parser.add_argument("--guide", default="map", choices=["map", "meanfield"])
+    parser.add_argument("--guide", nargs="+", default=["map"], choices=["map", "meanfield"])
     parser.add_argument("--truncation", action="store_true")
     parser.add_argument("--quick", action="store_true", help="a tiny study, to check the script")
     arguments = parser.parse_args()
@@ -128,6 +141,7 @@ if __name__ == "__main__":
         for size in sizes:
             with tempfile.TemporaryDirectory() as temporary:
                 run(write, Path(temporary), size, arguments.categories, width)
-                rows[size] = run(measure, Path(temporary), arguments.mmap, arguments.guide)
-        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("codes")
+                for guide in arguments.guide:
+                    rows[size, guide] = run(measure, Path(temporary), arguments.mmap, guide)
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["codes", "guide"])
         print(table.assign(ratio=table["seconds"] / table["seconds"].iloc[0]).round(3).to_string())

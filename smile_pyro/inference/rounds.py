@@ -15,7 +15,7 @@ from smile_pyro.inference.labels.moves import split_and_merge, trusts_moves
 from smile_pyro.inference.labels.updates import share_sites, update_labels, with_labels
 from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.mixture_updates import update_at_values
-from smile_pyro.models.joint.bound import Site, Values
+from smile_pyro.models.joint.bound import Site, Values, component_of
 from smile_pyro.models.model import FEATURE_LEVEL, LOSSES
 
 _CONCEPT_STEPS, _STEPS, _MOVING_ROUNDS = 5, 20, 8
@@ -34,6 +34,7 @@ class _Following(Density):
     """The density in coordinates in which vectors follow their centres, as far as their data let them.
 
     A centre and its members otherwise hold each other in place, and take twice the steps to get anywhere.
+    It is for a held concentration: a free one would run off further than the round's messages hold.
     """
 
     def __init__(self, estimate: Estimate) -> None:
@@ -65,7 +66,8 @@ def climb(
 ) -> Estimate:
     """Raise the log density of some components over some sites."""
     density, done = Density(estimate.model, estimate.values, components), len(estimate.history)
-    if estimate.model.integrated and {"embeddings", "centers"} <= sites.keys():
+    of_mixture = {name for name, site in sites.items() if component_of(site) == "mixture"}
+    if estimate.model.integrated and of_mixture == {"embeddings", "centers"}:
         density = _Following(estimate)
     known = dict(estimate.roots) if estimate.model.integrated and done % _SCALED_ROUNDS else {}
     values = maximize(density, sites, steps, round_tolerance(estimate, tolerance) / 10, known)

@@ -79,7 +79,7 @@ def transcription(result, values):
         for first, second, label in data.similar.itertuples(index=False)
     ]
     deviation = values["related_deviation"]
-    matrix = values["related_slope"] * torch.eye(3) + (deviation + deviation.T) / 2
+    matrix = values["related_slope"] * torch.eye(3, dtype=torch.float64) + (deviation + deviation.T) / 2
     related = [
         bernoulli(
             values["related_intercept"] + vectors[at(first)] @ matrix @ vectors[at(second)], label

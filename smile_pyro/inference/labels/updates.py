@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from smile_pyro.distributions import Membership
 from smile_pyro.distributions.integrated import Posterior
@@ -226,10 +225,7 @@ def learn_weights(estimate: Estimate) -> Estimate:
     judged = estimate.model.judge(estimate.values)
     if judged.chances is None or judged.whether is None:
         return estimate
-    # A reviewer goes by the probabilities among all codes, whatever the record then leaves out.
-    recorded = judged.whether + judged.omitted
-    best = judged.chances[:, :-1].amax(1) + logsigmoid(judged.whether) - logsigmoid(recorded)
-    scores = torch.stack([recorded, best.exp()])
+    scores = torch.stack([judged.whether + judged.omitted, judged.chances[:, :-1].amax(1).exp()])
     if estimate.evidence.scores is not None and len(estimate.history) >= _UNDAMPED_ROUNDS:
         # The scores and what the record omits feed each other, and with full steps can swing for ever.
         scores = estimate.evidence.scores.lerp(scores, 1 / len(estimate.history))
