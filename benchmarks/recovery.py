@@ -29,7 +29,7 @@ FITS = {
 }
 
 
-def measure(settings: dict, seed: int, **options: int) -> dict[str, dict[str, float]]:
+def measure(settings: dict, seed: int, **options: float) -> dict[str, dict[str, float]]:
     data, truth = smile.simulate(seed=seed, **settings)
     true = truth.clusters.drop(data.anchors.index)
     vectors = baselines.svd(data, RANK)
@@ -64,7 +64,7 @@ if __name__ == "__main__":
     if arguments.quick:
         warnings.simplefilter("ignore", smile.ConvergenceWarning)
         studies, seeds = {"tiny": {"num_codes": 80, "num_clusters": 10, "width": 8}}, 1
-        options = {"max_rounds": 1}
+        options = {"max_rounds": 1, "tolerance": 1.0}
     for title, settings in studies.items():
         tables = [pd.DataFrame(measure(settings, seed, **options)).T for seed in range(seeds)]
         print(title, pd.concat(tables).groupby(level=0, sort=False).median().round(3), sep="\n", flush=True)

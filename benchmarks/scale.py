@@ -21,6 +21,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -91,12 +92,12 @@ def watch_memory(samples: list[int], done: threading.Event) -> None:
         samples.append(memory.rss - getattr(memory, "shared", 0))
 
 
-def measure(folder: Path, mmap: bool, guide: str) -> dict[str, float]:
+def measure(folder: Path, mmap: bool, guide: str, **options: float) -> dict[str, float]:
     own, done = [0], threading.Event()
     threading.Thread(target=watch_memory, args=(own, done), daemon=True).start()
     data, fit = smile.read_study(folder, mmap=mmap), smile.fit
     start = time.perf_counter()
-    result = fit(data, guide=guide, progress=False)
+    result = fit(data, guide=guide, progress=False, **options)
     seconds = time.perf_counter() - start
     scores = accuracy(result, pd.read_parquet(folder / "answers" / "truth.parquet")["cluster"])
     done.set()
@@ -105,13 +106,13 @@ def measure(folder: Path, mmap: bool, guide: str) -> dict[str, float]:
     return {"seconds": seconds, "peak GB": peak / 1e9, "own GB": max(own) / 1e9, **chosen, **scores}
 
 
-def truncation(size: int, width: int, max_rounds: int) -> None:
+def truncation(size: int, width: int, **options: float) -> None:
     """The plain mixture on a hard study, with short lists and with every cluster on every list."""
     data, truth = draw(size, width, concentration=60)
     model, results = smile.SmileModel(RANK, size // 5, calibration=False), {}
     for name, most in (("short lists", 0), ("all clusters", size**2)):
         with mock.patch("smile_pyro.models.prior._EXACT_ENTRIES", most):
-            results[name] = smile.fit(data, model, guide="meanfield", progress=False, max_rounds=max_rounds)
+            results[name] = smile.fit(data, model, guide="meanfield", progress=False, **options)
     print(pd.DataFrame({name: accuracy(each, truth.clusters) for name, each in results.items()}).T.round(4))
     short, whole = (each.mapping()["cluster"] for each in results.values())
     print(f"The two map {(short == whole).mean():.2%} of the unanchored codes alike.")
@@ -131,9 +132,9 @@ if __name__ == "__main__":
     parser.add_argument("--truncation", action="store_true")
     parser.add_argument("--quick", action="store_true", help="a tiny study, to check the script")
     arguments = parser.parse_args()
-    width = RANK if arguments.quick else WIDTH
+    width, options = (RANK, {"max_rounds": 1, "tolerance": 1.0}) if arguments.quick else (WIDTH, {})
     if arguments.truncation:
-        truncation(*((200, width, 1) if arguments.quick else (3000, width, 100)))
+        truncation(200 if arguments.quick else 3000, width, **options)
     else:
         sizes = [200] if arguments.quick else arguments.sizes
         run = (lambda work, *given: work(*given)) if arguments.quick else apart
@@ -142,6 +143,8 @@ if __name__ == "__main__":
             with tempfile.TemporaryDirectory() as temporary:
                 run(write, Path(temporary), size, arguments.categories, width)
                 for guide in arguments.guide:
-                    rows[size, guide] = run(measure, Path(temporary), arguments.mmap, guide)
+                    rows[size, guide] = run(
+                        partial(measure, **options), Path(temporary), arguments.mmap, guide
+                    )
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["codes", "guide"])
         print(table.assign(ratio=table["seconds"] / table["seconds"].iloc[0]).round(3).to_string())

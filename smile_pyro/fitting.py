@@ -67,6 +67,7 @@ def fit(
         The most rounds of each stage: the point estimate, and the posterior.
     tolerance : float
         A point estimate has converged when a round gains less than this, in nats per code and dimension.
+        One above the default also makes the start rougher, and quicker.
     device, dtype
         Where to compute, and whether in float32 or float64.
     checkpoint : path, optional
@@ -122,7 +123,7 @@ def fit(
         if estimate is None:
             with isolated(seed):
                 if earlier is not None and _CONTINUED in options:
-                    estimate = continued(earlier, data, model, seed)
+                    estimate = continued(earlier, data, model, seed, tolerance)
                 else:
                     watcher = _Watcher(bar, saved)
                     estimate = first_estimate(data, model, like, seed, tolerance, watcher, earlier)

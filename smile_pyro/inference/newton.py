@@ -59,14 +59,18 @@ class Flat:
         return axes * curvatures.abs().clamp(min=_LEAST_CURVATURE).rsqrt()
 
 
-def maximize_closely(density: Density, sites: Mapping[str, Site], roots: Values) -> tuple[Values, Values]:
+def maximize_closely(
+    density: Density, sites: Mapping[str, Site], roots: Values, tolerance: float = 0.0
+) -> tuple[Values, Values]:
     """Run L-BFGS in coordinates that the Hessian has whitened. Returns all the values, and `roots`.
 
     `roots` keeps the whitening of each set of sites from call to call. It is measured again only if it fails.
+    The fit's `tolerance` counts only where it is far looser than the default.
     """
+    nats = max(_TOLERANCE, tolerance / 2)
     size = sum(site["value"].numel() for site in sites.values())
     if not 0 < size <= MOST_COORDINATES:
-        return maximize(density, sites, _RESTARTS * _STEPS, _TOLERANCE), roots
+        return maximize(density, sites, _RESTARTS * _STEPS, nats), roots
     flat, key = Flat(density, sites), " ".join([*sites, str(size)])
     point, root = flat.start, roots.get(key)
     value, gradient = flat.loss(point)
@@ -77,10 +81,8 @@ def maximize_closely(density: Density, sites: Mapping[str, Site], roots: Values)
             value, gradient = flat.loss(origin + root @ move)
             return value, root.T @ gradient
 
-        point = point + root @ minimize(
-            whitened, 0 * point, (value, root.T @ gradient), _STEPS, _TOLERANCE / 10
-        )
+        point = point + root @ minimize(whitened, 0 * point, (value, root.T @ gradient), _STEPS, nats / 10)
         value, gradient = flat.loss(point)
-        if (root.T @ gradient).square().sum() / 2 < _TOLERANCE:
+        if (root.T @ gradient).square().sum() / 2 < nats:
             break
     return density.values | flat.values(point), roots if root is None else roots | {key: root}

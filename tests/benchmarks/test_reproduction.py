@@ -1,6 +1,7 @@
-"""The quick mode of each script that reproduces the paper."""
+"""The quick mode of the scripts that share code: those that reproduce the paper, and the index's."""
 
 import importlib
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -97,3 +98,14 @@ def test_random_negatives_are_unlisted_and_in_one_part_only(script, study):
         parts.training.anchors.index
     )
     assert (inside == (drawn["part"] == "training")).all()
+
+
+def test_the_index_is_compared_with_exact_search(script, monkeypatch):
+    neighbors = script("neighbors")
+    monkeypatch.setattr(neighbors.scale, "draw", partial(neighbors.scale.draw, width=32))
+    monkeypatch.setattr(
+        smile, "fit", partial(smile.fit, model=smile.SmileModel(32, calibration=True), tolerance=1)
+    )
+    exact, indexed = (row for _, row in neighbors.main(["200"]).iterrows())
+    assert np.isnan(exact["recall at 1"]) and 0.9 < indexed["recall at 1"] <= 1
+    assert indexed["top1"] == pytest.approx(exact["top1"], abs=0.1)

@@ -58,7 +58,7 @@ def test_the_jackknife_of_a_mean_is_its_standard_error():
 def test_pairs_that_cannot_be_scored_are_reported(data):
     positive = data.replace(similar=data.similar.query("label == 1"), related=None)
     with pytest.warns(smile.InputWarning, match="no similar_auc"):
-        assert "similar_auc" not in compare(positive, {"default": MODEL}, **QUICK)
+        assert "similar_auc" not in compare(positive, {"default": MODEL}, tolerance=1, **QUICK)
 
 
 @pytest.mark.parametrize(

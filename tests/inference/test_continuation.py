@@ -30,15 +30,16 @@ def warm(real_fit, told):
     return smile.fit(reviewed(real_fit.data, told), start=real_fit, progress=False)
 
 
-def test_a_small_review_keeps_the_space_and_agrees_with_a_full_fit(real_fit, told, warm):
+def test_a_small_review_keeps_the_space_and_is_as_near_a_full_fit_as_another_seed(real_fit, told, warm):
     assert warm.converged and warm.settings[MARK] == len(real_fit.data.anchors)
     for name, loadings in real_fit.parameters["loadings"].items():
         np.testing.assert_array_equal(warm.parameters["loadings"][name], loadings)
     known = told.isin(real_fit.anchored_clusters)
     assert warm.clusters[told.index[known]].tolist() == told[known].tolist()
     assert (warm.mapping().loc[told.index[~known], "probability_new"] > 0.999).all()
-    cold = smile.fit(warm.data, SmileModel(4), progress=False)
-    assert (warm.mapping()["probability"] - cold.mapping()["probability"]).abs().mean() < 0.05
+    colds = (smile.fit(warm.data, SmileModel(4), seed=seed, progress=False) for seed in (0, 1))
+    ours, cold, reseeded = (each.mapping()["probability"] for each in (warm, *colds))
+    assert (ours - cold).abs().mean() < (reseeded - cold).abs().mean() < 0.1
 
 
 def test_small_reviews_add_up_to_a_full_fit_even_through_a_saved_file(lumpy, warm, reloaded):

@@ -1,12 +1,7 @@
 """The model as a Pyro program, and its settings."""
 
-import numpy as np
-import pyro
 import pyro.distributions as dist
 import pytest
-import torch
-from pyro.infer import Predictive, Trace_ELBO
-from pyro.infer.inspect import get_model_relations
 
 import smile_pyro as smile
 from smile_pyro import Mixture, Related, Similar, SmileModel, Sources
@@ -26,25 +21,6 @@ def study():
         center_mean=0,
         source_concentration=200,
     )
-
-
-@pytest.mark.parametrize("guide", ["map", "meanfield"])
-@pytest.mark.parametrize("model", [SmileModel(3, 6), SmileModel.paper(3, 6)], ids=["default", "paper"])
-def test_one_model_serves_the_elbo_prediction_and_drawing(study, model, guide):
-    result = smile.fit(study.data, model, guide=guide, max_rounds=1, tolerance=0.05)
-    generative = pyro.poutine.uncondition(result.model)
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        assert np.isfinite(Trace_ELBO().loss(result.model, result.guide))
-        prior = Predictive(generative, num_samples=2)()
-        posterior = Predictive(generative, guide=result.guide, num_samples=20)()
-        relations = get_model_relations(result.model)
-        assert "embeddings" in pyro.render_model(result.model).source
-    torch.testing.assert_close(prior["embeddings"].norm(dim=-1), torch.ones(2, 90))
-    assert set(prior["similar"].unique().tolist()) <= {0.0, 1.0}
-    assert posterior["related"].mean() == pytest.approx(study.data.related["label"].mean(), abs=0.05)
-    assert "embeddings" in relations["sample_sample"]["related"]
-    assert not len(pyro.get_param_store().keys())
 
 
 @pytest.mark.parametrize(

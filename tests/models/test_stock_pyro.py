@@ -1,5 +1,6 @@
 """Pyro's own tools on a fitted model."""
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -7,6 +8,7 @@ import torch
 from pyro import poutine
 from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, TraceMeanField_ELBO
 from pyro.infer.autoguide import AutoDelta, AutoNormal, init_to_value
+from pyro.infer.inspect import get_model_relations
 from pyro.optim import Adam
 
 import smile_pyro as smile
@@ -71,6 +73,22 @@ def assert_particles_agree(model, guide, nesting=1):
     torch.manual_seed(1)
     loss = Trace_ELBO(num_particles=4, vectorize_particles=True, max_plate_nesting=nesting).loss(model, guide)
     assert loss == pytest.approx(torch.stack(losses).mean().item(), rel=1e-4)
+
+
+def test_one_model_serves_the_elbo_prediction_and_drawing(result):
+    generative = poutine.uncondition(result.model)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        assert np.isfinite(Trace_ELBO().loss(result.model, result.guide))
+        prior = Predictive(generative, num_samples=2)()
+        posterior = Predictive(generative, guide=result.guide, num_samples=20)()
+        relations = get_model_relations(result.model)
+        assert "embeddings" in pyro.render_model(result.model).source
+    torch.testing.assert_close(prior["embeddings"].norm(dim=-1), torch.ones(2, len(result.data)))
+    assert set(prior["similar"].unique().tolist()) <= {0.0, 1.0}
+    assert posterior["related"].mean() == pytest.approx(result.data.related["label"].mean(), abs=0.05)
+    assert "embeddings" in relations["sample_sample"]["related"]
+    assert not len(pyro.get_param_store().keys())
 
 
 def test_vectorized_particles(result):

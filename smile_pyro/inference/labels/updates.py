@@ -74,7 +74,7 @@ def with_cases(estimate: Estimate, cases: Cases, design: Design) -> Estimate:
     return replace(estimate, model=replace(estimate.model, evidence=evidence, integrated=True)).completed()
 
 
-def update_labels(estimate: Estimate, messages: Messages) -> Estimate:
+def update_labels(estimate: Estimate, messages: Messages, tolerance: float) -> Estimate:
     """Bring the labels, the powers, the neighbours' weights and the mixture's shares up to date."""
     trials, evidence = Trials.of(estimate.prior, estimate.evidence.cases), estimate.evidence
     # Codes move at once, each by where the others were, and could swap labels for ever. So steps get shorter.
@@ -90,7 +90,7 @@ def update_labels(estimate: Estimate, messages: Messages) -> Estimate:
     if "similar" in evidence.terms:
         estimate = record(estimate, trials, {"similar": _similar(estimate, trials)})
     if evidence.scores is None and estimate.model.neighbors:  # the weights have yet to be learned
-        estimate = learn_weights(estimate)
+        estimate = learn_weights(estimate, tolerance)
     # Under neighbours an anchored cluster is judged by its anchors alone, so no sweep changes its terms.
     moving = trials.beyond(estimate.prior.num_anchored) if estimate.model.neighbors else trials
     for _ in range(_SWEEPS):
@@ -99,7 +99,7 @@ def update_labels(estimate: Estimate, messages: Messages) -> Estimate:
         moved = (estimate.evidence.posterior.labels.probabilities - before).abs().sum() / 2
         if moved <= _SETTLED * (estimate.prior.anchor < 0).sum():
             break
-    return with_labels(learn_shares(_step(learn_weights(estimate))))
+    return with_labels(learn_shares(_step(learn_weights(estimate, tolerance)), tolerance))
 
 
 def with_labels(estimate: Estimate) -> Estimate:
@@ -217,10 +217,10 @@ def _with_terms(
     return estimate.with_evidence(terms=terms, case_terms=case_terms)
 
 
-def learn_weights(estimate: Estimate) -> Estimate:
+def learn_weights(estimate: Estimate, tolerance: float = 0.0) -> Estimate:
     """Climb over the powers and the neighbours' weights, and score the cases with them."""
     density = Density(estimate.model, estimate.values, ["neighbors"])
-    values, roots = maximize_closely(density, estimate.free_sites("neighbors"), estimate.roots)
+    values, roots = maximize_closely(density, estimate.free_sites("neighbors"), estimate.roots, tolerance)
     estimate = replace(estimate, values=values, roots=roots)
     judged = estimate.model.judge(estimate.values)
     if judged.chances is None or judged.whether is None:
@@ -259,7 +259,7 @@ def _learn_sizes(estimate: Estimate) -> Estimate:
     )
 
 
-def learn_shares(estimate: Estimate) -> Estimate:
+def learn_shares(estimate: Estimate, tolerance: float = 0.0) -> Estimate:
     """Climb over the sites on which the mixture's prior depends, given the labels."""
     estimate = _learn_sizes(estimate)
     few = {name: site for name, site in share_sites(estimate).items() if _is_short(estimate, site)}
@@ -270,7 +270,7 @@ def learn_shares(estimate: Estimate) -> Estimate:
             dict(zip(REVIEW_SITES, estimate.model.data.tensor(each), strict=False)) for each in _ORDERS
         ]
     densities = (Density(estimate.model, estimate.values | each, [SHARES]) for each in starts)
-    outcomes = [maximize_closely(each, few, estimate.roots) for each in densities]
+    outcomes = [maximize_closely(each, few, estimate.roots, tolerance) for each in densities]
 
     def height(outcome: tuple[Values, Values]) -> float:
         return sum(float(log_density(site)) for site in estimate.model.trace(outcome[0], [SHARES]).values())

@@ -72,7 +72,9 @@ def can_continue(earlier: Estimate, data: Dataset, model: SmileModel, like: Tens
     )
 
 
-def continued(earlier: Estimate, dataset: Dataset, asked: SmileModel, seed: int) -> Estimate:
+def continued(
+    earlier: Estimate, dataset: Dataset, asked: SmileModel, seed: int, tolerance: float
+) -> Estimate:
     """The first estimate of a fit that `can_continue`."""
     model, old, tables = _resolved(asked, earlier), earlier.model.data, supervised(dataset, seed)
     route, like = route_of(model), earlier.values["embeddings"][:0]
@@ -100,7 +102,7 @@ def continued(earlier: Estimate, dataset: Dataset, asked: SmileModel, seed: int)
     values = {name: each for name, each in estimate.values.items() if name in kept}
     estimate = replace(estimate, values=values, suggested=_suggested(earlier, prior))
     changed += [name for name in PAIRS if _differs(model, earlier.model.specification, name)]
-    estimate = route.hold(route.pairs(estimate.completed("mixture"), seed, changed).completed())
+    estimate = route.hold(route.pairs(estimate.completed("mixture"), seed, tolerance, changed).completed())
 
     signal = float(earlier.values["concentration"]) / 2 if route is DISCRIMINANT else None
     estimate = _at_earlier_values(with_outcomes(estimate, _cases(estimate, earlier), signal), earlier)

@@ -102,9 +102,9 @@ def first_estimate(
         )
     watcher.step("seeding the clusters")
     cases = gather(estimate, described=True) if by_neighbors and data.prior.num_anchored else None
-    estimate = _start_clusters(estimate, route, spectrum, cases)
+    estimate = _start_clusters(estimate, route, spectrum, cases, tolerance)
     watcher.step("settling")
-    estimate = route.hold(route.settle(route.pairs(estimate, seed).completed(), tolerance))
+    estimate = route.hold(route.settle(route.pairs(estimate, seed, tolerance).completed(), tolerance))
 
     if route is not DISCRIMINANT:
         estimate = replace(estimate, directions=None)
@@ -154,13 +154,13 @@ def _negatives(data: Dataset, pairs: pd.DataFrame, seed: int) -> pd.DataFrame:
 
 
 def _start_clusters(
-    estimate: Estimate, route: Factor, spectrum: spectral.Spectrum, cases: Cases | None
+    estimate: Estimate, route: Factor, spectrum: spectral.Spectrum, cases: Cases | None, tolerance: float
 ) -> Estimate:
     """Count and seed the new clusters, and set the concentration."""
     assert estimate.directions is not None
     model, prior, directions = estimate.model.specification, estimate.prior, estimate.directions
     if cases is not None and prior.is_open:
-        novelty, estimate = _novelty(estimate, route, spectrum, cases)
+        novelty, estimate = _novelty(estimate, route, spectrum, cases, tolerance)
     else:
         anchored = unit(Reference(directions, prior).sums if prior.concepts is None else prior.concepts)
         novelty = prior.remainder * novelty_by_distance(directions, anchored, prior, model.num_clusters)
@@ -189,7 +189,7 @@ def _with_clusters(
 
 
 def _novelty(
-    estimate: Estimate, route: Factor, spectrum: spectral.Spectrum, cases: Cases
+    estimate: Estimate, route: Factor, spectrum: spectral.Spectrum, cases: Cases, tolerance: float
 ) -> tuple[Tensor, Estimate]:
     """Each code's chance of being new, under the model without pairs and with one new cluster per category.
 
@@ -214,7 +214,7 @@ def _novelty(
     )
     trial = _with_clusters(estimate.with_specification(plain), route, spectrum, ones, prior.remainder)
     trial = with_outcomes(trial, cases, route.sharpness(spectrum, estimate.model.data.rank))
-    trial = update_labels(trial, Messages(trial))
+    trial = update_labels(trial, Messages(trial), tolerance)
     pattern, probabilities = trial.membership
     novelty = pattern.row_sum(probabilities * (pattern.columns >= len(prior)))
     names = set(trial.free_sites("neighbors")) if model.neighbors else set()

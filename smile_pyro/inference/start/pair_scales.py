@@ -12,6 +12,7 @@ from smile_pyro.models import Pairs
 from smile_pyro.models.joint.bound import log_density
 
 _SCALES = (0.0, 1.5, 4.0, 10.0)
+_LEAST_GAIN = 1e-4  # nats per pair and step
 _LEAST_PAIRS, _MOST_PAIRS, _HELD_SHARE = 50, 200_000, 0.15
 
 
@@ -19,13 +20,15 @@ def _members(estimate: Estimate) -> Membership:
     return estimate.mixture().responsibilities(estimate.values["embeddings"])
 
 
-def fit_pairs(estimate: Estimate, name: str, steps: int, membership: Membership | None = None) -> Estimate:
+def fit_pairs(
+    estimate: Estimate, name: str, steps: int, tolerance: float, membership: Membership | None = None
+) -> Estimate:
     """Fit one pair likelihood's own sites, with the vectors and the centres held."""
     values = estimate.values
     membership = membership or _members(estimate)
     density = Density(estimate.model, values, [name], membership=membership, summed=True)
-    tolerance = 1e-4 * getattr(estimate.model.data, name).count * estimate.model.unit
-    return replace(estimate, values=maximize(density, estimate.free_sites(name), steps, tolerance))
+    gain = max(_LEAST_GAIN, tolerance / 10) * getattr(estimate.model.data, name).count * estimate.model.unit
+    return replace(estimate, values=maximize(density, estimate.free_sites(name), steps, gain))
 
 
 def with_scale(estimate: Estimate, name: str, scale: float, pairs: Pairs | None = None) -> Estimate:
@@ -38,7 +41,7 @@ def with_scale(estimate: Estimate, name: str, scale: float, pairs: Pairs | None 
     return replace(estimate, model=model, values=estimate.values | complete(model, suggested, (name,)))
 
 
-def choose_scale(estimate: Estimate, name: str, seed: int) -> Estimate:
+def choose_scale(estimate: Estimate, name: str, seed: int, tolerance: float) -> Estimate:
     """Raise the scale for as long as that predicts the pairs of held-out clusters better.
 
     Whole clusters are held out, because a pair whose two clusters were seen together is too easy.
@@ -55,7 +58,7 @@ def choose_scale(estimate: Estimate, name: str, seed: int) -> Estimate:
         return with_scale(estimate, name, 0.0)
     best, best_score, trial = estimate, -torch.inf, estimate
     for scale in _SCALES:
-        trial = fit_pairs(with_scale(trial, name, scale, training), name, 25, membership)
+        trial = fit_pairs(with_scale(trial, name, scale, training), name, 25, tolerance, membership)
         model = replace(trial.model, data=trial.model.data.with_pairs(name, test))
         with torch.no_grad():
             site = model.trace(trial.values, [name], membership=membership, summed=True)[name]

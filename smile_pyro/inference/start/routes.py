@@ -67,18 +67,20 @@ class Factor:
         """The sources' log-odds per unit of cosine, if that is known to be far too high."""
         return None
 
-    def scale(self, estimate: Estimate, name: str, seed: int) -> Estimate:
+    def scale(self, estimate: Estimate, name: str, seed: int, tolerance: float) -> Estimate:
         """Set the prior scale of a built-in pair likelihood's matrix."""
         return with_scale(estimate, name, float(name == "related"))
 
-    def pairs(self, estimate: Estimate, seed: int, names: Collection[str] = PAIRS) -> Estimate:
+    def pairs(
+        self, estimate: Estimate, seed: int, tolerance: float, names: Collection[str] = PAIRS
+    ) -> Estimate:
         """Settle the pair likelihoods' scales, and fit their sites at the first vectors."""
         for name, kind in (each for each in (("similar", Similar), ("related", Related)) if each[0] in names):
             component, active = getattr(estimate.model.specification, name), name in estimate.model.active
             if type(component) is kind and component.scale is None:
-                estimate = (self if active else FACTOR).scale(estimate, name, seed)
+                estimate = (self if active else FACTOR).scale(estimate, name, seed, tolerance)
             if active:
-                estimate = fit_pairs(estimate.completed(name), name, _PAIR_STEPS)
+                estimate = fit_pairs(estimate.completed(name), name, _PAIR_STEPS, tolerance)
         return estimate
 
     def settle(self, estimate: Estimate, tolerance: float) -> Estimate:
@@ -156,10 +158,12 @@ class Discriminant(Factor):
     def sharpness(self, spectrum: spectral.Spectrum, rank: int) -> float | None:
         return float(spectrum.signal(rank))
 
-    def scale(self, estimate: Estimate, name: str, seed: int) -> Estimate:
-        return choose_scale(estimate, name, seed)
+    def scale(self, estimate: Estimate, name: str, seed: int, tolerance: float) -> Estimate:
+        return choose_scale(estimate, name, seed, tolerance)
 
-    def pairs(self, estimate: Estimate, seed: int, names: Collection[str] = PAIRS) -> Estimate:
+    def pairs(
+        self, estimate: Estimate, seed: int, tolerance: float, names: Collection[str] = PAIRS
+    ) -> Estimate:
         # The first labels of the other codes are too often wrong to teach what sharing a cluster means.
         data, anchored = estimate.model.data, estimate.prior.anchor >= 0
         known = data.similar.subset(anchored[data.similar.first] & anchored[data.similar.second])
@@ -168,10 +172,11 @@ class Discriminant(Factor):
             or known.count == data.similar.count
             or type(estimate.model.specification.similar) is not Similar
         ):
-            return super().pairs(estimate, seed, names)
+            return super().pairs(estimate, seed, tolerance, names)
         fitted = super().pairs(
             replace(estimate, model=replace(estimate.model, data=data.with_pairs("similar", known))),
             seed,
+            tolerance,
             names,
         )
         return replace(fitted, model=replace(fitted.model, data=data))
