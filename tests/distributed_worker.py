@@ -20,7 +20,14 @@ OPTIONS = {"dtype": "float64", "progress": False, "max_rounds": 2, "tolerance": 
 def study() -> smile.Dataset:
     """Three partly overlapping sources. One code alone is in the second and third but not in the first."""
     data = smile.simulate(
-        num_codes=150, num_clusters=10, rank=4, width=8, num_similar=500, num_related=500, withheld_share=0.2
+        num_codes=150,
+        num_clusters=10,
+        rank=4,
+        width=8,
+        num_similar=500,
+        num_related=500,
+        anchored_share=0.8,
+        withheld_share=0.2,
     ).data
     first = next(iter(data.sources))
     return data.replace(sources=data.sources | {first: data.sources[first].drop(data.codes[60])})

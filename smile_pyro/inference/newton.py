@@ -10,7 +10,7 @@ from smile_pyro.inference.lbfgs import minimize
 from smile_pyro.models.joint.bound import Site, Values
 
 MOST_COORDINATES = 100
-_RESTARTS, _STEPS, _TOLERANCE = 4, 25, 0.01  # the last in nats
+_RESTARTS, _STEPS, _TOLERANCE = 8, 12, 0.01  # the last in nats
 _PROBE, _FLAT, _PARTICLES = 3e-3, 0.02, 16
 _LEAST_CURVATURE = 1.0  # a unit prior's; a lower one throws the first steps far out, and magnifies rounding
 
