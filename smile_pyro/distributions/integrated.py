@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from smile_pyro.distributions.bessel import log_normalizer, mean_resultant
+from smile_pyro.distributions.factor import Memo
 from smile_pyro.distributions.mixture import Membership, SparseCategorical, VonMisesFisherMixture
 from smile_pyro.distributions.particles import take
 from smile_pyro.distributions.sparse import Pattern
@@ -56,7 +57,16 @@ class Posterior:
     """
 
     def __init__(self, labels: Membership, vectors: Tensor, centers: Tensor) -> None:
-        self.labels, self.vectors, self.centers = labels, vectors, centers
+        self.labels, self.vectors, self.centers, self._memo = labels, vectors, centers, Memo()
+
+    def open_counts(self, remainder: Tensor) -> Tensor:
+        """Each cluster's expected number of codes whose whole prior is a `remainder`."""
+
+        def count(remainder: Tensor) -> Tensor:
+            pattern, probabilities = self.labels
+            return pattern.column_sum(probabilities * take(remainder == 1, pattern.rows))
+
+        return self._memo.get("open", count, remainder)
 
     @cached_property
     def members(self) -> Membership:

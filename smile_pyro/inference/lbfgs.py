@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-_MEMORY, _LONG = 8, 2**24  # steps; a point of more coordinates keeps half as many
+_MEMORY, _SHORT_MEMORY, _LONG = 8, 3, 2**24  # steps, for points of up to and of over so many coordinates
 _BACKTRACKS = 12
 
 
@@ -22,7 +22,9 @@ def minimize(
 ) -> Tensor:
     """Descend from `point`, with value and gradient `first`, until two steps each gain under `tolerance`."""
     value, gradient = first
-    memory: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=_MEMORY // (1 + (len(point) > _LONG)))
+    memory: deque[tuple[Tensor, Tensor, float]] = deque(
+        maxlen=_SHORT_MEMORY if len(point) > _LONG else _MEMORY
+    )
     calm = 0
     for _ in range(steps):
         direction = _direction(gradient, memory)

@@ -109,6 +109,7 @@ def integrated_round(estimate: Estimate, tolerance: float) -> Estimate:
     if trusts_moves(estimate.model) and len(estimate.history) < _MOVING_ROUNDS:
         estimate = split_and_merge(estimate, messages)
     estimate = _with_blur(update_labels(estimate, messages, tolerance))
+    del messages  # the climb needs the memory
     before = -sum(estimate.model.log_densities(estimate.values, estimate.held).values())
     if estimate.model.weight("mixture"):
         sites = with_site(estimate, "embeddings", *LOSSES) | with_site(estimate, "centers")

@@ -122,9 +122,11 @@ class Neighbors:
 
     def __call__(self, data: Observations, neighborhood: Neighborhood) -> Choice:
         priors, shape = neighborhood.priors, neighborhood.valid.shape
-        table = self.table("which", priors)
-        weights = _weights("which", data, table)
-        features = neighborhood.stack(_known("which", table, neighborhood.features))
+        first, table = self.table("which", priors), self.table("whether", priors)
+        names = _known("which", first, neighborhood.features)
+        names += tuple(name for name in table if name in neighborhood.features and name not in first)
+        features = neighborhood.stack(names)
+        weights = pad(_weights("which", data, first), (0, len(names) - len(first)))
         which = (weights @ features.flatten(0, 1).T).unflatten(-1, shape)
         if priors.sized:
             # The mixture has weighed a cluster by its size already. This may undo that, but not reverse it:
@@ -134,14 +136,10 @@ class Neighbors:
 
         chances = neighborhood.log_probabilities(which)[..., :-1]
         focus = (priors.focus * chances).softmax(-1)
-        signs = {"intercept": torch.ones_like(focus[..., 0]), "confidence": (focus * chances.exp()).sum(-1)}
+        signs = dict(zip(names, torch.einsum("...nc,ncf->...nf", focus, features).unbind(-1), strict=True))
+        signs |= {"intercept": torch.ones_like(focus[..., 0]), "confidence": (focus * chances.exp()).sum(-1)}
         signs |= {name: (focus * term).sum(-1).asinh() for name, term in neighborhood.terms.items()}
         signs |= neighborhood.surroundings
-        table = self.table("whether", priors)
-        averaged = tuple(name for name in table if name in neighborhood.features and name not in signs)
-        if averaged:
-            means = torch.einsum("...nc,ncf->...nf", focus, neighborhood.stack(averaged))
-            signs |= zip(averaged, means.unbind(-1), strict=True)
         known = torch.broadcast_tensors(*(signs[name] for name in _known("whether", table, signs)))
         centred = torch.stack(known, -1) - data.tensor([each.center for each in table.values()])
         return which, (centred * _weights("whether", data, table)[..., None, :]).sum(-1)

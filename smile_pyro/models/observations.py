@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -99,13 +99,13 @@ class Pairs:
         """Convert a ``code1, code2, label`` table."""
         first, second = (codes.get_indexer(table[end]) for end in ("code1", "code2"))
         order = np.argsort(first * len(codes) + second, kind="stable")
-        relation, relations = np.zeros_like(first), pd.Index([""])
+        place = partial(torch.as_tensor, device=like.device)
+        relation, relations = place(0).expand(len(order)), pd.Index([""])
         if "relation" in table:
             relations = pd.Index(sorted(set().union(*shards.gather(set(table["relation"].unique())))))
-            relation = relations.get_indexer(table["relation"])
-        parts = (first, second, table["label"].to_numpy(float), relation)
-        ends = [torch.as_tensor(part[order], device=like.device) for part in parts]
-        return cls(ends[0], ends[1], ends[2].to(like.dtype), ends[3], pd.Index(relations))
+            relation = place(relations.get_indexer(table["relation"])[order])
+        label = place(table["label"].to_numpy(float)[order], dtype=like.dtype)
+        return cls(place(first[order]), place(second[order]), label, relation, relations)
 
     def __len__(self) -> int:
         return len(self.first)

@@ -11,7 +11,7 @@ from smile_pyro.models.joint.evidence import UNMATCHED, Evidence
 from smile_pyro.models.joint.outcomes import FOUND, Judgement, state_review
 from smile_pyro.models.neighbors import RULED_OUT
 from smile_pyro.models.observations import Observations
-from smile_pyro.models.prior import ClusterPrior, Shares
+from smile_pyro.models.prior import ClusterPrior, Pi, Shares
 
 _TINY = 1e-30
 _UNLISTED = -20.0  # the lowest log chance of a cluster that is no candidate
@@ -29,14 +29,23 @@ def state_shares(data: Observations, evidence: Evidence, pi: Membership, with_ne
     that a review left over say little about how many codes are new, so that has a likelihood of its own.
     """
     prior, labels = data.prior, evidence.posterior.labels
-    log_prior = pi.probabilities.clamp(min=_TINY).log()
-    if with_neighbors:
+    if not with_neighbors:
+        weights, log_prior = labels.probabilities, pi.probabilities.clamp(min=_TINY).log()
+    else:
         log_sides = prior.sides(shares_of(prior, pi).values).clamp(min=_TINY).log()
         if evidence.design.sampled and evidence.scores is not None:
             state_review(data, evidence, log_sides)
-        log_prior = log_prior - take(log_sides.flatten(-2), take(prior.side, pi.pattern.columns))
-        log_prior = log_prior * (take(prior.remainder, pi.pattern.rows) == 1)
-    pyro.factor("label_prior", (labels.probabilities * log_prior).sum(-1, keepdim=log_prior.dim() > 1))
+        if isinstance(pi, Pi) and hasattr(pi, "shares"):  # then an open code's prior is the shares
+            weights, side, chances = (
+                evidence.posterior.open_counts(prior.remainder),
+                prior.side,
+                pi.shares.values,
+            )
+        else:
+            weights = labels.probabilities * (take(prior.remainder, pi.pattern.rows) == 1)
+            side, chances = take(prior.side, pi.pattern.columns), pi.probabilities
+        log_prior = chances.clamp(min=_TINY).log() - take(log_sides.flatten(-2), side)
+    pyro.factor("label_prior", (weights * log_prior).sum(-1, keepdim=log_prior.dim() > 1))
 
 
 def label_terms(
