@@ -79,17 +79,19 @@ def with_half_the_pairs(data: Dataset, answers: Answers) -> tuple[Dataset, Answe
     return data.replace(**more), replace(answers, **{name: each[1::2] for name, each in withheld.items()})
 
 
+def reviewed(data: smile.Dataset, answers: Answers, codes: pd.Index) -> tuple[smile.Dataset, Answers]:
+    told = answers.clusters.loc[codes]
+    known = told["kind"] == "known"
+    anchors, unmatched = pd.concat([data.anchors, told["cluster"][known]]), list(codes[~known])
+    rest = replace(answers, clusters=answers.clusters.drop(codes))
+    return data.replace(anchors=anchors, unmatched=unmatched), rest
+
+
 def after_reviews(data: Dataset, answers: Answers, options: dict) -> list[pd.DataFrame]:
     sure, tables = fit(data, **options).mapping()["probability"][answers.clusters.index], []
     for name, pick in (("surest", sure.nlargest), ("least likely", sure.nsmallest)):
-        told = answers.clusters.loc[pick(len(sure) // 3).index]
-        known = told["kind"] == "known"
-        anchors, unmatched = pd.concat([data.anchors, told["cluster"][known]]), list(told.index[~known])
-        rest = replace(answers, clusters=answers.clusters.drop(told.index))
-        models = {f"{name} third reviewed": SmileModel()}
-        tables.append(
-            compare(data.replace(anchors=anchors, unmatched=unmatched), models, answers=rest, **options)
-        )
+        changed, rest = reviewed(data, answers, pick(len(sure) // 3).index)
+        tables.append(compare(changed, {f"{name} third reviewed": SmileModel()}, answers=rest, **options))
     return tables
 
 

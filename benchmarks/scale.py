@@ -9,7 +9,8 @@ python benchmarks/scale.py --quick
 A study has a cluster for every 5 codes, 20 pairs for every code, and two sources of width 384, of which the
 second holds 70% of the codes. A fifth of the clusters and a quarter of the other codes have no anchor. Peak
 memory counts reading the study, the fit and the queries. "own" leaves out the pages of mapped files, which
-the system drops when it runs short; it is sampled, on Linux.
+the system drops when it runs short; it is sampled, on Linux. The fit's part of that stands beside the
+estimate by which a fit is refused.
 """
 
 import argparse
@@ -93,17 +94,25 @@ def watch_memory(samples: list[int], done: threading.Event) -> None:
 
 
 def measure(folder: Path, mmap: bool, guide: str, **options: float) -> dict[str, float]:
+    import torch
+
+    from smile_pyro.inference.start.memory import needed_bytes
+
     own, done = [0], threading.Event()
     threading.Thread(target=watch_memory, args=(own, done), daemon=True).start()
     data, fit = smile.read_study(folder, mmap=mmap), smile.fit
-    start = time.perf_counter()
+    before, start = own[-1], time.perf_counter()
     result = fit(data, guide=guide, progress=False, **options)
     seconds = time.perf_counter() - start
+    memory = {
+        "fit's GB": (max(own) - before) / 1e9,
+        "estimate": needed_bytes(data, result.settings["rank"], torch.zeros(0)) / 1e9,
+    }
     scores = accuracy(result, pd.read_parquet(folder / "answers" / "truth.parquet")["cluster"])
     done.set()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     chosen = {"rank": result.settings["rank"], "clusters": len(result.centers), "converged": result.converged}
-    return {"seconds": seconds, "peak GB": peak / 1e9, "own GB": max(own) / 1e9, **chosen, **scores}
+    return {"seconds": seconds, "peak GB": peak / 1e9, "own GB": max(own) / 1e9, **memory, **chosen, **scores}
 
 
 def truncation(size: int, width: int, **options: float) -> None:

@@ -14,6 +14,7 @@ from smile_pyro.models.observations import is_blockwise, is_mapped
 _USUAL_RANK = 32  # stands in until the rank is chosen
 _COPIES_OF_VECTORS, _COPIES_OF_COVARIANCE = 30, 30
 _BYTES_PER_PAIR, _BYTES_PER_LIST = 150, 4000
+_WORKING_BYTES = 300_000_000  # for what is done in blocks
 
 
 def needed_bytes(data: Dataset, rank: int | None, like: Tensor, prepared: bool = False) -> int:
@@ -26,7 +27,8 @@ def needed_bytes(data: Dataset, rank: int | None, like: Tensor, prepared: bool =
     vectors = _COPIES_OF_VECTORS * len(data) * min(rank or _USUAL_RANK, width)
     floats = (rows + vectors + _COPIES_OF_COVARIANCE * covariance) * like.element_size()
     lists = _BYTES_PER_LIST * (len(data) - len(data.anchors))
-    return int(floats + lists + _BYTES_PER_PAIR * (len(data.similar) + len(data.related)))
+    tables = int(floats + lists + _BYTES_PER_PAIR * (len(data.similar) + len(data.related)))
+    return tables + min(tables, _WORKING_BYTES)
 
 
 def free_bytes() -> int:
