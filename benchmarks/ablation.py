@@ -79,7 +79,7 @@ def with_half_the_pairs(data: Dataset, answers: Answers) -> tuple[Dataset, Answe
     return data.replace(**more), replace(answers, **{name: each[1::2] for name, each in withheld.items()})
 
 
-def reviewed(data: smile.Dataset, answers: Answers, codes: pd.Index) -> tuple[smile.Dataset, Answers]:
+def reviewed(data: Dataset, answers: Answers, codes: pd.Index) -> tuple[Dataset, Answers]:
     told = answers.clusters.loc[codes]
     known = told["kind"] == "known"
     anchors, unmatched = pd.concat([data.anchors, told["cluster"][known]]), list(codes[~known])
