@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from reproduction import fit, make_parser, quartiles, report, run, simulate
+from reproduction import QUICK_FIT, fit, make_parser, quartiles, report, run, simulate
 
 import smile_pyro as smile
 from smile_pyro.data.hpo import CREDIT, hpo_study
@@ -64,11 +64,13 @@ def _distinct(pairs: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(ends, columns=["code1", "code2"]).drop_duplicates()
 
 
-def score_fit(data: smile.Dataset, answers: Answers, condition: Any, seed: int) -> dict[str, float]:
+def score_fit(
+    data: smile.Dataset, answers: Answers, condition: Any, seed: int, **options: Any
+) -> dict[str, float]:
     if condition is not None:
         truth = pd.concat([data.anchors, answers.clusters["cluster"]])
         data = data.replace(candidates=propose(data, truth, *condition, seed))
-    return score(fit(data, smile.SmileModel()), answers)
+    return score(fit(data, smile.SmileModel(), **options), answers)
 
 
 def main(arguments: list[str] | None = None) -> pd.DataFrame:
@@ -77,7 +79,7 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     parser.add_argument("--studies", nargs="+", choices=studies, default=studies, help="hpo is run once")
     flags = parser.parse_args(arguments)
     conditions = list(CONDITIONS)[:3] if flags.quick else CONDITIONS
-    rows = []
+    rows, options = [], QUICK_FIT if flags.quick else {}
     for study in ["quick"] if flags.quick else flags.studies:
         if study == "hpo":
             print(CREDIT, end="\n\n")
@@ -86,7 +88,9 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
             data, answers = load(study, seed)
             for name in conditions:
                 labels.append({"study": study, "Candidates": name, "seed": seed})
-                tasks.append({"data": data, "answers": answers, "condition": CONDITIONS[name], "seed": seed})
+                tasks.append(
+                    {"data": data, "answers": answers, "condition": CONDITIONS[name], "seed": seed} | options
+                )
         rows += [label | outcome for label, outcome in zip(labels, run(score_fit, tasks, flags), strict=True)]
     scores = pd.DataFrame(rows)
     sections = {

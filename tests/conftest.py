@@ -2,6 +2,7 @@
 
 import gc
 import os
+import pickle
 import warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 
 import smile_pyro as smile
+from smile_pyro.data import hpo
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the test processes run side by side
 
@@ -114,3 +116,30 @@ def real_fit(lumpy):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         return smile.fit(lumpy[0], smile.SmileModel(4), progress=False, tolerance=1e-4)
+
+
+def build_hpo_example():
+    embedded, paired = set(), set()
+
+    def recording(function, seen):
+        def call(table, *arguments, **options):
+            seen.update(table["record"])
+            return function(table, *arguments, **options)
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(hpo, "embed_cooccurrence", recording(hpo.embed_cooccurrence, embedded))
+        patch.setattr(hpo, "_related_pairs", recording(hpo._related_pairs, paired))
+        return *hpo.hpo_study(), embedded, paired
+
+
+@pytest.fixture(scope="session")
+def hpo_example(tmp_path_factory, worker_id):
+    """The study, its answers, and the diseases behind its embeddings and behind its related pairs."""
+    own = tmp_path_factory.getbasetemp()
+    shared = (own if worker_id == "master" else own.parent) / "hpo.pickle"  # the test processes build it once
+    if not shared.exists():
+        (own / "partial").write_bytes(pickle.dumps(build_hpo_example()))
+        (own / "partial").replace(shared)
+    return pickle.loads(shared.read_bytes())

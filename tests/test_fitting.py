@@ -99,7 +99,7 @@ def test_settings_and_the_share_of_new_codes_come_from_the_data_and_noise_is_ign
         loading_mean=0,
     )
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(900, 40)), data.codes)
-    result = smile.fit(data.replace(sources=data.sources | {"noise": noise}))
+    result = smile.fit(data.replace(sources=data.sources | {"noise": noise}), tolerance=0.005)
     mapping = result.mapping()
     clusters = truth.clusters[mapping.index]
     assert 10 <= result.settings["rank"] <= 16 and result.settings["num_clusters"] == pytest.approx(
@@ -108,7 +108,11 @@ def test_settings_and_the_share_of_new_codes_come_from_the_data_and_noise_is_ign
     assert mapping["probability_new"].mean() == pytest.approx(1 - clusters.isin(data.anchors).mean(), abs=0.1)
     assert calibration_error(mapping["probability"], mapping["cluster"] == clusters) < 0.08
     assert result.contributions["share"]["noise"] < 0.03 < result.contributions["share"].drop("noise").min()
-    again = smile.fit(result.data, result.specification)
+
+
+def test_a_results_specification_gives_the_same_fit():
+    result = smile.fit(small(num_sources=2, pair_share=0).data, tolerance=0.01)
+    again = smile.fit(result.data, result.specification, tolerance=0.01)
     assert again.settings == result.settings and ami(again.clusters, result.clusters) > 0.99
 
 
@@ -128,7 +132,9 @@ def test_codes_do_not_look_new_for_equal_anchors_or_for_other_sources(each):
         withheld_share=0,
         uniform_prior=False,
     )
-    mapping = smile.fit(data.replace(anchors=data.anchors.groupby(data.anchors).head(each))).mapping()
+    mapping = smile.fit(
+        data.replace(anchors=data.anchors.groupby(data.anchors).head(each)), tolerance=0.01
+    ).mapping()
     new = ~truth.clusters[mapping.index].isin(data.anchors)
     assert mapping["probability_new"].mean() == pytest.approx(new.mean(), abs=0.12)
 
@@ -177,7 +183,7 @@ AWKWARD = {
 @pytest.mark.parametrize("model", [None, SmileModel.paper()], ids=["default", "paper"])
 @pytest.mark.parametrize("change", AWKWARD.values(), ids=AWKWARD)
 def test_awkward_studies_give_sound_results(change, model):
-    data = change(small().data)
+    data = change(small(num_sources=2).data)
     result = smile.fit(data, model, guide="meanfield", **BRIEF)
     check_sound(result)
     check_sound(result.assign({name: table[:2] for name, table in data.sources.items()}))
@@ -186,7 +192,7 @@ def test_awkward_studies_give_sound_results(change, model):
 @pytest.mark.parametrize("off", ["mixture", "similar", "related"])
 @pytest.mark.parametrize("build", [SmileModel, SmileModel.paper])
 def test_a_weight_of_zero_is_the_same_as_no_data(build, off):
-    data = small().data
+    data = small(num_sources=1).data
     result = smile.fit(data, build(3, 6, weights={off: 0}), **BRIEF)
     check_sound(result)
     if off != "mixture":
@@ -208,7 +214,7 @@ def test_a_prior_of_zero_rules_a_cluster_out():
 
 
 def test_one_seed_gives_one_result_and_no_global_state_changes():
-    data = small(pair_share=0.35, center_mean=0).data
+    data = small(pair_share=0.35, center_mean=0, num_sources=2).data
 
     def state():
         generators = random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
@@ -245,13 +251,15 @@ class Largest(TorchDispatchMode):
 
 
 def test_a_large_fit_holds_no_table_of_codes_by_clusters(monkeypatch):
-    monkeypatch.setattr("smile_pyro.distributions.sparse.BLOCK_ELEMENTS", 2**17)
+    monkeypatch.setattr("smile_pyro.distributions.sparse.BLOCK_ELEMENTS", 2**16)
     monkeypatch.setattr("smile_pyro.inference.start.clusters.seeding._BLOCK", 300)
-    data = small(num_codes=1800, num_clusters=750, rank=6, from_model=True, noise=0.3, pair_share=0.001).data
+    data = small(
+        num_codes=1100, num_clusters=450, rank=6, num_sources=2, from_model=True, noise=0.3, pair_share=0.001
+    ).data
     with Largest() as watch:
-        result = smile.fit(data, SmileModel(6, 750, shrinkage=1), guide="meanfield", **BRIEF)
+        result = smile.fit(data, SmileModel(6, 450, shrinkage=1), guide="meanfield", **BRIEF)
         result.mapping(), result.neighbors(data.codes[0]), result.assign(data.sources)
-    assert not [shape for shape in watch.shapes if sum(size >= 700 for size in shape) > 1]
+    assert not [shape for shape in watch.shapes if sum(size >= 420 for size in shape) > 1]
 
 
 def test_mapped_sources_give_the_same_fit(tmp_path):

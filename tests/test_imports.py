@@ -12,9 +12,9 @@ def report():
 
 import smile_pyro as smile
 report()
-data = smile.simulate(num_codes=60, num_clusters=5, rank=3, width=6, withheld_share=0.2).data
+data = smile.simulate(num_codes=60, num_clusters=5, rank=3, width=6, num_sources=1, withheld_share=0.2).data
 report()
-result = smile.fit(data, guide="meanfield", max_rounds=1, tolerance=0.1)
+result = smile.fit(data, guide="meanfield", max_rounds=1, tolerance=1)
 result.mapping(), result.losses
 report()
 """

@@ -2,18 +2,14 @@
 
 import json
 import re
-from functools import cache
 from pathlib import Path
 
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
-from smile_pyro.data.hpo import hpo_study
-
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "inference").glob("*.ipynb"))
-EXAMPLE = cache(hpo_study)
 CHECKS = {
     "01_first_fit": lambda names: names["scores"].loc["SMILE", "top1"] > 0.3,
     "02_posterior_diagnostics": lambda names: names["fitted"].posterior.sizes["chain"] == 2,
@@ -28,10 +24,10 @@ def code_cells(path):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs(path, monkeypatch):
+def test_a_notebook_runs(path, monkeypatch, hpo_example):
     matplotlib.use("Agg")
     monkeypatch.setenv("SMILE_QUICK", "1")
-    monkeypatch.setattr("smile_pyro.data.hpo.hpo_study", EXAMPLE)
+    monkeypatch.setattr("smile_pyro.data.hpo.hpo_study", lambda: hpo_example[:2])
     monkeypatch.chdir(path.parent)
     monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
     monkeypatch.setattr("smile_pyro.inference.stock.nuts._DEEPEST_TREE", 3)

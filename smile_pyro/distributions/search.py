@@ -1,6 +1,7 @@
 """The references of largest inner product with each query: exactly, or through an index if both are many."""
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from smile_pyro.distributions import shards
 from smile_pyro.distributions.sparse import blocks
 
 INDEXED_REFERENCES, INDEXED_QUERIES = 15_000, 2_000  # in a group; with fewer, exact search is about as fast
+CAN_INDEX = sys.platform != "darwin"  # there the OpenMP runtimes of faiss and torch crash each other
 _PROBES, _LEAST_DEPTH = 64, 32
 _QUANTIZED_RANK = 16  # shorter vectors have too few codes of four bits to be told apart
 _TRAINING_PER_CELL, _TRAINING_STEPS = 32, 4
@@ -71,7 +73,7 @@ class Search:
         return shards.maximum(products), shards.total(positions)
 
     def _index(self, group: int, table: Tensor) -> Any:
-        large = table.is_cpu and len(table) >= INDEXED_REFERENCES
+        large = CAN_INDEX and table.is_cpu and len(table) >= INDEXED_REFERENCES
         if group not in self._indexes and large and (self._expected == group).sum() >= INDEXED_QUERIES:
             self._indexes[group] = _build(_for_faiss(table))
         return self._indexes.get(group)

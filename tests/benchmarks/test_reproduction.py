@@ -11,6 +11,7 @@ import pytest
 from scipy.stats import ortho_group
 
 import smile_pyro as smile
+from smile_pyro.distributions.search import CAN_INDEX
 from smile_pyro.evaluation.splits import split
 
 
@@ -100,6 +101,7 @@ def test_random_negatives_are_unlisted_and_in_one_part_only(script, study):
     assert (inside == (drawn["part"] == "training")).all()
 
 
+@pytest.mark.skipif(not CAN_INDEX, reason="the search is always exact here")
 def test_the_index_is_compared_with_exact_search(script, monkeypatch):
     neighbors = script("neighbors")
     monkeypatch.setattr(neighbors.scale, "draw", partial(neighbors.scale.draw, width=32))

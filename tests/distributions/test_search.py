@@ -16,6 +16,8 @@ def draw():
 
 @pytest.fixture
 def indexed_early(monkeypatch):
+    if not search.CAN_INDEX:
+        pytest.skip("the search is always exact here")
     monkeypatch.setattr(search, "INDEXED_REFERENCES", 1000)
     monkeypatch.setattr(search, "INDEXED_QUERIES", 100)
 

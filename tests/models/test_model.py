@@ -16,6 +16,7 @@ def study():
         num_clusters=6,
         rank=3,
         width=8,
+        num_sources=2,
         pair_share=0.2,
         withheld_share=0.2,
         center_mean=0,

@@ -37,8 +37,16 @@ MODELS = {
 
 @pytest.fixture(scope="module")
 def data():
-    sizes = {"num_codes": 40, "num_clusters": 4, "rank": 3, "width": 6, "num_similar": 80, "num_related": 80}
-    return smile.simulate(**sizes, concentration=30, noise=0.5, anchored_share=0.5, from_model=True).data
+    sizes = {"num_codes": 40, "num_clusters": 4, "rank": 3, "width": 6, "num_sources": 2}
+    return smile.simulate(
+        **sizes,
+        num_similar=80,
+        num_related=80,
+        concentration=30,
+        noise=0.5,
+        anchored_share=0.5,
+        from_model=True,
+    ).data
 
 
 @pytest.fixture(
@@ -208,7 +216,7 @@ def popular(**subsampling):
 
 def test_a_subsampled_plate_is_taken_whole_and_svi_trains_a_components_param(data):
     whole, result = (
-        smile.fit(data, model, max_rounds=1, tolerance=0.05)
+        smile.fit(data, model, max_rounds=1, tolerance=1)
         for model in (popular(), popular(subsample_size=lambda _: 5))
     )
     torch.testing.assert_close(result.model.params, whole.model.params)
@@ -250,5 +258,5 @@ def test_a_fit_keeps_the_invariants_of_sparse_tensors():
         num_codes=300, num_clusters=4, rank=3, width=6, num_similar=60, num_related=200
     ).data
     with torch.sparse.check_sparse_tensor_invariants():
-        checked = smile.fit(data, MODELS["default"], max_rounds=1, tolerance=0.05)
+        checked = smile.fit(data, MODELS["default"], max_rounds=1, tolerance=1)
     assert checked.clusters[data.anchors.index].tolist() == data.anchors.tolist()

@@ -26,7 +26,14 @@ OPTIONS = {"max_rounds": 2, "tolerance": 0, "progress": False}
 @cache
 def study():
     return smile.simulate(
-        num_codes=80, num_clusters=7, rank=3, width=6, num_related=0, withheld_share=0.2
+        num_codes=80,
+        num_clusters=7,
+        rank=3,
+        width=6,
+        num_sources=1,
+        num_similar=40,
+        num_related=0,
+        withheld_share=0.2,
     ).data
 
 

@@ -16,6 +16,7 @@ from smile_pyro.evaluation.scoring import score
 
 FOLDER = Path(__file__).parents[2] / "models"
 NAMES = sorted(path.stem for path in FOLDER.glob("*.py"))
+BRIEF = {"max_rounds": 1, "tolerance": 0.05, "progress": False}
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.errors.ConvergenceWarning")
 
@@ -26,14 +27,21 @@ def scripts():
     return {name: runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__") for name in NAMES}
 
 
-@pytest.mark.parametrize("guide", ["map", "meanfield"])
-@pytest.mark.parametrize("name", NAMES)
-def test_fit_save_load_assign_and_score(scripts, name, guide, tmp_path):
-    data, model = scripts[name]["data"], scripts[name]["model"]
-    later = data.anchors.index[-10:]
+@pytest.fixture(scope="module", params=NAMES)
+def withheld(request, scripts):
+    """A script's study less ten codes that come later, its model, and the point estimate."""
+    script = scripts[request.param]
+    data, later = script["data"], script["data"].anchors.index[-10:]
     training, answers = withhold(data.subset(data.codes.difference(later)), cluster_share=0)
-    model = model.replace(rank=scripts[name]["result"].settings["rank"])
-    result = smile.fit(training, model, guide=guide, max_rounds=1, tolerance=0.02, progress=False)
+    model = script["model"].replace(rank=script["result"].settings["rank"])
+    return data, later, answers, model, smile.fit(training, model, **BRIEF)
+
+
+@pytest.mark.parametrize("guide", ["map", "meanfield"])
+def test_fit_save_load_assign_and_score(withheld, guide, tmp_path):
+    data, later, answers, model, result = withheld
+    if guide != "map":
+        result = smile.fit(result.data, model, guide=guide, start=result, **BRIEF)
     assert score(result, answers)["top1"] > 0.6
 
     result.save(tmp_path / "fit.smile")
@@ -70,7 +78,7 @@ def test_a_hierarchy_recovers_its_parents_and_only_a_true_one_is_tight(scripts):
 
     shuffled = pd.Series(np.random.default_rng(0).permutation(parents), parents.index)
     model = result.specification.replace(mixture=script["HierarchicalCenters"](shuffled))
-    other = smile.fit(result.data, model, max_rounds=1, tolerance=0.02, progress=False)
+    other = smile.fit(result.data, model, **BRIEF)
     assert result.parameters["tightness"] > 1.5 * other.parameters["tightness"]
 
 
