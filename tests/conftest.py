@@ -17,6 +17,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # the test processes run side by 
 
 def pytest_collection_finish():
     gc.freeze()  # or every full collection walks the objects of torch and pandas
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -24,6 +25,21 @@ def _vectors_are_cached_apart(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SMILE_PYRO_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(scope="session")
+def once(tmp_path_factory, worker_id):
+    """Build a thing in whichever test process first needs it. Each gets a copy."""
+    own = tmp_path_factory.getbasetemp()
+
+    def get(name, build):
+        shared = (own if worker_id == "master" else own.parent) / f"{name}.pickle"
+        if not shared.exists():
+            (own / name).write_bytes(pickle.dumps(build()))
+            (own / name).replace(shared)
+        return pickle.loads(shared.read_bytes())
+
+    return get
 
 
 def quick_fit(data, model, **options):
@@ -52,15 +68,15 @@ def noisy_study():
 
 
 @pytest.fixture(scope="session")
-def posterior_fit(noisy_study):
+def posterior_fit(noisy_study, once):
     model = smile.SmileModel(4, 8, similar=smile.Similar(0.5), related=smile.Related(0.5), calibration=False)
     model = model.replace(sources=smile.Sources("correlated"), normalize=False)
-    return quick_fit(noisy_study.data, model, guide="meanfield")
+    return once("posterior", lambda: quick_fit(noisy_study.data, model, guide="meanfield"))
 
 
 @pytest.fixture(scope="session")
-def paper_fit(noisy_study):
-    return quick_fit(noisy_study.data, smile.SmileModel.paper(4, 8))
+def paper_fit(noisy_study, once):
+    return once("paper", lambda: quick_fit(noisy_study.data, smile.SmileModel.paper(4, 8)))
 
 
 @pytest.fixture(scope="session")
@@ -111,11 +127,11 @@ def lumpy():
 
 
 @pytest.fixture(scope="session")
-def real_fit(lumpy):
+def real_fit(lumpy, once):
     """With held loadings, neighbours and learned powers."""
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        return smile.fit(lumpy[0], smile.SmileModel(4), progress=False, tolerance=1e-4)
+        return once("real", lambda: smile.fit(lumpy[0], smile.SmileModel(4), progress=False, tolerance=1e-4))
 
 
 def build_hpo_example():
@@ -135,11 +151,6 @@ def build_hpo_example():
 
 
 @pytest.fixture(scope="session")
-def hpo_example(tmp_path_factory, worker_id):
+def hpo_example(once):
     """The study, its answers, and the diseases behind its embeddings and behind its related pairs."""
-    own = tmp_path_factory.getbasetemp()
-    shared = (own if worker_id == "master" else own.parent) / "hpo.pickle"  # the test processes build it once
-    if not shared.exists():
-        (own / "partial").write_bytes(pickle.dumps(build_hpo_example()))
-        (own / "partial").replace(shared)
-    return pickle.loads(shared.read_bytes())
+    return once("hpo", build_hpo_example)

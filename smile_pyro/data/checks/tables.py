@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -57,10 +58,10 @@ def clean_table(
     """
     verbatim = isinstance(given, Verbatim)
     given = given.table if verbatim else given
-    required = [column for column in COLUMNS[name] if column not in _OPTIONAL]
     if given is None:
-        given = pd.DataFrame(columns=required, dtype=str)
-    elif isinstance(given, pd.Series) and name in ("anchors", "features"):
+        return _empty(name).copy()
+    required = [column for column in COLUMNS[name] if column not in _OPTIONAL]
+    if isinstance(given, pd.Series) and name in ("anchors", "features"):
         column = "category" if name == "features" and given.name == "category" else COLUMNS[name][1]
         given = given.to_frame(column).rename_axis(index=["code"] * given.index.nlevels)
     elif name == "unmatched" and isinstance(given, pd.Series | pd.Index | list | tuple):
@@ -80,6 +81,12 @@ def clean_table(
         void = no_match_names(names, known, len(codes))
         return (_anchors if name == "anchors" else _prior)(table, origin, codes, void)
     return (_features if name == "features" else _unmatched)(table, origin, codes)
+
+
+@cache
+def _empty(name: str) -> pd.DataFrame:
+    """Most tables of most datasets are absent, and cleaning an empty one takes as long as a small one."""
+    return clean_table(name, pd.DataFrame(), pd.Index([], dtype=str), [])
 
 
 def pair_positions(codes: pd.Index, pairs: Any, argument: str) -> tuple[np.ndarray, np.ndarray]:

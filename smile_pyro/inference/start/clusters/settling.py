@@ -5,6 +5,7 @@ onto a wrong centre stays there. So the clusters are seeded again from what the 
 code.
 """
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
@@ -22,7 +23,8 @@ from smile_pyro.inference.start.clusters.seeding import seed_centers
 from smile_pyro.models.joint.bound import Site, component_of
 from smile_pyro.models.model import COMPONENTS, FEATURE_LEVEL
 
-_PASSES, _STEPS, _EM_STEPS = 3, 25, 15
+_PASSES, _STEPS, _CONCENTRATION_STEPS, _EM_STEPS = 3, 25, 5, 15
+_ROUGH = 0.01  # the tolerance past which EM takes fewer steps
 
 
 def settle(estimate: Estimate, tolerance: float) -> Estimate:
@@ -30,18 +32,19 @@ def settle(estimate: Estimate, tolerance: float) -> Estimate:
 
     A composite whose mixture weight is open gets the one that makes its loss a joint likelihood.
     """
+    effort = (_ROUGH / max(tolerance, _ROUGH)) ** 0.5
     given = estimate.model.specification.weights.get("mixture")
     if estimate.model.composite and given is None:
         estimate = _weigh_mixture(estimate)
     for number in range(_PASSES):
         evidence = vector_evidence(estimate)
-        estimate = update_integrated(estimate, evidence, 5)
+        estimate = update_integrated(estimate, evidence, math.ceil(effort * _CONCENTRATION_STEPS))
         if estimate.model.composite and given is None:
             estimate = _weigh_mixture(estimate)
         if given == 0:
             break
         if number:
-            estimate = _seed_again(estimate, evidence)
+            estimate = _seed_again(estimate, evidence, math.ceil(effort * _EM_STEPS))
         if number < _PASSES - 1:
             estimate = _refine(estimate, evidence, tolerance)
     return estimate
@@ -90,7 +93,7 @@ def _weigh_mixture(estimate: Estimate) -> Estimate:
     return replace(estimate, model=replace(model, specification=specification))
 
 
-def _seed_again(estimate: Estimate, evidence: Tensor) -> Estimate:
+def _seed_again(estimate: Estimate, evidence: Tensor, steps: int) -> Estimate:
     """Refit the centres to the evidence, from where they are and from a fresh clustering; keep the better."""
     prior, centers, points = estimate.prior, estimate.values["centers"], unit(evidence)
     pattern, probabilities = estimate.mixture().responsibilities(estimate.values["embeddings"])
@@ -99,7 +102,7 @@ def _seed_again(estimate: Estimate, evidence: Tensor) -> Estimate:
     for start in (centers, seed_centers(points, prior, novelty * prior.remainder)):
         trial = replace(estimate, values=estimate.values | {"centers": start})
         trial = trial.with_prior(prior.shortlisted(points, start)) if prior.is_truncated else trial
-        outcomes.append(refit_centers(trial, evidence, _EM_STEPS))
+        outcomes.append(refit_centers(trial, evidence, steps))
     estimate = max(outcomes, key=lambda outcome: outcome[1])[0]
     for _ in range(2):
         estimate = refit_centers(estimate, evidence, 2, _from_pairs(estimate))[0]
