@@ -20,6 +20,7 @@ from smile_pyro.errors import InputError, InputWarning
 from smile_pyro.formats.files import check_writable
 
 if TYPE_CHECKING:
+    from smile_pyro.models import SmileModel
     from smile_pyro.results.result import Result
 
 SVD_NOTE = (
@@ -47,7 +48,8 @@ def fit_and_write(data: Dataset, options: Namespace, name: str, study: Path | No
     split = withhold(data, seed=options.seed) if options.holdout else None
     say = progress(options)
     say(f"Fitting {headline(data)}.")
-    result = _fit(data, options, options.checkpoint, options.start)
+    model, start = _model(options)
+    result = _fit(data, model, options, options.checkpoint, start)
     plan = Plan.of(options)
     say("Writing the results and the review sheet.")
     write_fit(result, options.out, overwrite=options.overwrite, parquet=options.parquet, plan=plan)
@@ -59,7 +61,7 @@ def fit_and_write(data: Dataset, options: Namespace, name: str, study: Path | No
         if split is not None:
             say("Fitting again with part of the study withheld.")
             checkpoint = options.checkpoint and Path(f"{options.checkpoint}.holdout")
-            scores = beside_svd(_fit(split[0], options, checkpoint), split[1])
+            scores = beside_svd(_fit(split[0], model, options, checkpoint), split[1])
             notes = [
                 _HOLDOUT_NOTE if len(data.anchors) else "The scores are of a second fit, on 80% of the pairs."
             ]
@@ -102,12 +104,38 @@ def conclude(
             warnings.warn(text, InputWarning, stacklevel=1)
 
 
-def _fit(data: Dataset, options: Namespace, checkpoint: Path | None, start: Path | None = None) -> "Result":
-    from smile_pyro.fitting import fit
+def _model(options: Namespace) -> tuple["SmileModel", "Result | None"]:
+    """The model that the flags name, on top of that of ``--start``; and that result."""
+    from smile_pyro.inference.start.earlier import reopened
     from smile_pyro.models import SmileModel
     from smile_pyro.results.result import load
+    from smile_pyro.results.storage import is_whole
 
     model = (SmileModel.paper if options.paper else SmileModel)(options.rank, options.clusters)
+    if options.start is None:
+        return model, None
+    start = load(saved_result(options.start))
+    earlier = reopened(start._estimate)
+    if not is_whole(earlier):
+        message = (
+            f"--start {options.start} was fitted with components or priors that its file cannot hold, so "
+            "this fit uses the built-in ones. To keep yours, call fit(data, model, start=...) in Python."
+        )
+        warnings.warn(message, InputWarning, stacklevel=1)
+    elif earlier.composite or not options.paper:
+        model = earlier.replace(rank=options.rank or earlier.rank, num_clusters=options.clusters)
+    return model, start
+
+
+def _fit(
+    data: Dataset,
+    model: "SmileModel",
+    options: Namespace,
+    checkpoint: Path | None,
+    start: "Result | None" = None,
+) -> "Result":
+    from smile_pyro.fitting import fit
+
     return fit(
         data,
         model,
@@ -116,5 +144,5 @@ def _fit(data: Dataset, options: Namespace, checkpoint: Path | None, start: Path
         progress=not options.quiet,
         max_rounds=options.max_rounds,
         checkpoint=checkpoint,
-        start=None if start is None else load(saved_result(start)),
+        start=start,
     )

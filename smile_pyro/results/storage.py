@@ -124,6 +124,12 @@ class AbsentPrior(torch.distributions.Distribution):
         return "a prior of your own"
 
 
+def is_whole(model: SmileModel) -> bool:
+    """Whether a loaded model has no stand-ins."""
+    parts = [*(getattr(model, name) for name in COMPONENTS), *model.priors.values()]
+    return not any(isinstance(each, Absent | AbsentPrior) for each in parts)
+
+
 def pack_estimate(estimate: Estimate) -> Packed:
     """An estimate without its dataset."""
 

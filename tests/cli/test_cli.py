@@ -59,6 +59,19 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"torch", "pandas", "numpy"}
 
 
+def test_start_keeps_the_earlier_model_or_says_why_not(run, split, small_fit):
+    small_fit.save("plain.smile")
+    assert run("fit", "study", "--out", "again", "--start", "plain.smile", "--max-rounds", "1")[0] == 0
+    assert smile.load("again/result.smile").specification.calibration is False
+
+    model = smile.SmileModel(4, sources=lambda data, latent: smile.Sources("isotropic")(data, latent))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", smile.ConvergenceWarning)
+        smile.fit(split[0], model, max_rounds=1, tolerance=1, progress=False).save("own.smile")
+    status, _, errors = run("fit", "study", "--out", "other", "--start", "own.smile", *SMALL)
+    assert status == 0 and "uses the built-in ones" in errors
+
+
 def test_fit_review_refit_and_export(run, split, tmp_path):
     write_answers(split[1], "study")
     status, output, errors = run("fit", "study", "--out", "first", "--paper", "--clusters", "6", *SMALL)

@@ -48,6 +48,15 @@ def test_a_refit_of_the_same_study_stays_where_it_was(real_fit):
     assert (again.mapping()["probability"] - real_fit.mapping()["probability"]).abs().mean() < 0.01
 
 
+def test_a_rejected_proposal_is_ruled_out_without_a_full_fit(real_fit):
+    surest = real_fit.mapping().nlargest(1, "probability")["cluster"]
+    data = real_fit.data.replace(prior=surest.reset_index().assign(probability=0.0))
+    result = smile.fit(data, start=real_fit, **BRIEF)
+    listed = result.membership(top=None).set_index("code").loc[surest.index]
+    assert MARK in result.settings and surest.iloc[0] not in listed["cluster"].tolist()
+    assert listed["probability"].sum() == pytest.approx(1)
+
+
 def test_small_reviews_add_up_to_a_full_fit_even_through_a_saved_file(lumpy, warm, reloaded):
     more = lumpy[1].clusters[warm.mapping().index.difference(warm.data.unmatched)[:3]]
     start = reloaded(warm)

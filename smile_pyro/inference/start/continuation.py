@@ -5,6 +5,7 @@ Its space, its found clusters and its held-out anchors are kept, and the rounds 
 
 from dataclasses import replace
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -66,10 +67,16 @@ def can_continue(earlier: Estimate, data: Dataset, model: SmileModel, like: Tens
         and decided(data) <= (1 + _GROWTH) * at_full_fit
         and data.features["category"].equals(old.features["category"])
         and data.anchors.reindex(old.anchors.index).equals(old.anchors)
-        and all(getattr(data, name).equals(getattr(old, name)) for name in ("prior", "candidates"))
+        and _soft_prior(data).equals(_soft_prior(old))
+        and data.candidates.equals(old.candidates)
         and list(data.sources) == list(old.sources)
         and all(table.equals(old.sources[name]) for name, table in data.sources.items())
     )
+
+
+def _soft_prior(data: Dataset) -> pd.DataFrame:
+    """The prior without the rejections, which only take a cluster off a list."""
+    return data.prior[data.prior["probability"] > 0].reset_index(drop=True)
 
 
 def continued(
