@@ -106,7 +106,7 @@ def ablate(arguments: argparse.Namespace) -> pd.DataFrame:
     options = {"guide": arguments.guide, "seed": arguments.seed, "progress": False}
     if arguments.quick:
         models = {name: model.replace(rank=3) for name, model in models.items()}
-        options |= {"max_rounds": 1, "tolerance": 0.1}
+        options |= {"max_rounds": 1, "tolerance": 1.0}
     tables = []
     for name in chosen:
         print(f"Fitting {name}", file=sys.stderr, flush=True)

@@ -16,7 +16,7 @@ from smile_pyro.formats.files import atomic_write
 
 BASELINES = {"SVD": "svd", "AJIVE": "ajive", "SLIDE": "slide"}
 CLUSTERINGS = {"k": "kmeans", "h": "hierarchical"}
-QUICK_FIT = {"max_rounds": 1, "tolerance": 0.1}
+QUICK_FIT = {"max_rounds": 1, "tolerance": 1.0}
 
 # Neighbouring tasks run different methods on one study.
 simulate = lru_cache(maxsize=1)(smile.simulate)

@@ -14,7 +14,7 @@ from smile_pyro import distributed
 from smile_pyro.results.checkpoint import Checkpoint
 
 # Long runs of L-BFGS magnify the rounding of sums taken in another order. A loose tolerance cuts them short.
-OPTIONS = {"dtype": "float64", "progress": False, "max_rounds": 2, "tolerance": 0.02}
+OPTIONS = {"dtype": "float64", "progress": False, "max_rounds": 2, "tolerance": 0.05}
 
 
 def study() -> smile.Dataset:

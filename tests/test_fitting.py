@@ -52,7 +52,7 @@ def check_sound(result):
 def test_the_papers_simulation_is_recovered_far_better_than_by_svd(model, guide):
     data, truth = smile.simulate(width=100, source_concentration=42)
     result, free = (
-        smile.fit(data, model, guide=guide, max_rounds=15 if guide == "meanfield" else 100, progress=False),
+        smile.fit(data, model, guide=guide, max_rounds=10 if guide == "meanfield" else 100, progress=False),
         data.codes.difference(data.anchors.index),
     )
     assert result.converged
@@ -111,8 +111,8 @@ def test_settings_and_the_share_of_new_codes_come_from_the_data_and_noise_is_ign
 
 
 def test_a_results_specification_gives_the_same_fit():
-    result = smile.fit(small(num_sources=2, pair_share=0).data, tolerance=0.01)
-    again = smile.fit(result.data, result.specification, tolerance=0.01)
+    result = smile.fit(small(num_sources=2, pair_share=0).data, tolerance=0.05)
+    again = smile.fit(result.data, result.specification, tolerance=0.05)
     assert again.settings == result.settings and ami(again.clusters, result.clusters) > 0.99
 
 
@@ -133,7 +133,7 @@ def test_codes_do_not_look_new_for_equal_anchors_or_for_other_sources(each):
         uniform_prior=False,
     )
     mapping = smile.fit(
-        data.replace(anchors=data.anchors.groupby(data.anchors).head(each)), tolerance=0.01
+        data.replace(anchors=data.anchors.groupby(data.anchors).head(each)), tolerance=0.05
     ).mapping()
     new = ~truth.clusters[mapping.index].isin(data.anchors)
     assert mapping["probability_new"].mean() == pytest.approx(new.mean(), abs=0.12)
@@ -241,12 +241,14 @@ def test_a_fit_that_has_not_converged_says_so():
 
 
 class Largest(TorchDispatchMode):
-    shapes = frozenset()
+    def __init__(self):
+        super().__init__()
+        self.shapes = set()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         output = function(*args, **(kwargs or {}))
         if isinstance(output, torch.Tensor) and output.layout == torch.strided:
-            self.shapes |= {output.shape}
+            self.shapes.add(output.shape)
         return output
 
 

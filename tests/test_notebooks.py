@@ -23,11 +23,18 @@ def code_cells(path):
     return [cell for cell in cells if cell["cell_type"] == "code"]
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs(path, monkeypatch, hpo_example):
+def needs_hpo(path):
+    """Such notebooks run last, by when another test process may have built the study."""
+    return b"hpo_study" in path.read_bytes()
+
+
+@pytest.mark.parametrize("path", sorted(NOTEBOOKS, key=needs_hpo), ids=lambda path: path.stem)
+def test_a_notebook_runs(path, monkeypatch, request):
     matplotlib.use("Agg")
     monkeypatch.setenv("SMILE_QUICK", "1")
-    monkeypatch.setattr("smile_pyro.data.hpo.hpo_study", lambda: hpo_example[:2])
+    if needs_hpo(path):
+        study = request.getfixturevalue("hpo_example")[:2]
+        monkeypatch.setattr("smile_pyro.data.hpo.hpo_study", lambda: study)
     monkeypatch.chdir(path.parent)
     monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
     monkeypatch.setattr("smile_pyro.inference.stock.nuts._DEEPEST_TREE", 3)

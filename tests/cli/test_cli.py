@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,7 @@ def run(split, tmp_path, monkeypatch, capsys):
     """Run a command in a folder that holds ``study``, and give its status, output and errors."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(report, "_pictures", lambda result: dict.fromkeys(["history", "sources", "map"], ""))
+    monkeypatch.setattr(fitting, "fit", partial(fitting.fit, tolerance=0.05))
     smile.write_study(split[0], "study")
     return lambda *arguments: (main(arguments), *capsys.readouterr())
 
@@ -46,7 +48,7 @@ def small_fit(split):
 
 
 @pytest.fixture
-def prefitted(small_fit, monkeypatch):
+def prefitted(run, small_fit, monkeypatch):
     """For tests of what follows the fit of ``study``."""
     monkeypatch.setattr(fitting, "fit", lambda *_, **__: small_fit)
 

@@ -71,7 +71,8 @@ def exact_coassignment():
     return together / total
 
 
-def test_coassignment_matches_the_exact_posterior(circle):
+def test_coassignment_matches_the_exact_posterior(circle, monkeypatch):
+    monkeypatch.setattr("smile_pyro.inference.stock.nuts._DEEPEST_TREE", 2)
     generator = torch.get_rng_state()
     samples = sample_nuts(circle, draws=200, warmup=20, chains=1, target_acceptance=0.7, progress=False)
     assert torch.equal(generator, torch.get_rng_state()) and not pyro.get_param_store().keys()

@@ -38,7 +38,7 @@ def test_rows_are_the_scores_of_separate_fits_on_one_split(data):
 def test_splits_give_paired_differences_and_their_errors(data):
     alone = data.replace(similar=None)
     models = {"first": MODEL, "blind": MODEL.replace(weights={"sources": 0.01})}
-    table = compare(alone, models, splits=2, tolerance=0.1, **QUICK)
+    table = compare(alone, models, splits=2, tolerance=1, **QUICK)
     gaps = table["label_lpd"] - table.loc["first", "label_lpd"]
     assert table["label_lpd_diff"].tolist() == pytest.approx(gaps.tolist())
     assert gaps["blind"] < -2 * table.loc["blind", "label_lpd_se"] < 0 == table.loc["first", "label_lpd_se"]

@@ -15,7 +15,7 @@ MARK = "decided_at_full_fit"
 def reviewed(data, told):
     known = told.isin(data.anchors)
     anchors = pd.concat([data.anchors, told[known]])
-    return data.replace(anchors=anchors, unmatched=[*data.unmatched, *told.index[~known]])
+    return data.replace(anchors=anchors, unmatched=[*data.unmatched["code"], *told.index[~known]])
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +58,7 @@ def test_a_rejected_proposal_is_ruled_out_without_a_full_fit(real_fit):
 
 
 def test_small_reviews_add_up_to_a_full_fit_even_through_a_saved_file(lumpy, warm, reloaded):
-    more = lumpy[1].clusters[warm.mapping().index.difference(warm.data.unmatched)[:3]]
+    more = lumpy[1].clusters[warm.mapping().index.difference(warm.data.unmatched["code"])[:3]]
     start = reloaded(warm)
     assert smile.fit(warm.data, start=start, **BRIEF).settings[MARK] == warm.settings[MARK]
     assert MARK not in smile.fit(reviewed(warm.data, more), start=start, **BRIEF).settings

@@ -41,7 +41,7 @@ def clear():
     size = {"num_codes": 120, "num_clusters": 8, "rank": 4, "width": 12, "center_mean": 0, "pair_share": 0}
     known = {"anchored_share": 0.5, "withheld_share": 0.3}
     data, truth = smile.simulate(**size, **known, concentration=300, from_model=True, noise=0.2, seed=1)
-    return smile.fit(data, smile.SmileModel(4, 8, normalize=False), progress=False), truth
+    return smile.fit(data, smile.SmileModel(4, 8, normalize=False), tolerance=0.01, progress=False), truth
 
 
 def test_a_cluster_that_was_absorbed_is_split_off_and_one_that_was_cut_is_merged(clear):
@@ -61,7 +61,9 @@ def test_a_cluster_that_was_absorbed_is_split_off_and_one_that_was_cut_is_merged
 def test_the_number_of_occupied_clusters_is_not_capped_by_the_fit(clear):
     result, _ = clear
     assert result.occupied_clusters(draws=60).idxmax() == 8
-    chances = smile.fit(result.data, smile.SmileModel(4, 7, normalize=False)).occupied_clusters(draws=100)
+    chances = smile.fit(
+        result.data, smile.SmileModel(4, 7, normalize=False), tolerance=0.01
+    ).occupied_clusters(draws=100)
     assert chances.sum() == pytest.approx(1) and chances.get(7, 0) < 0.5
     with pytest.raises(smile.InputError, match="draws"):
         result.occupied_clusters(draws=0)

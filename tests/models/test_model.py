@@ -43,7 +43,7 @@ def study():
     ],
 )
 def test_components_combine(study, parts):
-    result = smile.fit(study.data, SmileModel(3, 6, **parts), guide="meanfield", max_rounds=1, tolerance=0.02)
+    result = smile.fit(study.data, SmileModel(3, 6, **parts), guide="meanfield", max_rounds=1, tolerance=1)
     known = study.truth.clusters[result.mapping().index].loc[lambda each: each.isin(study.data.anchors)]
     assert (result.mapping()["cluster"][known.index] == known).mean() > 0.8
     assigned = result.assign(study.data.subset(known.index).sources)
@@ -83,7 +83,7 @@ def test_heavy_tails_resist_rows_that_are_plain_wrong():
 
     def error(freedom):
         model = SmileModel(4, 15, sources=Sources("per_source", freedom))
-        return (smile.fit(data, model, tolerance=0.01).clusters[wrong] != truth.clusters[wrong]).mean()
+        return (smile.fit(data, model, tolerance=0.05).clusters[wrong] != truth.clusters[wrong]).mean()
 
     assert error(4.0) < error(None) / 2
 

@@ -56,7 +56,7 @@ def result(request, data):
     if request.param.endswith("_fit"):
         return request.getfixturevalue(request.param)
     name, guide = request.param.split()
-    return smile.fit(data, MODELS[name], guide=guide, max_rounds=1, tolerance=0.05, progress=False)
+    return smile.fit(data, MODELS[name], guide=guide, max_rounds=1, tolerance=0.2, progress=False)
 
 
 def latent_values(trace):

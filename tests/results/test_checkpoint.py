@@ -23,6 +23,18 @@ MODEL = smile.SmileModel(rank=3, num_clusters=7, learn_loadings=False)
 OPTIONS = {"max_rounds": 2, "tolerance": 0, "progress": False}
 
 
+def shorten_climbs(patch):
+    """At a tolerance of 0 no round converges, but every climb would take all its steps."""
+    patch.setattr("smile_pyro.inference.rounds._STEPS", 2)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _short_climbs():
+    with pytest.MonkeyPatch.context() as patch:
+        shorten_climbs(patch)
+        yield
+
+
 @cache
 def study():
     return smile.simulate(
@@ -79,6 +91,7 @@ def interrupted(path, guide, rounds):
 
 def killed(path, guide, rounds):
     with pytest.MonkeyPatch.context() as patch:
+        shorten_climbs(patch)
         stop_while_writing(patch, rounds, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
         smile.fit(study(), MODEL, guide=guide, checkpoint=path, **OPTIONS)
 

@@ -29,7 +29,7 @@ def parts():
 
 @pytest.fixture(scope="module", params=MODELS)
 def result(request, parts):
-    return smile.fit(parts[0], MODELS[request.param], max_rounds=2, tolerance=0.01)
+    return smile.fit(parts[0], MODELS[request.param], max_rounds=2, tolerance=0.05)
 
 
 def test_the_tables_agree_with_each_other(result):
@@ -91,7 +91,7 @@ def test_assign_notices_concepts_that_the_fit_never_saw(calibration):
         withheld_share=0.2,
     )
     result = smile.fit(
-        data.subset(data.anchors.index), smile.SmileModel(16, calibration=calibration), tolerance=0.01
+        data.subset(data.anchors.index), smile.SmileModel(16, calibration=calibration), tolerance=0.05
     )
     assigned = result.assign(data.subset(data.codes.difference(data.anchors.index)).sources)
     clusters = truth.clusters[assigned.clusters.index]

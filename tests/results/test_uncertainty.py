@@ -20,8 +20,10 @@ DRAWS = 600
 @pytest.fixture(scope="module")
 def drawn(posterior_fit):
     with isolated(1):
-        draws = [posterior_fit.guide() for _ in range(DRAWS)]
-    return {name: np.stack([each[name].numpy() for each in draws]) for name in draws[0]}
+        shapes = {name: each.shape for name, each in posterior_fit.guide().items()}
+        with pyro.plate("draws", DRAWS, dim=-2):
+            draws = posterior_fit.guide()
+    return {name: each.reshape(DRAWS, *shapes[name]).numpy() for name, each in draws.items()}
 
 
 def all_pairs(codes):
@@ -93,8 +95,8 @@ def test_intervals_cover_scores_computed_from_draws(posterior_fit, drawn):
     lengths = np.sqrt(inner(first, metric, first) * inner(second, metric, second))
     log_odds = drawn["related_intercept"][:, None] + inner(first, matrix("related"), second)
     for scores, table in (
-        (inner(first, metric, second) / lengths, posterior_fit.similarity_interval(pairs, 0.8, draws=1500)),
-        (log_odds, posterior_fit.relatedness_interval(pairs, 0.8, draws=1500)),
+        (inner(first, metric, second) / lengths, posterior_fit.similarity_interval(pairs, 0.8, draws=DRAWS)),
+        (log_odds, posterior_fit.relatedness_interval(pairs, 0.8, draws=DRAWS)),
     ):
         assert table.index.equals(pairs.index)
         below = [(scores <= table[column].to_numpy()).mean() for column in ("lower", "median", "upper")]

@@ -20,7 +20,7 @@ def refit():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", smile.ConvergenceWarning)
             model = smile.SmileModel(4) if data.vocabulary else smile.SmileModel(4, 6, calibration=False)
-            return smile.fit(data, model, max_rounds=1, progress=False)
+            return smile.fit(data, model, max_rounds=1, tolerance=0.05, progress=False)
 
     return refit
 

@@ -60,7 +60,7 @@ def result():
         anchors=pd.Series(np.take(CLUSTERS, labels[:20]), codes[:20]),
         prior=pd.DataFrame({"code": ["250.1", "250.10"], "cluster": ["3.1", "3.10"], "probability": 0.9}),
     )
-    return smile.fit(data, MODEL, progress=False, max_rounds=2)
+    return smile.fit(data, MODEL, progress=False, max_rounds=2, tolerance=0.05)
 
 
 def filled(result, path, decisions):
@@ -130,7 +130,7 @@ def test_review_and_refit_form_a_loop(result, tmp_path):
     first = filled(result, tmp_path / "first.xlsx", {"250.1": "accept 2", "042": "reject"})
     data, wrong = apply_review(result.data, first), result.mapping().loc["042", "cluster"]
     assert apply_review(data, first).prior.equals(data.prior)
-    smile.fit(data, MODEL, progress=False, max_rounds=2).save(tmp_path / "refit.smile")
+    smile.fit(data, MODEL, progress=False, max_rounds=2, tolerance=0.05).save(tmp_path / "refit.smile")
     refit = smile.load(tmp_path / "refit.smile")
     assert refit.clusters["250.1"] == result.mapping().loc["250.1", "cluster_2"]
 

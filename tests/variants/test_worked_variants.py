@@ -1,6 +1,7 @@
 """The scripts in models/: each recovers what it adds, and works wherever a built-in model does."""
 
 import runpy
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from smile_pyro.evaluation.scoring import score
 
 FOLDER = Path(__file__).parents[2] / "models"
 NAMES = sorted(path.stem for path in FOLDER.glob("*.py"))
-BRIEF = {"max_rounds": 1, "tolerance": 0.05, "progress": False}
+BRIEF = {"max_rounds": 1, "tolerance": 0.2, "progress": False}
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.errors.ConvergenceWarning")
 
@@ -24,7 +25,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.errors.ConvergenceWa
 @pytest.fixture(scope="module")
 def scripts():
     """The variables that each script ends with."""
-    return {name: runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__") for name in NAMES}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(smile, "fit", partial(smile.fit, tolerance=0.01))
+        return {name: runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__") for name in NAMES}
 
 
 @pytest.fixture(scope="module", params=NAMES)

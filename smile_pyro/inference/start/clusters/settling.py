@@ -24,7 +24,7 @@ from smile_pyro.models.joint.bound import Site, component_of
 from smile_pyro.models.model import COMPONENTS, FEATURE_LEVEL
 
 _PASSES, _STEPS, _CONCENTRATION_STEPS, _EM_STEPS = 3, 25, 5, 15
-_ROUGH = 0.01  # the tolerance past which EM takes fewer steps
+_ROUGH = 0.01  # the tolerance past which there are fewer passes, and fewer steps of EM
 
 
 def settle(estimate: Estimate, tolerance: float) -> Estimate:
@@ -33,10 +33,11 @@ def settle(estimate: Estimate, tolerance: float) -> Estimate:
     A composite whose mixture weight is open gets the one that makes its loss a joint likelihood.
     """
     effort = (_ROUGH / max(tolerance, _ROUGH)) ** 0.5
+    passes = max(2, math.ceil(effort * _PASSES))
     given = estimate.model.specification.weights.get("mixture")
     if estimate.model.composite and given is None:
         estimate = _weigh_mixture(estimate)
-    for number in range(_PASSES):
+    for number in range(passes):
         evidence = vector_evidence(estimate)
         estimate = update_integrated(estimate, evidence, math.ceil(effort * _CONCENTRATION_STEPS))
         if estimate.model.composite and given is None:
@@ -45,7 +46,7 @@ def settle(estimate: Estimate, tolerance: float) -> Estimate:
             break
         if number:
             estimate = _seed_again(estimate, evidence, math.ceil(effort * _EM_STEPS))
-        if number < _PASSES - 1:
+        if number < passes - 1:
             estimate = _refine(estimate, evidence, tolerance)
     return estimate
 
