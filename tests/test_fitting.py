@@ -162,20 +162,19 @@ AWKWARD = {
         sources={"a": data.sources["source1"][:30]}
     ),
     "3 codes": lambda data: smile.Dataset({"a": data.sources["source1"][:3]}),
-    "singletons": lambda data: data.replace(anchors=pd.Series(data.codes[:40], data.codes[:40])),
-    "one anchor": lambda data: data.replace(anchors=data.anchors[:1]),
+    "singletons, and only positive pairs": lambda data: data.replace(
+        anchors=pd.Series(data.codes[:40], data.codes[:40]),
+        related=data.related.query("label == 1")[["code1", "code2"]],
+    ),
+    "one anchor, and one negative pair": lambda data: data.replace(
+        anchors=data.anchors[:1], similar=data.similar.query("label == 0")[:1], related=None
+    ),
     "all anchored": lambda data: data.subset(data.anchors.index),
     "duplicate vectors": duplicates,
-    "only positive pairs": lambda data: data.replace(
-        related=data.related.query("label == 1")[["code1", "code2"]]
-    ),
-    "one negative pair": lambda data: data.replace(
-        similar=data.similar.query("label == 0")[:1], related=None
-    ),
     "categories": in_categories,
-    "candidates": lambda data: data.replace(candidates=data.similar.query("label == 1")[["code1", "code2"]]),
-    "no complete source": lambda data: data.replace(
-        sources={"a": data.sources["source1"][20:], "b": data.sources["source2"]}
+    "no complete source, and candidates": lambda data: data.replace(
+        sources={"a": data.sources["source1"][20:], "b": data.sources["source2"]},
+        candidates=data.similar.query("label == 1")[["code1", "code2"]],
     ),
 }
 

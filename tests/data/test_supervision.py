@@ -1,4 +1,5 @@
 import itertools
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,7 @@ def test_several_parents_and_inner_codes_match_a_pair_by_pair_reading(seed):
     rng = np.random.default_rng(seed)
     above = {str(i): {str(p) for p in rng.integers(0, i, 1 + (i % 5 == 0))} for i in range(1, 45)}
 
+    @cache
     def up(code, steps):
         return {code} if steps == 0 else {p for c in up(code, steps - 1) for p in above.get(c, ())}
 

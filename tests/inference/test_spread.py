@@ -68,8 +68,8 @@ def test_the_posterior_covers_the_models_own_draws():
     data = smile.simulate(
         **size, num_similar=0, num_related=800, withheld_share=0.3, from_model=True, noise=1.2
     ).data
-    result = smile.fit(data, smile.SmileModel(3, 6), tolerance=0.01, progress=False)
-    table = smile.simulation_based_calibration(result, 2, max_rounds=25, progress=False)
+    result = smile.fit(data, smile.SmileModel(3, 6), tolerance=0.05, progress=False)
+    table = smile.simulation_based_calibration(result, 2, max_rounds=25, tolerance=0.004, progress=False)
     assert {"concentration", "norm of loadings/source1", "cosines of centres"} < set(table["statistic"])
     assert 0.75 < table["covered"].mean() < 1 and table["rank"].mean() == pytest.approx(0.5, abs=0.15)
 
