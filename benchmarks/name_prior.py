@@ -23,11 +23,11 @@ import torch
 from scipy.optimize import minimize
 from torch.nn.functional import logsigmoid
 
-from smile_pyro.data.matching.matches import Matches, match_names
-from smile_pyro.data.matching.meaning import Encode
-from smile_pyro.data.matching.prior import TABLE
 from smile_pyro.data.names import sentences
 from smile_pyro.data.vocabulary import Vocabulary
+from smile_pyro.matching.names.matches import Matches, match_names
+from smile_pyro.matching.names.meaning import Encode
+from smile_pyro.matching.names.prior import TABLE
 
 STUDY_WEIGHT = 1_000  # in codes
 CODES_PER_TASK = 600

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from smile_pyro.data.matching.matches import search_names
 from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import explain_unknown
 from smile_pyro.formats.origin import examples
 from smile_pyro.inference.estimate import Estimate
+from smile_pyro.matching.names.matches import search_names
 from smile_pyro.results import tables
 from smile_pyro.results.tables import to_numpy
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 from scipy.special import expit, softmax
 
-from smile_pyro.data.matching.prior import name_prior
+from smile_pyro.matching.names.prior import name_prior
 
 
 @pytest.fixture

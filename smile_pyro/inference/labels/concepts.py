@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from smile_pyro.data.dataset import Dataset
-from smile_pyro.data.matching.matches import Matches, match_names
 from smile_pyro.distributions.sparse import blocks
 from smile_pyro.inference.labels.directions import gaussian_directions
+from smile_pyro.matching.names.matches import Matches, match_names
 from smile_pyro.models import Observations
 from smile_pyro.models.joint.bound import Values
 from smile_pyro.models.joint.evidence import MATCHED, OPEN, UNMATCHED, Cases

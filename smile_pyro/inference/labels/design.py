@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from smile_pyro.data.matching.prior import name_prior
 from smile_pyro.inference.labels.neighborhood import BY_SOURCE, CROWD_FEATURES, CROWD_SURROUNDINGS
+from smile_pyro.matching.names.prior import name_prior
 from smile_pyro.models import Calibration
 from smile_pyro.models.joint.evidence import HIDDEN, MATCHED, OPEN, UNMATCHED, Cases, Design
 from smile_pyro.models.joint.outcomes import FOUND

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from smile_pyro.data.dataset import Dataset
-from smile_pyro.data.matching.matches import Matches
 from smile_pyro.data.priors import spectral_prior
 from smile_pyro.data.supervision import random_negatives
 from smile_pyro.distributions import shards
@@ -33,6 +32,7 @@ from smile_pyro.inference.start.outcomes import gather_cases, with_outcomes
 from smile_pyro.inference.start.routes import DISCRIMINANT, Factor, route_of
 from smile_pyro.inference.start.settings import choose_settings
 from smile_pyro.inference.start.statements import check_statements
+from smile_pyro.matching.names.matches import Matches
 from smile_pyro.models import Mixture, Neighbors, SmileModel
 from smile_pyro.models.joint.evidence import Cases
 from smile_pyro.models.observations import Observations, observe

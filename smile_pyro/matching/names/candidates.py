@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.matching.index import NameIndex, largest, spans
+from smile_pyro.matching.names.index import NameIndex, largest, spans
 
 WIDTH = 24
 _PER_SEARCH = 32

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.matching.alignment import Aligner
-from smile_pyro.data.matching.candidates import Shortlist
-from smile_pyro.data.matching.index import NameIndex, sample, spans
-from smile_pyro.data.matching.meaning import Encode
 from smile_pyro.data.vocabulary import Vocabulary
+from smile_pyro.matching.names.alignment import Aligner
+from smile_pyro.matching.names.candidates import Shortlist
+from smile_pyro.matching.names.index import NameIndex, sample, spans
+from smile_pyro.matching.names.meaning import Encode
 
 _ALIGNED_NAMES = 4
 _REGRESSED_NAMES = 10

@@ -10,14 +10,14 @@ from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.linear_model import Ridge
 from sklearn.preprocessing import normalize
 
-from smile_pyro.data.matching import index as index_module
-from smile_pyro.data.matching import matches as matches_module
-from smile_pyro.data.matching.association import associations
-from smile_pyro.data.matching.index import NameIndex
-from smile_pyro.data.matching.matches import match_names, search_names
-from smile_pyro.data.matching.spelling import Spelling, split_words
 from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputError
+from smile_pyro.matching.names import index as index_module
+from smile_pyro.matching.names import matches as matches_module
+from smile_pyro.matching.names.association import associations
+from smile_pyro.matching.names.index import NameIndex
+from smile_pyro.matching.names.matches import match_names, search_names
+from smile_pyro.matching.names.spelling import Spelling, split_words
 
 WORDS = "sodium glucose urine blood serum count cell ratio total free acid protein panel fluid iron level"
 NONE = pd.Series(dtype=str)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.matching.meaning import Encode, Meaning
-from smile_pyro.data.matching.spelling import Spelling
 from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputError
+from smile_pyro.matching.names.meaning import Encode, Meaning
+from smile_pyro.matching.names.spelling import Spelling
 
 MAX_NAMES = 5_000_000
 ENCODED_NAMES = 100_000

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import linalg, sparse
 from sklearn.preprocessing import normalize
 
-from smile_pyro.data.matching.index import NameIndex, sample
+from smile_pyro.matching.names.index import NameIndex, sample
 
 MAX_EXAMPLES = 2_000
 _RIDGE = 1.0

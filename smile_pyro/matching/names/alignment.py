@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from smile_pyro.data.matching.index import NameIndex, spans
-from smile_pyro.data.matching.meaning import Encode, Meaning
+from smile_pyro.matching.names.index import NameIndex, spans
+from smile_pyro.matching.names.meaning import Encode, Meaning
 
 _DIGITS = re.compile(r"\d+")
 _NUMERALS = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii")

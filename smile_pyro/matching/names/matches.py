@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.matching import evidence
-from smile_pyro.data.matching.association import associations
-from smile_pyro.data.matching.candidates import WIDTH, shortlists
-from smile_pyro.data.matching.index import NameIndex, largest
-from smile_pyro.data.matching.meaning import Encode
 from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputError
+from smile_pyro.matching.names import evidence
+from smile_pyro.matching.names.association import associations
+from smile_pyro.matching.names.candidates import WIDTH, shortlists
+from smile_pyro.matching.names.index import NameIndex, largest
+from smile_pyro.matching.names.meaning import Encode
 
 MAX_HELD_OUT = 3_000
 
