@@ -37,6 +37,7 @@ _HOMES = {
     "search": "evaluation.selection",
     "simulate": "data.simulation",
     "simulation_based_calibration": "evaluation.calibration",
+    "summarize_site": "data.sites.summary",
     "write_embeddings": "formats.writers",
     "write_study": "data.study",
 }

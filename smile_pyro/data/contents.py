@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smile_pyro.data.checks import consistency
+from smile_pyro.data.checks.answers import PairAnswers
 from smile_pyro.data.checks.tables import clean_table
 from smile_pyro.data.names import concepts
 from smile_pyro.data.names.encoder import Encoder
@@ -22,6 +23,7 @@ from smile_pyro.formats.vectors import clean_vectors, split_frame, vector_column
 
 PAIRS = ("candidates", "similar", "related")
 REVIEWS = ("unmatched", "decisions", "audits")
+ROW_TABLES = ("prior", *REVIEWS, *PAIRS, "values", "same", "groups")  # DataFrames whose rows name codes
 
 
 class Contents:
@@ -38,6 +40,9 @@ class Contents:
     unmatched: pd.DataFrame
     decisions: pd.DataFrame
     audits: pd.DataFrame
+    values: pd.DataFrame
+    same: pd.DataFrame
+    groups: pd.DataFrame
     vocabulary: Vocabulary | None = None
     encoder: Encoder | None = None
     notes: list[str]
@@ -62,7 +67,7 @@ class Contents:
         if "sources" in given:
             held = self._set_sources(given["sources"], notes)
             if len(self.features) and (positions(held, self.codes) < 0).any():
-                given = {name: getattr(self, name) for name in ("anchors", "prior", *REVIEWS, *PAIRS)} | given
+                given = {name: getattr(self, name) for name in ("anchors", *ROW_TABLES)} | given
             self.codes = held
         if "sources" in given or "features" in given:
             self._set_features(given, notes)
@@ -70,7 +75,7 @@ class Contents:
             given = given | self._with_known(given, notes)
             table = clean_table("anchors", given["anchors"], self.codes, notes, self._known_clusters())
             self.anchors = table.set_index("code")["cluster"]
-        for name in ("prior", *REVIEWS, *PAIRS):
+        for name in ROW_TABLES:
             if name in given:
                 setattr(self, name, clean_table(name, given[name], self.codes, notes, self._known_clusters()))
         if given.keys() & {"features", "anchors", "prior", "vocabulary"}:
@@ -82,6 +87,8 @@ class Contents:
             self._check_clusters(clusters, notes)
         if given.keys() & {"anchors", "unmatched"}:
             consistency.check_unmatched(self.unmatched, self.anchors)
+        if len(self.same):
+            PairAnswers(self)  # refuses answers that contradict each other
         notes = [note for note in notes if note not in self.notes]
         self.notes += notes
         warn(notes, stacklevel=4)

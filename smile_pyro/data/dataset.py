@@ -10,7 +10,8 @@ import pandas as pd
 
 from smile_pyro.data import summary
 from smile_pyro.data.checks.tables import COLUMNS
-from smile_pyro.data.contents import PAIRS, REVIEWS, Contents
+from smile_pyro.data.contents import ROW_TABLES, Contents
+from smile_pyro.data.joining import join_sites, listed_sites
 from smile_pyro.data.names.encoder import Encoder
 from smile_pyro.data.names.sentences import DEFAULT_MODEL
 from smile_pyro.data.names.sources import check_same_model, read_names, stand_ins
@@ -37,8 +38,8 @@ class Dataset(Contents):
         By name, one vector per code. Sources may differ in codes and in width. A row of zeros or of NaN
         means that the source lacks the code.
     features
-        ``code``, and optionally ``description``, ``category``, ``unit`` and ``count`` (how often the code is
-        used). No cluster spans categories.
+        ``code``, and optionally ``description``, ``category``, ``unit``, ``count`` (how often the code is
+        used) and ``site``. No cluster spans categories.
     anchors
         ``code, cluster``: known memberships. A Series indexed by code works too, and so do an OMOP
         SOURCE_TO_CONCEPT_MAP, a Usagi file and SSSOM, whose "no match" rows are added to `unmatched`.
@@ -53,6 +54,13 @@ class Dataset(Contents):
         ``code``: a person reviewed it, and found no anchored cluster or concept for it. A list works too.
     decisions, audits
         The record of reviews, which ``apply_review`` keeps for the exports and the guarantee. No fit uses it.
+    values
+        ``code, q10, q25, q50, q75, q90``: quantiles of a code's numeric values, for linking sites.
+    same
+        ``code1, code2, label``: a person found that two sites' codes mean the same (1) or do not (0).
+    groups
+        ``code, group``, and optionally the ``name`` that a person gave: an earlier crosswalk, whose
+        identifiers a fit keeps. It does not decide which codes are linked.
     vocabulary, encoder
         Those of a study that was built from names. To build one, use `from_names`.
 
@@ -63,11 +71,11 @@ class Dataset(Contents):
     sources : dict of DataFrame
         The vectors as given, indexed by code. Clean float32 and float64 tables are not copied.
     features : DataFrame
-        ``description, category``, indexed by `codes`, with "" for none. Also ``unit`` and ``count`` (NaN for
-        none), if they were given.
+        ``description, category``, indexed by `codes`, with "" for none. Also ``unit``, ``site`` and ``count``
+        (NaN for none), if they were given.
     anchors : Series
         Code to cluster.
-    prior, candidates, similar, related, unmatched, decisions, audits : DataFrame
+    prior, candidates, similar, related, unmatched, decisions, audits, values, same, groups : DataFrame
         The rows that were kept; empty for a table that was not given. `prior` has no anchored code.
     vocabulary : Vocabulary or None
         The standard concepts, in a study that is built from names.
@@ -96,6 +104,9 @@ class Dataset(Contents):
         unmatched: Table | Iterable[str] | None = None,
         decisions: Table | None = None,
         audits: Table | None = None,
+        values: Table | None = None,
+        same: Table | None = None,
+        groups: Table | None = None,
         vocabulary: Vocabulary | None = None,
         encoder: Encoder | None = None,
     ) -> None:
@@ -106,7 +117,7 @@ class Dataset(Contents):
         self.features = pd.DataFrame(columns=["description", "category"], dtype=str)
         self.anchors, self.prior = pd.Series(dtype=str), pd.DataFrame(columns=COLUMNS["prior"], dtype=str)
         tables = (features, anchors, prior, candidates, similar, related, unmatched, decisions, audits)
-        self._update({"sources": sources, **dict(zip(COLUMNS, tables, strict=True))})
+        self._update({"sources": sources, **dict(zip(COLUMNS, (*tables, values, same, groups), strict=True))})
 
     @classmethod
     def from_names(
@@ -147,6 +158,41 @@ class Dataset(Contents):
         _check_names(tables, COLUMNS)
         options = {"text_model": text_model, "device": device, "progress": progress}
         return build_from_names(features, options, sources, [], vocabulary, parents, **tables)
+
+    @classmethod
+    def from_sites(
+        cls,
+        sites: "Iterable[Dataset | str | os.PathLike[str]] | Mapping[str, Dataset | str | os.PathLike[str]]",
+        *,
+        text_model: str | os.PathLike[str] | None = DEFAULT_MODEL,
+        device: str | None = None,
+        progress: bool = True,
+        vocabulary: Vocabulary | Table | None = None,
+        **tables: Any,
+    ) -> "Dataset":
+        """Join several hospitals' summaries into one study, whose codes are ``SITE:CODE``.
+
+        Parameters
+        ----------
+        sites
+            What `summarize_site` gave, or the folders that `write_study` saved it in. An earlier study of
+            several sites can be one of them. A dict names the sites by its keys.
+        text_model, device, progress, vocabulary
+            As in `from_names`.
+        **tables
+            `same`, `groups`, `anchors` and the other tables of `Dataset`, with codes as ``SITE:CODE``. Each
+            takes the place of the sites' own table of that name.
+        """
+        _check_names(tables, [name for name in COLUMNS if name != "features"] + ["parents"])
+        from smile_pyro.data.study import read_study  # which imports this module
+
+        summaries = [
+            (name, site if isinstance(site, Dataset) else read_study(site, text_model=None))
+            for name, site in listed_sites(sites)
+        ]
+        given = join_sites(summaries) | {name: table for name, table in tables.items() if table is not None}
+        options = {"text_model": text_model, "device": device, "progress": progress}
+        return build_sites(encoder=options, notes=[], vocabulary=vocabulary, **given)
 
     def with_codes(
         self, features: Names, *, sources: Mapping[str, Table] | None = None, **tables: Any
@@ -200,7 +246,7 @@ class Dataset(Contents):
             elif not kept.all():
                 other.sources[name] = table[kept]
         other.anchors = self.anchors[positions(wanted, self.anchors.index) >= 0]
-        for name in ("prior", *REVIEWS, *PAIRS):
+        for name in ROW_TABLES:
             table = getattr(self, name)
             ends = [positions(wanted, table[end]) >= 0 for end in ("code", "code1", "code2") if end in table]
             setattr(other, name, table[np.all(ends, axis=0)].reset_index(drop=True))
@@ -214,7 +260,7 @@ class Dataset(Contents):
         return len(self.codes)
 
     def __repr__(self) -> str:
-        sizes = {name: len(getattr(self, name)) for name in ("anchors", "prior", *REVIEWS, *PAIRS, "notes")}
+        sizes = {name: len(getattr(self, name)) for name in ("anchors", *ROW_TABLES, "notes")}
         parts = [f"{name}={size:,}" for name, size in sizes.items() if size]
         headline = f"{summary.headline(self)} ({examples(list(self.sources), 8)})"
         return f"<Dataset: {'; '.join([headline, *parts])}>"
@@ -252,6 +298,22 @@ def build_from_names(
     data = Dataset(sources, features=features, vocabulary=vocabulary, encoder=encoder, **tables)
     data.notes[:0] = notes
     data._embed(encoder)
+    return data
+
+
+def build_sites(
+    features: pd.DataFrame,
+    encoder: dict[str, Any],
+    sources: Mapping[str, Table],
+    notes: list[str],
+    **tables: Any,
+) -> Dataset:
+    """Do as `build_from_names` does, but let the sources stand alone if no code has a name."""
+    if (features["description"] != "").any() or tables.get("vocabulary") is not None:
+        return build_from_names(features, encoder, sources, notes, **tables)
+    warn(notes, stacklevel=4)
+    data = Dataset(sources, features=features, **tables)
+    data.notes[:0] = notes
     return data
 
 

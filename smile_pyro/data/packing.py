@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smile_pyro.data.checks.tables import Verbatim
+from smile_pyro.data.contents import ROW_TABLES
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.names.encoder import Encoder
 from smile_pyro.data.share import Share
@@ -16,7 +17,6 @@ from smile_pyro.errors import InputWarning
 from smile_pyro.formats.origin import redact
 
 Packed = dict[str, Any]
-_TABLES = ("prior", "candidates", "similar", "related", "unmatched", "decisions", "audits")
 
 
 def pack_dataset(data: Dataset) -> Packed:
@@ -28,7 +28,7 @@ def pack_dataset(data: Dataset) -> Packed:
         positions, distinct = pd.factorize(values)
         return {"positions": positions.astype(np.int32), "distinct": list(distinct)}
 
-    tables = {name: getattr(data, name) for name in _TABLES}
+    tables = {name: getattr(data, name) for name in ROW_TABLES}
     tables |= {"features": data.features.reset_index(), "anchors": data.anchors.reset_index()}
     return {
         "sources": [

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from smile_pyro.data.checks.tables import COLUMNS
+from smile_pyro.data.checks.tables import COLUMNS, clean_table
 from smile_pyro.data.dataset import Dataset, build_from_names
 from smile_pyro.data.names.encoder import Encoder
 from smile_pyro.errors import InputError
@@ -39,15 +39,17 @@ def read_study(
 ) -> Dataset:
     """Read a study folder.
 
-    A folder with a vocabulary, with no ``sources/``, or that `write_study` wrote from names, is a study from
-    names, as `Dataset.from_names` builds it. In any other, descriptions are not embedded.
+    A folder with a vocabulary, with no ``sources/``, with a column ``site`` in its features, or that
+    `write_study` wrote from names, is a study from names, as `Dataset.from_names` builds it. In any other,
+    descriptions are not embedded.
 
     Parameters
     ----------
     folder
         Holds any of ``sources/NAME.*`` (one file of embeddings per source), ``features.*``, ``vocabulary.*``,
-        ``parents.*``, ``anchors.*``, ``prior.*``, ``candidates.*``, ``similar.*``, ``related.*`` and
-        ``unmatched.*``. Other folders, such as ``answers/``, are never read. Sources are ordered by name.
+        ``parents.*``, ``anchors.*``, ``prior.*``, ``candidates.*``, ``similar.*``, ``related.*``,
+        ``unmatched.*``, ``values.*``, ``same.*`` and ``groups.*``. Other folders, such as ``answers/``, are
+        never read. Sources are ordered by name.
     text_model, device, progress
         For a study from names, as in `Dataset.from_names`. ``"auto"`` is the model that the study was written
         with, or else the default one.
@@ -77,7 +79,7 @@ def read_study(
             sources[name] = load_embeddings(
                 path, Origin(f"source {name!r} ({path})", origin.notes), mmap=True
             )
-    if sources and tables.keys() <= COLUMNS.keys():
+    if sources and tables.keys() <= COLUMNS.keys() and not _links_names(tables.get("features"), sources):
         if text_model not in ("auto", None):
             origin.note("the text model was not used, as the study has sources and no vocabulary.")
         warn(origin.notes)
@@ -172,6 +174,14 @@ def write_study(data: Dataset, folder: str | os.PathLike[str], *, overwrite: boo
     if data.encoder:
         with atomic_write(root / _ENCODER, overwrite=overwrite) as temporary:
             temporary.write_text(json.dumps(data.encoder.describe()), encoding="utf-8")
+
+
+def _links_names(features: Path | None, sources: dict[str, Any]) -> bool:
+    """Whether the codes have sites and names, and no source stands for those names already."""
+    if features is None or sources.keys() & {"ngrams", "text"}:
+        return False
+    table = clean_table("features", features, None, [])
+    return "site" in table and bool((table["description"] != "").any())
 
 
 def _read_encoder(path: Path) -> Encoder:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smile_pyro.data.checks.reviews import RECORD_COLUMNS
+from smile_pyro.data.checks.sites import SITE_COLUMNS
 from smile_pyro.data.checks.tables import COLUMNS
 from smile_pyro.data.contents import Contents
 from smile_pyro.errors import InputError
@@ -65,7 +66,7 @@ def _sources(data: Contents) -> dict[str, pd.DataFrame]:
 
 
 def _tables(data: Contents) -> dict[str, str]:
-    lines = {name: "none" for name in COLUMNS if name not in RECORD_COLUMNS}
+    lines = {name: "none" for name in COLUMNS if name not in RECORD_COLUMNS | SITE_COLUMNS}
     described, sizes = (data.features["description"] != "").sum(), data.features["category"].value_counts()
     if described:
         lines["features"] = count(described, "description")
@@ -99,6 +100,12 @@ def _tables(data: Contents) -> dict[str, str]:
             f"decisions on {count(data.decisions['code'].nunique(), 'code')}; "
             f"{count(data.audits['audit'].nunique(), 'audit')}"
         )
+    if "site" in data.features:
+        held = data.features["site"].value_counts(sort=False)
+        lines["sites"] = ", ".join(f"{name or '(none)'} {size:,}" for name, size in held.items())
+    for name, noun in (("values", "code"), ("same", "answer"), ("groups", "code")):
+        if len(table := getattr(data, name)):
+            lines[name] = count(len(table), noun)
     if data.vocabulary is not None:
         parts = {
             "concept": data.vocabulary,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from smile_pyro.data.checks.cells import as_counts, as_labels, as_probabilities, as_stripped, no_match_names
 from smile_pyro.data.checks.reviews import RECORD_COLUMNS, clean_record
+from smile_pyro.data.checks.sites import SITE_COLUMNS, clean_groups, clean_values
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import as_codes, as_text, explain_unknown, positions
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn
@@ -28,9 +29,15 @@ COLUMNS = {
     "related": ["code1", "code2", "label"],
     "unmatched": ["code"],
     **RECORD_COLUMNS,
+    **SITE_COLUMNS,
 }
 _OPTIONAL = ("description", "category", "label")
-_IF_GIVEN = {"features": ["unit", "count"], "similar": ["relation"], "related": ["relation"]}
+_IF_GIVEN = {
+    "features": ["unit", "count", "site"],
+    "similar": ["relation"],
+    "related": ["relation"],
+    "groups": ["name"],
+}
 _ROUNDING = 1e-3  # how far above 1 rounded probabilities may sum
 
 
@@ -71,7 +78,14 @@ def clean_table(
         codes = as_codes(table["code"], origin).unique()
     table = _used_columns(name, table, origin, from_file=not isinstance(given, pd.DataFrame))
     if "code1" in required:
-        return _pairs(table, origin, codes, labelled="label" in COLUMNS[name])
+        pairs = _pairs(table, origin, codes, labelled="label" in COLUMNS[name])
+        if name in ("similar", "related") and len(pairs) and not pairs["label"].any():
+            origin.note("every label is 0. Add pairs with the label 1, or leave the table out.")
+        return pairs
+    if name in ("values", "groups"):
+        clean = (clean_values if name == "values" else clean_groups)(table, origin)
+        clean, (found,) = _known(clean, origin, codes)
+        return _once(clean, found, list(clean)[1:], origin).reset_index(drop=True)
     if name in RECORD_COLUMNS:
         return _known(clean_record(name, table, origin), origin, codes)[0].reset_index(drop=True)
     if "cluster" in required:
@@ -232,7 +246,7 @@ def _once(table: pd.DataFrame, keys: np.ndarray, values: list[str], origin: Orig
 
 def _features(table: pd.DataFrame, origin: Origin, codes: pd.Index) -> pd.DataFrame:
     clean = pd.DataFrame({"code": as_codes(table["code"], origin)})
-    for column in ("description", "category", *table.columns.intersection(["unit"])):
+    for column in ("description", "category", *table.columns.intersection(["unit", "site"])):
         clean[column] = as_stripped(table.get(column, pd.Series("", index=table.index)))
     if "count" in table:
         clean["count"] = as_counts(table["count"], origin)
@@ -284,6 +298,4 @@ def _pairs(table: pd.DataFrame, origin: Origin, codes: pd.Index, *, labelled: bo
     if "relation" in clean:
         keys = pd.factorize(keys)[0] * len(clean) + pd.factorize(clean["relation"])[0]
     clean = _once(clean, keys, ["label"] if labelled else [], origin)
-    if labelled and len(clean) and not clean["label"].any():
-        origin.note("every label is 0. Add pairs with the label 1, or leave the table out.")
     return clean.reset_index(drop=True)

@@ -1,0 +1,221 @@
+"""What may leave a hospital: its codes' names, units, patient counts, value quantiles and co-occurrence."""
+
+import os
+import warnings
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from tqdm.auto import tqdm
+
+from smile_pyro.data.checks.sites import QUANTILES
+from smile_pyro.data.dataset import Dataset, build_sites
+from smile_pyro.data.embedders.cooccurrence import embed_cooccurrence
+from smile_pyro.data.joining import check_site_name
+from smile_pyro.data.sites.cooccurrence import count_patients
+from smile_pyro.data.sites.events import Events, open_events
+from smile_pyro.errors import InputError, InputWarning
+from smile_pyro.formats.origin import Origin, count
+
+__all__ = ["summarize_site"]
+
+_WINDOW = 30 * 24 * 3600  # seconds; with `time`, a record is a patient's events in one such period
+_PATIENTS_PER_CODE = 2_000  # sampled for a code's name, unit and quantiles
+_COOCCURRENCE_ROWS = 5_000_000  # of a longer table, whole patients are sampled to about this many rows
+_WIDTH = 100
+
+
+def summarize_site(
+    events: pd.DataFrame | str | os.PathLike[str], site: str, *, min_patients: int = 11, progress: bool = True
+) -> Dataset:
+    """Reduce a hospital's events to aggregates, for `write_study` to save and `from_sites` to join.
+
+    Every name, unit, count, quantile and co-occurrence that is kept rests on at least `min_patients`
+    patients. No identifier, time, lowest or highest value is kept. This is small-cell suppression, not
+    differential privacy: names are kept as they are written, and two summaries of overlapping patients can be
+    compared. The table is streamed, and need not fit in memory.
+
+    Parameters
+    ----------
+    events
+        A DataFrame; a CSV, TSV or Parquet file, or a folder of them; or a MEDS folder. It has the columns
+        ``patient`` (or ``subject_id``) and ``code``, and optionally ``description``, ``unit`` and ``value``
+        (or ``numeric_value``). Codes co-occur if they share a ``record``; failing that, a 30-day period of
+        one patient's ``time``; failing that, a patient.
+    site
+        The hospital's name in the study.
+    min_patients
+        The fewest patients that a released figure may rest on.
+    progress
+        Show a bar once the work has taken two seconds.
+
+    Returns
+    -------
+    Dataset
+        ``features`` has each code's ``description``, ``unit``, ``site`` and ``count`` of patients. ``values``
+        has the quantiles of one value per patient, in that unit. The source `site` embeds the co-occurrence.
+        ``notes`` say what was withheld, and name no withheld code.
+    """
+    check_site_name(site, "site")
+    if isinstance(min_patients, bool) or not isinstance(min_patients, Integral) or min_patients < 1:
+        raise InputError(f"min_patients must be a whole number of at least 1; it is {min_patients!r}.")
+    least, shape = int(min_patients), "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
+    with (
+        open_events(events, ["patient", "code"]) as table,
+        tqdm(total=4.0, desc="Summarizing", bar_format=shape, delay=2, disable=not progress) as bar,
+    ):
+        codes = _common_codes(table, least, bar)
+        labels, values = _describe(table, codes, least, bar)
+        source = _cooccurrence(table, codes, least, bar)
+        bar.update(1)
+    features = pd.concat([codes[["code", "count"]], labels], axis=1).assign(site=site)
+    if (features["description"] == "").all():
+        if source is None:
+            raise table.origin.error(
+                "it has no descriptions, and no codes that enough patients have together, so nothing could "
+                "link its codes. Add the column description."
+            )
+        table.origin.note(
+            "it has no descriptions, so its codes can be linked only by their use, given some known links. "
+            "Add the column description; for standard codes, it may repeat the code."
+        )
+    sources = {} if source is None else {site: source}
+    return build_sites(features, {"text_model": None}, sources, table.origin.notes, values=values)
+
+
+def _rows(events: Events) -> str:
+    """The SQL for the table's rows, with a hash in place of the patient and NULL for a blank."""
+    patient, code = events.column("patient"), f"CAST({events.column('code')} AS VARCHAR)"
+    if events.types[events.columns["patient"]] == "VARCHAR":
+        patient = f"nullif(trim({patient}), '')"
+    hashed = f"CASE WHEN {patient} IS NOT NULL THEN hash({patient}) END"
+    return f"(SELECT *, {code} AS _code, {hashed} AS _patient FROM given)"
+
+
+def _common_codes(events: Events, least: int, bar: tqdm) -> pd.DataFrame:
+    """``code, count, rows`` of the codes that may be released. They become DuckDB's table ``common``."""
+    query = f"""SELECT _code AS code, count(DISTINCT _patient) AS count, count(_patient) AS rows,
+        count(*) AS total FROM {_rows(events)} GROUP BY _code ORDER BY _code"""
+    codes = events.run(query, bar).df()
+    total, origin = codes["total"].sum(), events.origin
+    codes = codes[codes["code"].astype(str).fillna("").str.strip() != ""]
+    if blank := total - codes["rows"].sum():
+        origin.note(f"set aside the rows with no patient or no code, {_share(blank, total)} of all rows.")
+    rare = codes["count"] < least
+    if rare.all():
+        raise origin.error(
+            f"no code is used for {count(least, 'patient')} or more, so nothing may be released."
+        )
+    if rare.any():
+        origin.note(
+            f"withheld {rare.sum():,} of {count(len(codes), 'code')}, each used for fewer than {least} "
+            f"patients. They make up {_share(codes['rows'][rare].sum(), total)} of the rows."
+        )
+    codes = codes[~rare].reset_index(drop=True)
+    events.database.register(
+        "common", codes.rename(columns=lambda name: f"_{name}").assign(_number=codes.index)
+    )
+    return codes
+
+
+def _describe(
+    events: Events, codes: pd.DataFrame, least: int, bar: tqdm
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Each code's commonest description and unit, and the quantiles of its values in that unit."""
+    value = f"TRY_CAST({events.column('value')} AS DOUBLE)"
+    # The value of least hash is an arbitrary one of the patient's, whatever the order of the rows.
+    query = f"""CREATE TEMPORARY TABLE uses AS
+        SELECT _number AS number, _patient AS patient, {events.text("description")} AS description,
+            {events.text("unit")} AS unit,
+            arg_min({value}, hash(_patient, {value})) FILTER (isfinite({value})) AS value,
+            bool_or({value} IS NULL AND {events.text("value")} != '') AS is_text
+        FROM {_rows(events)} JOIN common USING (_code)
+        WHERE _patient / 2 ** 64 <= {max(_PATIENTS_PER_CODE, 4 * least)} / _count GROUP BY 1, 2, 3, 4"""
+    events.run(query, bar)
+    names = events.database.execute(
+        f"""SELECT number, description FROM uses WHERE description != '' GROUP BY ALL
+        HAVING count(DISTINCT patient) >= {least} ORDER BY count(DISTINCT patient) DESC, description"""
+    ).df()
+    units = events.database.execute(
+        f"""SELECT number, unit, list(value ORDER BY value) FILTER (value IS NOT NULL) AS sorted
+        FROM (SELECT number, unit, arg_min(value, hash(patient, value)) AS value FROM uses
+            GROUP BY number, unit, patient)
+        GROUP BY ALL HAVING count(*) >= {least} ORDER BY count(value) DESC, count(*) DESC, unit"""
+    ).df()
+    described, mixed, worded = events.database.execute(
+        """SELECT count_if(described), count_if(units > 1), count_if(worded) FROM (
+        SELECT bool_or(description != '') AS described, bool_or(is_text) AS worded,
+            count(DISTINCT unit) FILTER (value IS NOT NULL) AS units FROM uses GROUP BY number)"""
+    ).fetchone()
+    names, units = (table.drop_duplicates("number").set_index("number") for table in (names, units))
+    for number, note in (
+        (described - len(names), f"withheld the description of {{}}, as no {least} patients share one."),
+        (mixed, "there are several units for {}. The quantiles are of the rows in the commonest."),
+        (worded, "some values of {} are not numbers. The quantiles leave those out."),
+    ):
+        if number:
+            events.origin.note(note.format(count(number, "code")))
+    listed = codes["code"].map(events.descriptions)
+    labels = {
+        "description": names["description"].reindex(codes.index).astype(object).fillna(listed),
+        "unit": units["unit"].reindex(codes.index),
+    }
+    quantiles = {
+        codes["code"][number]: _inner_quantiles(np.asarray(values, float))
+        for number, values in units["sorted"].dropna().sort_index().items()
+        if len(values) >= max(least, 3)
+    }
+    values = pd.DataFrame.from_dict(quantiles, orient="index", columns=list(QUANTILES))
+    return pd.DataFrame(labels, dtype=object).fillna(""), values.rename_axis("code").reset_index()
+
+
+def _inner_quantiles(values: np.ndarray) -> np.ndarray:
+    """The quantiles of sorted values, kept between the second lowest and the second highest."""
+    return np.quantile(values, list(QUANTILES.values())).clip(values[1], values[-2])
+
+
+def _cooccurrence(events: Events, codes: pd.DataFrame, least: int, bar: tqdm) -> pd.DataFrame | None:
+    """The embedding of the co-occurrence counts that may be released; None if there are none."""
+    share, origin = _COOCCURRENCE_ROWS / codes["rows"].sum(), events.origin
+    time = f"TRY_CAST(CAST({events.column('time')} AS VARCHAR) AS TIMESTAMP)"
+    record = events.column("record") if "record" in events.columns else f"floor(epoch({time}) / {_WINDOW})"
+    query = f"""SELECT _patient AS patient, hash({record}) AS record, _number AS code,
+            bool_or({record} IS NULL AND {events.text("time")} != '') AS undated
+        FROM {_rows(events)} JOIN common USING (_code)
+        WHERE _patient / 2 ** 64 <= {share} GROUP BY 1, 2, 3 ORDER BY 1"""
+    rows = events.run(query, bar).fetchnumpy()
+    if share < 1:
+        origin.note(f"co-occurrence was counted on a random {_share(share, 1)} of the patients.")
+    if "record" not in events.columns and np.any(rows["undated"]):
+        origin.note(
+            "some times are not dates such as 2024-01-31, so each patient's rows with such times were taken "
+            "as one record. Give dates, or the column record."
+        )
+    counts = count_patients(rows["patient"], rows["record"], rows["code"], len(codes))
+    cells = sparse.triu(counts, k=1).tocoo()
+    kept = cells.data >= least
+    if not kept.all():
+        origin.note(
+            f"withheld {(~kept).sum():,} of {count(len(kept), 'co-occurrence count')}, each of fewer than "
+            f"{least} patients."
+        )
+    names = codes["code"].array
+    pairs = {"code1": names[cells.row[kept]], "code2": names[cells.col[kept]], "count": cells.data[kept]}
+    return _embed(pd.DataFrame(pairs), len(codes), origin)
+
+
+def _embed(pairs: pd.DataFrame, size: int, origin: Origin) -> pd.DataFrame | None:
+    source = None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # The note below counts every code that is left out.
+        if len(pairs):
+            source = embed_cooccurrence(pairs, width=_WIDTH, min_count=1)
+    if lost := size - (0 if source is None else len(source)):
+        origin.note(f"there is no co-occurrence to embed for {lost:,} of {count(size, 'released code')}.")
+    return source
+
+
+def _share(part: float, whole: float) -> str:
+    """A share, rounded so that a small count cannot be worked out from it."""
+    return "under 0.1%" if part < 0.001 * whole else f"{part / whole:.1%}"
