@@ -6,8 +6,9 @@ import signal
 import sys
 import threading
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from smile_pyro.cli.arguments import build_parser
@@ -21,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     options = build_parser().parse_args(arguments)
     try:
-        with _plain_warnings(), _graceful_termination():
+        with _plain_warnings(), _graceful_termination(), _files_of(options):
             importlib.import_module(f"{__name__}.{options.command}").run(options)
     except KeyboardInterrupt:
         resumable = getattr(options, "checkpoint", None)
@@ -44,6 +45,17 @@ def _explain(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "Out of memory. Give a lower --rank, or fit each category apart."
     return f"Unexpected {type(error).__name__}: {error}. Repeat the command with --traceback to see where."
+
+
+@contextmanager
+def _files_of(options: Namespace) -> Iterator[None]:
+    """Read text in ``--encoding``, and keep other runs out of ``--out``."""
+    from smile_pyro.formats.files import locked  # These load pandas, which help does not wait for.
+    from smile_pyro.formats.readers.streams import legacy_encoding
+
+    out = getattr(options, "out", None)
+    with legacy_encoding(getattr(options, "encoding", None)), locked(out) if out else nullcontext():
+        yield
 
 
 @contextmanager

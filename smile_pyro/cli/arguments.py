@@ -33,6 +33,12 @@ def build_parser() -> argparse.ArgumentParser:
         if name not in ("check", "search"):
             command.add_argument("--overwrite", action="store_true", help="replace earlier results")
             command.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+        if name in ("fit", "map", "assign"):
+            text = "do without the reviews that the result in --start or --out holds"
+            command.add_argument("--drop-decisions", action="store_true", help=text)
+        if name not in ("demo", "search"):
+            text = "of the text files that are not Unicode, such as cp1251 (default: Windows-1252)"
+            command.add_argument("--encoding", type=_encoding, metavar="NAME", help=text)
         command.add_argument("--traceback", action="store_true", help="show where an error was raised")
     return parser
 
@@ -81,7 +87,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
 def _map(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("codes", type=_path, metavar="CODES", help="table of code, description")
-    text = "table of concept, name; the folder of an Athena download; or an OBO file"
+    text = "table of concept, name; the folder of an Athena download; Loinc.csv; or an OBO or OWL file"
     parser.add_argument("vocabulary", type=_path, metavar="VOCABULARY", help=text)
     _fitting(parser)
     _review(parser)
@@ -145,7 +151,7 @@ def _fitting(parser: argparse.ArgumentParser) -> None:
         "--max-rounds", type=_whole(1), metavar="N", default=100, help="most rounds of a stage (default: 100)"
     )
     add("--checkpoint", type=_path, metavar="FILE", help="keep the fit's state here, and resume from it")
-    add("--start", type=_path, metavar="RESULT", help="an earlier result of the study, to refit faster")
+    add("--start", type=_path, metavar="RESULT", help="an earlier result: keeps its reviews, and is faster")
     add("--holdout", action="store_true", help="score a second fit that is denied some of the anchors")
     add("--parquet", action="store_true", help="write the embeddings as Parquet in place of CSV")
     _sheet(parser)
@@ -184,6 +190,14 @@ def _path(text: str) -> Path:
         return Path(text).expanduser()
     except RuntimeError:  # ~name, where no user has that name
         return Path(text)
+
+
+def _encoding(text: str) -> str:
+    try:
+        b"a".decode(text, "replace")
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"give an encoding such as cp1251, not {text!r}") from None
+    return text
 
 
 def _source(text: str) -> tuple[str, Path]:

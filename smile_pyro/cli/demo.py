@@ -18,6 +18,7 @@ from smile_pyro.data.hpo import CREDIT, hpo_names, hpo_study
 from smile_pyro.data.study import write_study
 from smile_pyro.data.summary import headline
 from smile_pyro.data.withholding import Answers, write_answers
+from smile_pyro.formats.files import locked
 from smile_pyro.formats.writers import write_table
 
 if TYPE_CHECKING:
@@ -29,7 +30,14 @@ _TERMS, _CLUSTERS, _MEMBERS = 8, 4, 5
 
 def run(options: Namespace) -> None:
     """Build the example study, fit it, and show the answers beside the withheld truth."""
-    out = options.out or (Path(_DEFAULT) if options.overwrite else _free_folder())
+    if options.out:
+        _run(options.out, options)
+        return
+    with locked(out := Path(_DEFAULT) if options.overwrite else _free_folder()):
+        _run(out, options)
+
+
+def _run(out: Path, options: Namespace) -> None:
     for folder in (out, out / _NAMES):
         check_folder(folder, options.overwrite)
     say = progress(options)

@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
 
-from smile_pyro.cli.folder import check_file, check_no_decisions, saved_result, warn_of_later_decisions
+from smile_pyro.cli.folder import check_file, saved_result, warn_of_later_decisions
 from smile_pyro.cli.reviewing import Plan
 from smile_pyro.cli.terminal import show
 from smile_pyro.errors import InputError
@@ -31,8 +31,6 @@ def run(options: Namespace) -> None:
         raise InputError("One file is named twice. Give each output a file of its own.")
     for path in outputs:
         check_file(path, options.overwrite)
-    if options.sheet:
-        check_no_decisions(options.sheet)
 
     from smile_pyro import exports  # These load torch.
     from smile_pyro.results.result import load

@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from smile_pyro.cli.reviewing import DEFAULT_PLAN, Plan
+from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.packing import unpack_dataset
 from smile_pyro.errors import InputError, InputWarning
 from smile_pyro.formats.files import atomic_write, check_writable
 from smile_pyro.formats.origin import count
 from smile_pyro.formats.writers import write_embeddings, write_table
-from smile_pyro.review.decisions import decided_rows
+from smile_pyro.review.decisions import decided_rows, still_valid
 
 if TYPE_CHECKING:
     from smile_pyro.results.result import Result
@@ -23,13 +25,13 @@ RESULT, REPORT = "result.smile", "report.html"
 _MOST_WORKBOOK_ROWS = 100_000  # a longer one takes minutes to write
 _SHEETS = ("review.xlsx", "review.csv")
 _OTHERS = (
+    *_SHEETS,
     "embeddings.csv",
     "embeddings.parquet",
     "clusters.csv",
     "mapping.csv",
     "scores.csv",
     REPORT,
-    *_SHEETS,
 )
 
 
@@ -42,8 +44,6 @@ def check_folder(folder: Path, overwrite: bool) -> None:
     """Raise `InputError` unless every result could be written. Leaves nothing on disk."""
     for name in (RESULT, *_OTHERS):
         check_file(folder / name, overwrite)
-    for name in _SHEETS:
-        check_no_decisions(folder / name)
 
 
 def check_file(path: Path, overwrite: bool) -> None:
@@ -53,19 +53,29 @@ def check_file(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} already exists. Choose another place, or pass --overwrite.")
 
 
-def check_no_decisions(path: Path) -> None:
-    """Refuse to replace a reviewer's work, which no fit can make again, even under ``--overwrite``."""
+def check_keeps_decisions(saved: Path, data: Dataset) -> None:
+    """Refuse to replace a result with one that lacks decisions which are still valid."""
     try:
-        decided = decided_rows(path) if os.path.isfile(path) else 0
-    except InputError as error:
+        earlier = saved_dataset(saved) if saved.is_file() else None
+    except InputError:  # Nothing could be carried over from it.
+        return
+    if earlier is None or earlier.decisions.empty:
+        return
+    codes = still_valid(earlier, data)["code"]
+    answered = [*data.decisions["code"], *data.anchors.index, *data.unmatched["code"]]
+    if lost := codes[~codes.isin(answered)].nunique():
         raise InputError(
-            f"{path} may hold a reviewer's decisions, but cannot be read. Move it. {error}"
-        ) from error
-    if decided:
-        raise InputError(
-            f"{path} holds {count(decided, 'decision')} of a reviewer, and is never overwritten. Move it, or "
-            "write to another place."
+            f"{saved} holds a reviewer's decisions on {count(lost, 'code')}, which this run would lose. Keep "
+            "them with --review for each sheet or, in a fit, with --start; or pass --drop-decisions."
         )
+
+
+def saved_dataset(path: Path) -> Dataset:
+    """The dataset of a saved result."""
+    from smile_pyro.formats.archive import read_archive  # This loads torch.
+
+    with read_archive(saved_result(path), "result") as content:
+        return unpack_dataset(content["dataset"])
 
 
 def warn_of_later_decisions(saved: Path) -> None:
@@ -92,8 +102,7 @@ def write_fit(
     result.save(folder / RESULT, overwrite=overwrite)
     if overwrite:
         for name in _OTHERS:
-            if name in _SHEETS:  # It may have been filled in during the fit.
-                check_no_decisions(folder / name)
+            check_writable(folder / name, overwrite=True)  # A sheet may have been filled in during the fit.
             (folder / name).unlink(missing_ok=True)
     write_embeddings(result.embeddings, folder / f"embeddings.{'parquet' if parquet else 'csv'}")
     clusters = assignments(result)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.checks import consistency
+from smile_pyro.data.checks import consistency, reviews
 from smile_pyro.data.checks.answers import PairAnswers
 from smile_pyro.data.checks.tables import clean_table
 from smile_pyro.data.names import concepts
@@ -48,11 +48,17 @@ class Contents:
     notes: list[str]
 
     def check_linked(self) -> None:
-        """Raise `InputError` if the sources fall into groups that nothing links.
+        """Raise `InputError` if the sources fall into groups that nothing links, or one has a single vector.
 
         A shared code, a shared anchored cluster, a candidate or a positive pair links two sources. A fit
         needs them all linked; new codes for ``Result.assign`` do not.
         """
+        for name, table in self.sources.items():
+            if not (self.encoder and name in self.encoder.sources):
+                consistency.check_varied(name, table)
+        self._check_links()
+
+    def _check_links(self) -> None:
         if len(self.sources) > 1:
             positive = [table[table["label"] == 1] for table in (self.similar, self.related)]
             consistency.check_linked(self.codes, self.sources, self.anchors, [self.candidates, *positive])
@@ -78,10 +84,12 @@ class Contents:
         for name in ROW_TABLES:
             if name in given:
                 setattr(self, name, clean_table(name, given[name], self.codes, notes, self._known_clusters()))
+        if given.keys() & {"features", "decisions", "audits"} and len(self.decisions) + len(self.audits):
+            self._withdraw_redescribed(notes)
         if given.keys() & {"features", "anchors", "prior", "vocabulary"}:
             if self.vocabulary is not None:
                 self.anchors, self.prior = concepts.keep_known(
-                    self.anchors, self.prior, self.vocabulary, notes
+                    self.anchors, self.prior, self.features["category"], self.vocabulary, notes
                 )
             self.prior = consistency.reconcile_prior(self.prior, self.anchors, notes)
             self._check_clusters(clusters, notes)
@@ -95,13 +103,31 @@ class Contents:
 
     def _with_known(self, given: dict[str, Any], notes: list[str]) -> dict[str, Any]:
         """The arguments that change if the anchors are in another tool's format."""
-        anchors, additions = read_known(given["anchors"], self.codes, self.vocabulary, notes)
+        anchors, additions = read_known(given["anchors"], self.features, self.vocabulary, notes)
         for name, rows in additions.items():
             table = (
                 clean_table(name, given[name], self.codes, notes) if name in given else getattr(self, name)
             )
             additions[name] = pd.concat([table, rows]).drop_duplicates(ignore_index=True)
         return {"anchors": anchors, **additions}
+
+    def _withdraw_redescribed(self, notes: list[str]) -> None:
+        """Undo the decisions on codes that have changed their meaning since, and take them out of audits."""
+        stale = reviews.redescribed(self.decisions, self.features)
+        withdrawn, kept = self.decisions[stale], self.decisions[~stale]
+        audits = self.audits[~reviews.redescribed(self.audits, self.features)]
+        self.audits = reviews.described(audits, self.features).reset_index(drop=True)
+        self.decisions = reviews.described(kept, self.features).drop_duplicates(ignore_index=True)
+        if withdrawn.empty:
+            return
+        reviews.note_redescribed(withdrawn["code"].unique(), Origin("decisions", notes))
+        said = [set(zip(each["code"], each["cluster"], strict=True)) for each in (withdrawn, kept)]
+        undone = said[0] - said[1]
+        self.anchors = self.anchors[np.array([pair not in undone for pair in self.anchors.items()], bool)]
+        unmatched = self.unmatched["code"].isin([code for code, cluster in undone if not cluster])
+        self.unmatched = self.unmatched[~unmatched].reset_index(drop=True)
+        rejected = [(code, cluster) in undone and not share for code, cluster, share in self.prior.to_numpy()]
+        self.prior = self.prior[~np.array(rejected, bool)].reset_index(drop=True)
 
     def _check_clusters(self, earlier: pd.Index, notes: list[str]) -> None:
         categories = self.features["category"]
@@ -117,6 +143,7 @@ class Contents:
         """Make the encoder's sources from the descriptions."""
         notes: list[str] = []
         self.sources = embed_names(self.features["description"], encoder, self.sources, notes)
+        self.encoder = encoder.pinned()
         notes = [note for note in notes if note not in self.notes]
         self.notes += notes
         warn(notes, stacklevel=5)

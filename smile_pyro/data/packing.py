@@ -80,9 +80,13 @@ def _pack_names(data: Dataset) -> Packed:
     """The encoder and the vocabulary, whose tables may have millions of rows and so are compressed."""
     packed: Packed = {} if data.encoder is None else {"encoder": data.encoder.describe()}
     if data.vocabulary is not None:
+        tables = {
+            name: getattr(data.vocabulary, name) for name in ("concepts", "names", "parents", "retired")
+        }
+        tables["concept_ids"] = data.vocabulary.concept_ids.to_frame("concept_id")
         packed["vocabulary"] = {
-            name: np.frombuffer(getattr(data.vocabulary, name).to_parquet(compression="zstd"), np.uint8)
-            for name in ("concepts", "names", "parents")
+            name: np.frombuffer(table.to_parquet(compression="zstd"), np.uint8)
+            for name, table in tables.items()
         }
     return packed
 
@@ -93,5 +97,7 @@ def _unpack_names(packed: Packed) -> dict[str, Any]:
         parts["encoder"] = Encoder.from_description(packed["encoder"])
     if "vocabulary" in packed:
         tables = {name: pd.read_parquet(io.BytesIO(raw)) for name, raw in packed["vocabulary"].items()}
+        if "concept_ids" in tables:
+            tables["concept_ids"] = tables["concept_ids"]["concept_id"]
         parts["vocabulary"] = Vocabulary(**tables)
     return parts

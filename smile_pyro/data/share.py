@@ -40,7 +40,7 @@ class Share(Dataset):
         super().__init__(stand_ins, **tables)
         self.unlinked = ""
         try:
-            super().check_linked()
+            self._check_links()
         except InputError as error:
             self.unlinked = str(error)
         self.sources = dict(sources)

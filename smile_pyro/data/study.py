@@ -4,7 +4,6 @@ import difflib
 import json
 import os
 import re
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from smile_pyro.formats.files import atomic_write, check_writable
 from smile_pyro.formats.origin import Origin, examples, warn
 from smile_pyro.formats.readers import EMBEDDING_SUFFIXES, TABLE_SUFFIXES, code_lists, load_embeddings
 from smile_pyro.formats.readers.streams import split_name
+from smile_pyro.formats.standards import owl
 from smile_pyro.formats.writers import write_embeddings, write_table
 
 __all__ = ["read_study", "write_study"]
@@ -90,7 +90,7 @@ def read_study(
         raise origin.error("it has no names to map. Put the columns code and description in features.csv.")
     options: dict[str, Any] = {"device": device, "progress": progress}
     options |= {} if text_model == "auto" else {"text_model": text_model}
-    encoder = replace(_read_encoder(tables.pop("encoder")), **options) if "encoder" in tables else options
+    encoder = _read_encoder(tables.pop("encoder")).using(**options) if "encoder" in tables else options
     return build_from_names(encoder=encoder, sources=sources, notes=origin.notes, **tables)
 
 
@@ -233,7 +233,9 @@ def _find_tables(root: Path, origin: Origin) -> dict[str, Path]:
         if path.name == _ENCODER:
             found["encoder"] = path
         elif name in _TABLES:
-            others = (".obo", *([suffix] if path.is_dir() else [])) if name == "vocabulary" else ()
+            others = (
+                (".obo", *owl.SUFFIXES, *([suffix] if path.is_dir() else [])) if name == "vocabulary" else ()
+            )
             _claim(found, name, path, (*TABLE_SUFFIXES, *others), origin)
         elif (close := difflib.get_close_matches(name, _TABLES, 1, 0.7)) or suffix in TABLE_SUFFIXES:
             names = f"{close[0]}{suffix}" if close else f"one of {', '.join(_TABLES)}"

@@ -17,6 +17,7 @@ CAN_INDEX = sys.platform != "darwin"  # there the OpenMP runtimes of faiss and t
 _PROBES, _LEAST_DEPTH = 64, 32
 _QUANTIZED_RANK = 16  # shorter vectors have too few codes of four bits to be told apart
 _TRAINING_PER_CELL, _TRAINING_STEPS = 32, 4
+_EXACT_QUERIES = 512  # at a time, where too few references are distinct for an index
 
 
 class Search:
@@ -32,7 +33,7 @@ class Search:
 
     def __init__(self, references: Tensor, groups: Tensor, expected: Tensor) -> None:
         self.references, self.groups, self._expected = references, groups, expected
-        self._indexes: dict[int, Any] = {}
+        self._indexes: dict[int, _Index] = {}
 
     def nearest(
         self, queries: Tensor, top: int, groups: Tensor, apart: tuple[Tensor, Tensor] | None = None
@@ -62,7 +63,7 @@ class Search:
                 if index is None:
                     scores, found = _top(queries[rows] @ table.T, depth)
                 else:
-                    scores, found = _through(index, queries[rows], table, depth)
+                    scores, found = index.search(queries[rows], depth)
                 found = offered[found]
                 if apart is not None:
                     scores = scores.masked_fill(apart[0][rows, None] == apart[1][found], -torch.inf)
@@ -72,10 +73,10 @@ class Search:
                 products[rows, :count], positions[rows, :count] = scores, found
         return shards.maximum(products), shards.total(positions)
 
-    def _index(self, group: int, table: Tensor) -> Any:
+    def _index(self, group: int, table: Tensor) -> "_Index | None":
         large = CAN_INDEX and table.is_cpu and len(table) >= INDEXED_REFERENCES
         if group not in self._indexes and large and (self._expected == group).sum() >= INDEXED_QUERIES:
-            self._indexes[group] = _build(_for_faiss(table))
+            self._indexes[group] = _Index(table)
         return self._indexes.get(group)
 
 
@@ -109,6 +110,41 @@ def _for_faiss(rows: Tensor) -> np.ndarray:
     return pad(rows.detach().float(), (0, rows.shape[1] % 2)).contiguous().numpy()
 
 
+class _Index:
+    """An approximate search. Identical references are entered once, as they would crowd out the others."""
+
+    def __init__(self, table: Tensor) -> None:
+        rows = _for_faiss(table)
+        whole_rows = rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
+        _, first, which = np.unique(whole_rows, return_index=True, return_inverse=True)
+        original = torch.from_numpy(first[which])  # each reference's first copy
+        distinct, self._copies = original.unique(return_counts=True)
+        self._members, self._starts = original.argsort(stable=True), self._copies.cumsum(0) - self._copies
+        self._table = table if len(distinct) == len(table) else table[distinct]
+        self._faiss = _build(_for_faiss(self._table)) if len(distinct) >= INDEXED_REFERENCES // 2 else None
+
+    def search(self, queries: Tensor, depth: int) -> tuple[Tensor, Tensor]:
+        """Give each query's `depth` candidates: their exact products, and their positions."""
+        if self._faiss is None:
+            parts = queries.split(_EXACT_QUERIES)
+            tops = [_top(part @ self._table.T, min(depth, len(self._table))) for part in parts]
+            products, found = map(torch.cat, zip(*tops, strict=True))
+        else:
+            found = torch.from_numpy(self._faiss.search(_for_faiss(queries), depth)[1])
+            products = (embedding(found.clamp(min=0), self._table) @ queries[..., None])[..., 0]
+            products, found = products.masked_fill(found < 0, -torch.inf), found.clamp(min=0)
+        if len(self._table) == len(self._members):
+            return products, found
+        products, order = products.sort(descending=True, stable=True)
+        found = found.gather(1, order)
+        ends = self._copies[found].cumsum(1)
+        places = torch.arange(depth).repeat(len(queries), 1)
+        column = torch.searchsorted(ends, places, right=True)  # the candidate whose copies fill each place
+        found = found.gather(1, column)
+        copy = places - ends.gather(1, column) + self._copies[found]
+        return products.gather(1, column), self._members[self._starts[found] + copy]
+
+
 def _build(table: np.ndarray) -> Any:
     """An inverted file, with four bits for each two dimensions. faiss's k-means has a fixed seed."""
     import faiss  # it brings an OpenMP runtime of its own, which a small fit should not load
@@ -121,10 +157,3 @@ def _build(table: np.ndarray) -> Any:
     index.train(table)
     index.add(table)
     return index
-
-
-def _through(index: Any, queries: Tensor, table: Tensor, depth: int) -> tuple[Tensor, Tensor]:
-    """The index's candidates, with their exact products."""
-    found = torch.from_numpy(index.search(_for_faiss(queries), depth)[1])
-    products = (embedding(found.clamp(min=0), table) @ queries[..., None])[..., 0]
-    return products.masked_fill(found < 0, -torch.inf), found.clamp(min=0)

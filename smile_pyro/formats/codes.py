@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from smile_pyro.formats.origin import Origin, count, quote
+from smile_pyro.formats.origin import Origin, count, examples, quote
 
 __all__ = ["as_codes", "as_text", "explain_unknown", "near_misses", "positions"]
 
@@ -23,6 +23,9 @@ CODE_NAME = re.compile(
 # How programs write a missing value, in lower case. A code may still be spelled so.
 MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "\\n")
 SPREADSHEET_ERROR = "#.+[!?]$"  # such as #REF!
+# Whole numbers as a spreadsheet or pandas may save them. 250.0 is left out, as it is a code of ICD-9.
+_GROUPED = "[1-9][0-9]{0,2}(?:(?:[,'\xa0\u202f ][0-9]{3})+(?:[.]0+)?|(?:[.][0-9]{3}){2,})"
+_REFORMATTED = f"{_GROUPED}|[0-9]{{4,}}[.,]0+|[1-9](?:[.,][0-9]+)?E[+][0-9]+"
 # What a loose comparison forgives besides case, as (pattern, replacement). Zeros may follow a prefix: dx:042.
 _FORGIVEN = {
     "spaces": (r"[\s\p{Z}\x{200B}\x{FEFF}]+", ""),
@@ -68,6 +71,28 @@ def as_codes(values: Any, origin: Origin, column: str = "code") -> pd.Index:
         message = f"the {column} is missing. Fill it in or remove the row."
         raise origin.error(message + hint if origin.lines is None else message, row=blank[0])
     return codes
+
+
+def note_reformatted(names: pd.Index, kind: str, origin: Origin) -> None:
+    """Note the identifiers that look like 3,023,103, 3023103.0 or 3.02E+06."""
+    if len(odd := names[names.str.fullmatch(_REFORMATTED)].unique()):
+        origin.note(
+            f"a spreadsheet seems to have reformatted {count(len(odd), kind)} ({examples(odd)}). Go back to "
+            "the original file, and keep the column as text."
+        )
+
+
+def unformatted(numbers: pd.Series, origin: Origin) -> pd.Series:
+    """Undo a spreadsheet's formatting of identifiers that are known to be whole numbers, with a note."""
+    changed = numbers.str.fullmatch(f"{_GROUPED}|[0-9]+[.,]0{{1,2}}")
+    if not changed.any():
+        return numbers
+    origin.note(
+        f"a spreadsheet has reformatted {count(changed.sum(), 'identifier')} "
+        f"({examples(numbers[changed].unique())}). Each was read as a whole number."
+    )
+    digits = numbers.str.replace(r"[.,]0{1,2}$", "", regex=True).str.replace(r"[^0-9]", "", regex=True)
+    return numbers.mask(changed, digits)
 
 
 def positions(codes: pd.Index, wanted: pd.Index | pd.Series) -> np.ndarray:

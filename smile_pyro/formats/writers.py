@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from smile_pyro.errors import InputError
-from smile_pyro.formats.files import atomic_write
+from smile_pyro.formats.files import atomic_write, replacing
 from smile_pyro.formats.origin import Origin, quote, warn
 from smile_pyro.formats.readers.headers import ESCAPE
 from smile_pyro.formats.vectors import clean_vectors, split_frame
@@ -62,7 +62,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str], *, overwrite:
             _refuse(text, r"\x00", "a zero byte", Origin(str(path)))
             columns[header] = text.tolist()
     with (
-        atomic_write(path, overwrite=overwrite) as temporary,
+        replacing(Path(path), overwrite, spare_sheets=False) as temporary,
         temporary.open("w", encoding="utf-8", newline="") as file,
     ):
         # Quoting all text keeps a spreadsheet that splits at semicolons from finding a formula inside a cell.

@@ -1,23 +1,27 @@
-"""Read a filled-in review sheet back into a dataset."""
+"""Add the decisions of review sheets, and those of an earlier result, to a dataset."""
 
 import os
-import re
+from collections.abc import Sequence
+from pathlib import Path
 
 import pandas as pd
 
-from smile_pyro.data.checks.tables import COLUMNS
+from smile_pyro.data.checks import reviews
 from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.names.concepts import send_back
 from smile_pyro.errors import InputError
-from smile_pyro.formats.codes import explain_unknown
+from smile_pyro.formats.codes import explain_unknown, unformatted
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn
-from smile_pyro.formats.readers import load_table
-from smile_pyro.review.audit import RECORD, add_records
+from smile_pyro.formats.sheets import decided_rows, is_decided, load_sheet
+from smile_pyro.review.audit import add_records, join_audits
+from smile_pyro.review.conflicts import conflicts, refuse_conflicts, standing, statements
+from smile_pyro.review.seals import check_unchanged, is_redescribed, row_check
 from smile_pyro.review.settled import within
-from smile_pyro.review.words import DECISIONS, PROPOSALS, Interpreter, check_unchanged, row_check
+from smile_pyro.review.words import DECISIONS, PROPOSALS, Interpreter
 
 __all__ = ["DECISIONS", "PROPOSALS", "apply_review", "decided_rows", "row_check"]
 
-_READ = (*PROPOSALS, "decision_2", RECORD)
+_RECORD = [*reviews.RECORD_COLUMNS["decisions"], *reviews.RECORD_TEXTS["decisions"]]
 
 
 def apply_review(data: Dataset, path: str | os.PathLike[str]) -> Dataset:
@@ -31,7 +35,7 @@ def apply_review(data: Dataset, path: str | os.PathLike[str]) -> Dataset:
     Parameters
     ----------
     data
-        The dataset that was fitted. It does not change.
+        The dataset that was fitted, or one with later codes or a later vocabulary. It does not change.
     path
         The sheet, as CSV or xlsx. Rows may have been sorted or deleted, and columns added.
 
@@ -40,125 +44,182 @@ def apply_review(data: Dataset, path: str | os.PathLike[str]) -> Dataset:
     InputError
         For a decision that is unknown, ambiguous or contradicted, and for a code or proposal that has changed
         since the sheet was written, as when a spreadsheet turns 250.10 into 250.1.
+
+    Warns
+    -----
+    InputWarning
+        About the rows that were set aside: their code has left the dataset or has a new description or unit,
+        or their concept has been retired.
     """
     if not isinstance(data, Dataset):
         raise InputError(f"apply_review takes a Dataset, such as result.data, not a {type(data).__name__}.")
-    sheet, origin = _load(path, ["code", "decision"], Origin(f"review sheet ({path})"))
-    decided = _is_decided(sheet)
-    audits = add_records(data, sheet, decided, origin)
-    if not decided.any() and len(audits) == len(data.audits):
-        origin.note("no row has a decision, so nothing changed.")
-    record = _without_retired(_read_decisions(sheet, decided, data, origin), data, origin)
-    accepted, unmatched = _settle(record, data, origin)
+    return apply_reviews(data, [path])
 
-    prior = data.prior
-    replaced = prior["code"].isin([*accepted, *unmatched])
-    if len(codes := prior["code"][replaced & (prior["probability"] > 0)].unique()):
-        origin.note(
-            f"decisions take the place of the prior of {count(len(codes), 'code')} ({examples(codes)})."
+
+def apply_reviews(
+    data: Dataset, paths: Sequence[str | os.PathLike[str]], start: Dataset | None = None
+) -> Dataset:
+    """Do the work of `apply_review` for several sheets, so that all their conflicts are listed together.
+
+    The reviews of the dataset `start` are carried over. A sheet that is given again may correct its own.
+    """
+    notes: list[str] = []
+    audits, carried = data.audits, data.decisions[:0].assign(place="")
+    if start is not None:
+        audits, carried = join_audits(audits, start.audits, data), _carry(start, data, Origin("start", notes))
+    parts = [(carried, Origin("start", notes))]
+    for path in paths:
+        sheet, origin = load_sheet(path, ["code", "decision"], Origin(f"review sheet ({path})", notes))
+        decided, before = is_decided(sheet), len(audits)
+        changed = is_redescribed(sheet, data.features)
+        audits = add_records(audits, sheet, decided, ~changed & within(sheet["code"], data.codes), origin)
+        if not decided.any() and len(audits) == before:
+            origin.note("no row has a decision, so nothing changed.")
+        record = _read_decisions(
+            sheet, _current(sheet[decided], changed[decided], data, origin), data, origin
         )
-    settled = [*accepted, *unmatched, *data.anchors.index]
-    zeros = record.loc[(record["decision"] == "reject") & ~record["code"].isin(settled), ["code", "cluster"]]
-    prior = pd.concat([prior[~replaced], zeros.assign(probability=0.0)])
-    tables = {
-        "anchors": pd.Series(data.anchors.to_dict() | accepted, dtype=str),
-        "prior": prior.drop_duplicates(["code", "cluster"], keep="last"),
-        "unmatched": unmatched,
-        "decisions": pd.concat([data.decisions, record]),
-        "audits": audits,
-    }
-    warn(origin.notes)
+        parts.append((record.assign(sheet=_sheet_name(path)), origin))
+    kept, successors = zip(*(_without_retired(*part, data) for part in parts), strict=True)
+    given = pd.concat([carried[:0], *kept[1:]], ignore_index=True)
+    record = pd.concat([_uncorrected(kept[0], given, Origin("start", notes)), given], ignore_index=True)
+    refuse_conflicts(standing(data), statements(record))
+
+    origin = parts[-1][1] if len(paths) == 1 else Origin("review sheets", notes)
+    tables = _tables(record, pd.concat(successors), data, origin)
+    warn(notes, stacklevel=4)
     try:
-        reviewed = data.replace(**tables)
+        reviewed = data.replace(audits=audits, **tables)
     except InputError as error:
-        raise origin.error(f"its decisions do not suit the dataset. {error}") from error
-    reviewed.notes += origin.notes
+        raise origin.error(f"the decisions do not suit the dataset. {error}") from error
+    reviewed.notes += notes
     return reviewed
 
 
-def decided_rows(path: str | os.PathLike[str]) -> int:
-    """Count the rows of a review sheet that have a decision."""
-    return int(_is_decided(_load(path, ["decision"], Origin(str(path)))[0]).sum())
+def still_valid(earlier: Dataset, data: Dataset) -> pd.DataFrame:
+    """The decisions of `earlier` that could be carried over to `data`."""
+    return _without_retired(_carry(earlier, data, Origin("")), Origin(""), data)[0]
 
 
-def _load(path: str | os.PathLike[str], required: list[str], origin: Origin) -> tuple[pd.DataFrame, Origin]:
-    """Read a sheet, and know its columns even if they were retyped, as in ``Proposal 2``."""
-    sheet, origin = load_table(path, required, origin)
-    for name in _READ:
-        pattern = name.replace("_", r"[\s_.-]*") + (r"([\s_.-]*1)?" if name == PROPOSALS[0] else "")
-        if name not in sheet and len(alike := [each for each in sheet if re.fullmatch(pattern, each)]) == 1:
-            sheet = sheet.rename(columns={alike[0]: name})
-    return sheet, origin
+def _sheet_name(path: str | os.PathLike[str]) -> str:
+    """What the record calls a sheet. Every round's is named review, so that name keeps its folder."""
+    path = Path(os.path.abspath(path))
+    return f"{path.parent.name}/{path.name}" if path.stem == "review" else path.name
 
 
-def _is_decided(sheet: pd.DataFrame) -> pd.Series:
-    return (sheet["decision"] + sheet.get("decision_2", "")).str.strip() != ""
+def _carry(start: Dataset, data: Dataset, origin: Origin) -> pd.DataFrame:
+    """The decisions of `start` on the codes that `data` still has, with the same meaning."""
+    record = start.decisions[start.decisions["decision"] != reviews.IMPORT]
+    _note_departed(record["code"][~within(record["code"], data.codes)], origin)
+    record = record[within(record["code"], data.codes)]
+    changed = reviews.redescribed(record, data.features)
+    reviews.note_redescribed(record["code"][changed].unique(), origin)
+    return record.assign(place=("the start's sheet " + record["sheet"]).str.strip())[~changed]
 
 
-def _read_decisions(sheet: pd.DataFrame, decided: pd.Series, data: Dataset, origin: Origin) -> pd.DataFrame:
-    """The sheet's part of ``Dataset.decisions``, indexed by its row."""
-    clusters = {*data.anchors, *data.prior["cluster"], *data.decisions["cluster"]}
-    clusters.update(name for column in PROPOSALS if column in sheet for name in sheet[column].unique())
-    texts = sheet.loc[decided, sheet.columns.intersection(["decision", "decision_2"])].to_numpy().ravel()
-    interpreter, codes = Interpreter(clusters - {""}, data.vocabulary, set(texts)), set(data.codes)
-    written = sheet.get("probability", pd.Series("", sheet.index)).str.replace(",", ".")
-    chances = pd.to_numeric(written, errors="coerce")
-    rows = []
-    for row, cells in sheet[decided].to_dict("index").items():
-        code = cells["code"]
+def _uncorrected(carried: pd.DataFrame, given: pd.DataFrame, origin: Origin) -> pd.DataFrame:
+    """Drop the carried decisions that their own sheet now contradicts."""
+    corrected = set()
+    for name in set(carried["sheet"]) & set(given["sheet"]):
+        old, new = (statements(each[each["sheet"] == name]) for each in (carried, given))
+        corrected |= {(each.code, each.decision, each.place) for _, each in conflicts(old, new)}
+    rows = zip(carried["code"], carried["decision"], carried["place"], strict=True)
+    dropped = pd.Series([row in corrected for row in rows], carried.index, dtype=bool)
+    if len(codes := carried["code"][dropped].unique()):
+        origin.note(
+            f"its sheets have changed their decisions on {count(len(codes), 'code')} ({examples(codes)})."
+        )
+    return carried[~dropped]
+
+
+def _note_departed(codes: pd.Series, origin: Origin) -> None:
+    if len(names := codes.unique()):
+        origin.note(
+            f"set aside the decisions on {count(len(names), 'code')} that the dataset lacks "
+            f"({examples(names, 20)})."
+        )
+
+
+def _current(rows: pd.DataFrame, changed: pd.Series, data: Dataset, origin: Origin) -> pd.DataFrame:
+    """The decided rows whose code the dataset has, with the meaning that the reviewer saw."""
+    known = within(rows["code"], data.codes)
+    for (row, cells), is_known in zip(rows.to_dict("index").items(), known, strict=True):
         try:
             check_unchanged(cells, "code")
-            if code not in codes:
-                hint = explain_unknown(pd.Index([code], dtype=str), data.codes)
-                raise InputError(f"the dataset has no code {quote(code)}. Correct or remove the row.{hint}")
+        except InputError as error:
+            raise origin.error(str(error), row=row) from None
+        if not is_known and not cells.get("check", "").strip():  # It was typed, and may be misspelt.
+            hint = explain_unknown(pd.Index([cells["code"]], dtype=str), data.codes)
+            if hint or not cells["code"].strip():
+                message = f"the dataset has no code {quote(cells['code'])}. Correct or remove the row.{hint}"
+                raise origin.error(message, row=row)
+    _note_departed(rows["code"][~known], origin)
+    reviews.note_redescribed(rows["code"][changed].unique(), origin)
+    return rows[known & ~changed]
+
+
+def _read_decisions(sheet: pd.DataFrame, rows: pd.DataFrame, data: Dataset, origin: Origin) -> pd.DataFrame:
+    """What some `rows` of a sheet add to ``Dataset.decisions``, with the ``place`` of each."""
+    clusters = {*data.anchors, *data.prior["cluster"], *data.decisions["cluster"]}
+    clusters.update(name for column in PROPOSALS if column in sheet for name in sheet[column].unique())
+    columns = rows.columns.intersection(["decision", "decision_2"])
+    interpreter = Interpreter(clusters - {""}, data.vocabulary, set(rows[columns].to_numpy().ravel()))
+    for column in columns if data.vocabulary is not None else ():
+        typed = rows[column][~rows[column].isin(interpreter.names)].str.strip()
+        rows = rows.assign(**{column: unformatted(typed, origin).reindex(rows.index).fillna(rows[column])})
+    written = rows.get("probability", pd.Series("", rows.index, dtype=str)).str.replace(",", ".")
+    chances, record = pd.to_numeric(written, errors="coerce"), []
+    for row, cells in rows.to_dict("index").items():
+        try:
             meaning = interpreter.read(cells)
         except InputError as error:
             raise origin.error(str(error), row=row) from None
         shown = (cells.get("proposal", ""), chances[row]) if 0 <= chances[row] <= 1 else ("", 0.0)
-        rows += [(row, code, kind, name, *shown) for kind, names in meaning.items() for name in names or [""]]
-    table = pd.DataFrame(rows, columns=["row", *COLUMNS["decisions"]]).set_index("row")
-    return table.astype(dict.fromkeys(table, str) | {"probability": float})
+        source = (cells.get("reviewer", ""), "", "", "", f"{origin.name}, {origin.place(row)}")
+        for kind, names in meaning.items():
+            record += [(cells["code"], kind, name, *shown, *source) for name in names or [""]]
+    table = pd.DataFrame(record, columns=[*_RECORD, "place"])
+    return reviews.described(table.astype(dict.fromkeys(table, str) | {"probability": float}), data.features)
 
 
-def _without_retired(record: pd.DataFrame, data: Dataset, origin: Origin) -> pd.DataFrame:
-    """Send back to review the codes that were given a concept which this release of the vocabulary lacks."""
+def _without_retired(
+    record: pd.DataFrame, origin: Origin, data: Dataset
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Send back to review the codes that were given a concept which this release of the vocabulary lacks.
+
+    Also gives the prior rows that propose the concepts' successors.
+    """
     if data.vocabulary is None:
-        return record
+        return record, data.prior[:0]
     lost = (record["cluster"] != "") & ~within(record["cluster"], data.vocabulary.concepts.index)
-    if len(codes := record["code"][lost & (record["decision"] == "accept")].unique()):
+    accepted = lost & (record["decision"] == "accept")
+    if not accepted.any():
+        return record[~lost], data.prior[:0]
+    successors = send_back(record[accepted], data.features["category"], data.vocabulary, origin)
+    undone = accepted.groupby([record["code"], record["place"]]).transform("any")
+    return record[~lost & ~undone], successors
+
+
+def _tables(
+    record: pd.DataFrame, successors: pd.DataFrame, data: Dataset, origin: Origin
+) -> dict[str, object]:
+    """The dataset's tables with the decisions of `record`, which contradict nothing."""
+    accepted = record[record["decision"] == "accept"].drop_duplicates("code").set_index("code")["cluster"]
+    anchors = pd.concat([data.anchors, accepted[~within(accepted.index, data.anchors.index)]])
+    unmatched = pd.concat([data.unmatched["code"], record["code"][record["decision"] == "no match"]]).unique()
+    settled = [*anchors.index, *unmatched]
+    replaced = data.prior["code"].isin([*accepted.index, *unmatched])
+    if len(codes := data.prior["code"][replaced & (data.prior["probability"] > 0)].unique()):
         origin.note(
-            f"sent {count(len(codes), 'code')} back to review, as the vocabulary lacks the concept or has "
-            f"retired it ({examples(codes, 20)})."
+            f"decisions take the place of the prior of {count(len(codes), 'code')} ({examples(codes)})."
         )
-    return record[~lost & ~record["code"].isin(codes)]
-
-
-def _settle(record: pd.DataFrame, data: Dataset, origin: Origin) -> tuple[dict[str, str], list[str]]:
-    """The anchors that the sheet gives, and every unmatched code. Refuses what contradicts anything else."""
-    answers: dict[str, tuple[str, list[str]]] = {
-        code: ("accept", [name]) for code, name in data.anchors.items()
+    successors = successors[~successors["code"].isin([*settled, *data.prior["code"]])]
+    shares = successors.drop_duplicates(["code", "cluster"]).groupby("code")["probability"]
+    successors = successors.drop_duplicates(["code", "cluster"])[shares.cumsum().to_numpy() <= 1]
+    zeros = record.loc[(record["decision"] == "reject") & ~record["code"].isin(settled), ["code", "cluster"]]
+    prior = pd.concat([data.prior[~replaced], successors, zeros.assign(probability=0.0)])
+    return {
+        "anchors": anchors,
+        "prior": prior.drop_duplicates(["code", "cluster"], keep="last"),
+        "unmatched": list(unmatched),
+        "decisions": pd.concat([data.decisions, record[_RECORD]]),
     }
-    answers |= {code: ("no match", [""]) for code in data.unmatched["code"]}
-    given: dict[tuple[int, str, str], list[str]] = {}
-    for row, code, kind, cluster in record[["code", "decision", "cluster"]].itertuples():
-        given.setdefault((row, code, kind), []).append(cluster)
-
-    def contradiction(code: str, row: int) -> InputError:
-        kind, (cluster, *_) = answers[code]
-        says = f"puts {quote(code)} in {quote(cluster)}" if cluster else f"gives {quote(code)} {quote(kind)}"
-        return origin.error(
-            f"the decision contradicts an anchor or another row, which {says}. Keep one.", row=row
-        )
-
-    accepted = {}
-    for (row, code, kind), clusters in given.items():
-        if kind != "reject":
-            earlier, (first, *_) = answers.setdefault(code, (kind, clusters))
-            if earlier != kind or first not in clusters:
-                raise contradiction(code, row)
-            if kind == "accept":
-                accepted[code] = first
-    for (row, code, kind), clusters in given.items():
-        if kind == "reject" and code in answers and set(clusters) & set(answers[code][1]):
-            raise contradiction(code, row)
-    return accepted, [code for code, (kind, _) in answers.items() if kind == "no match"]

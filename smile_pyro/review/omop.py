@@ -9,23 +9,26 @@ import pandas as pd
 
 from smile_pyro.data.dataset import Table
 from smile_pyro.data.vocabulary import Vocabulary
+from smile_pyro.data.vocabulary.identifiers import may_be_own_codes
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import as_codes, as_text, explain_unknown
 from smile_pyro.formats.files import atomic_write, check_writable
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn
 from smile_pyro.formats.readers import load_table
 from smile_pyro.formats.readers.headers import column_names, require_columns
+from smile_pyro.formats.standards.mappings import UNDECIDED_DATE
 from smile_pyro.formats.writers import details_path, write_table
 from smile_pyro.results.result import Result
 from smile_pyro.review.guarantee import CONFIDENCE
 from smile_pyro.review.outcomes import outcomes
 from smile_pyro.review.proposals import FORMULA_STARTS, check_result, cluster_labels, one_line
+from smile_pyro.review.settled import IMPORTED, NO_MATCH, REVIEWED
 
 __all__ = ["write_omop"]
 
 _CODE_LENGTH, _VOCABULARY_LENGTH, _DESCRIPTION_LENGTH = 50, 20, 255
 _CONCEPT_COLUMNS = ["cluster", "concept_id", "vocabulary_id"]
-_UNKNOWN = "Unknown"
+_EXACT = "They are written exactly, so load the file straight into the database."
 
 
 def write_omop(
@@ -43,13 +46,15 @@ def write_omop(
     """Write every code with its concept, as a CSV to load into a database: a row for each target.
 
     OMOP's table has no column for a concept's name, or for whether a person decided. A second file,
-    ``NAME.details.csv`` beside ``NAME.csv``, has the same rows with those and the probability.
+    ``NAME.details.csv`` beside ``NAME.csv``, has the same rows with those and the probability. In the
+    table itself, a row that no person decided has the ``valid_start_date`` 1911-11-11 in place of 1970-01-01,
+    so that it is never read back as a known mapping.
 
     Parameters
     ----------
     concepts
         A table or file of ``cluster, concept_id, vocabulary_id``. A cluster with several concepts gives each
-        of its codes a row for each. Not needed if the study's vocabulary is keyed by OMOP's ``concept_id``.
+        of its codes a row for each. Not needed if the vocabulary is Athena's, or has a column ``concept_id``.
     source_vocabulary
         The ``source_vocabulary_id`` of the codes, or a dict of them by category.
     target_vocabulary
@@ -65,8 +70,8 @@ def write_omop(
     Warns
     -----
     InputWarning
-        About clusters with no concept or with several, descriptions that were cut, and codes that a
-        spreadsheet would run.
+        About clusters with no concept or with several, descriptions that were cut, text that a
+        spreadsheet would run, and identifiers that are not known to be OMOP's.
     """
     check_result(result, "write_omop")
     for each in (path, details := details_path(path)):
@@ -84,10 +89,16 @@ def write_omop(
     table["description"] = [_cut(text) for text in whole]
     if cut := table["code"][table["description"] != pd.Series(whole)].nunique():
         origin.note(f"cut {count(cut, 'description')} to OMOP's {_DESCRIPTION_LENGTH} bytes of UTF-8.")
+    if len(risky := table["description"][table["description"].str.startswith(FORMULA_STARTS)]):
+        origin.note(
+            f"a spreadsheet would run descriptions such as {quote(risky.iloc[0])} as formulas. {_EXACT}"
+        )
 
     table = table.merge(targets, how="left", on="cluster")
     table = table.assign(concept_id=table["concept_id"].fillna(0).astype(int))
     table = table.drop_duplicates(["code", "concept_id"], ignore_index=True)
+    is_mapped = table["status"].isin([REVIEWED, IMPORTED]) & (table["concept_id"] != 0)
+    is_decided = is_mapped | (table["status"] == NO_MATCH)
     rows = pd.DataFrame(
         {
             "source_code": table["code"],
@@ -96,7 +107,7 @@ def write_omop(
             "source_code_description": table["description"],
             "target_concept_id": table["concept_id"],
             "target_vocabulary_id": table["vocabulary_id"].fillna("None"),  # the vocabulary of the concept 0
-            "valid_start_date": "1970-01-01",
+            "valid_start_date": is_decided.map({True: "1970-01-01", False: UNDECIDED_DATE}),
             "valid_end_date": "2099-12-31",
             "invalid_reason": "",
         }
@@ -131,10 +142,7 @@ def _check_codes(codes: pd.Index, origin: Origin) -> None:
             f"{count(len(wide), 'code')} ({examples(wide)})."
         )
     if len(risky := codes[codes.str.lstrip().str.startswith(FORMULA_STARTS)]):
-        origin.note(
-            f"a spreadsheet would run codes such as {quote(risky[0])} as formulas. They are written exactly, "
-            "so load the file straight into the database."
-        )
+        origin.note(f"a spreadsheet would run codes such as {quote(risky[0])} as formulas. {_EXACT}")
 
 
 def _own_concepts(
@@ -144,22 +152,40 @@ def _own_concepts(
     advice = f"Give concepts (--concepts), a table of {', '.join(_CONCEPT_COLUMNS)}."
     if vocabulary is None:
         raise InputError(f"This study has no vocabulary, so its clusters have no OMOP concepts. {advice}")
-    used = vocabulary.concepts["vocabulary"][clusters[clusters != ""].unique()]
-    if odd := [name for name in used.index if not _is_concept_id(name)]:
-        raise InputError(f"The concepts {examples(odd)} are not OMOP concept_ids. {advice}")
+    used = vocabulary.concepts.loc[clusters[clusters != ""].unique()]
+    is_trusted = len(vocabulary.concept_ids) > 0
+    numbers = vocabulary.concept_ids.reindex(used.index, fill_value="") if is_trusted else used.index
+    if odd := [name for name, number in zip(used.index, numbers, strict=True) if not _is_concept_id(number)]:
+        raise InputError(f"The concepts {examples(odd)} have no OMOP concept_ids. {advice}")
     if fallback is not None:
         _check_vocabulary(fallback, "target_vocabulary")
-    elif (used == "").any():
-        origin.note(
-            f"the vocabulary does not say where {count((used == '').sum(), 'concept')} came from, so their "
-            f"target_vocabulary_id is {_UNKNOWN}. Give target_vocabulary (--target-vocabulary), and make "
-            "sure that their identifiers are OMOP concept_ids."
+    elif len(unplaced := used.index[used["vocabulary"] == ""]):
+        raise InputError(
+            f"The vocabulary does not say where {count(len(unplaced), 'concept')} came from "
+            f"({examples(unplaced)}), and OMOP needs a target_vocabulary_id. Give target_vocabulary "
+            "(--target-vocabulary), such as LOINC."
         )
-    used = used.replace("", fallback or _UNKNOWN)
-    for name in used.unique():
+    systems = used["vocabulary"].replace("", fallback or "")
+    for name in systems.unique():
         _check_vocabulary(name, "A concept's vocabulary")
-    numbers = [int(float(name)) for name in used.index]
-    return pd.DataFrame({"cluster": used.index, "concept_id": numbers, "vocabulary_id": used.array})
+    if len(used) and not is_trusted:
+        _doubt_identifiers(used.assign(vocabulary=systems), advice, origin)
+    ids = [int(float(number)) for number in numbers]
+    return pd.DataFrame({"cluster": used.index, "concept_id": ids, "vocabulary_id": systems.array})
+
+
+def _doubt_identifiers(used: pd.DataFrame, advice: str, origin: Origin) -> None:
+    """Refuse whole numbers that may be their vocabulary's own codes, and note any others."""
+    fix = "If they are OMOP's, name the vocabulary's column concept_id."
+    if may_be_own_codes(used):
+        raise InputError(
+            f"The concepts {examples(used.index)} may be the codes of {used['vocabulary'].iloc[0]}, which "
+            f"are not OMOP concept_ids. {advice} {fix}"
+        )
+    origin.note(
+        "nothing shows that the vocabulary's identifiers are OMOP concept_ids, as they were written "
+        f"({examples(used.index)}). Check them before you load the file. {fix}"
+    )
 
 
 def _is_concept_id(text: str) -> bool:

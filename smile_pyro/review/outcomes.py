@@ -5,6 +5,7 @@ from numbers import Real
 
 import pandas as pd
 
+from smile_pyro.data.checks.reviews import IMPORT
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.errors import InputError, InputWarning
 from smile_pyro.results.result import Result
@@ -53,7 +54,9 @@ def outcomes(
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=3)
     status = statuses(data).mask(data.codes.isin(chosen.index), PROPOSED if promise is None else ACCEPTED)
-    targets = pd.concat([data.anchors.reset_index(), reviewed_targets(data), chosen.reset_index()])
+    imported = reviewed_targets(data, IMPORT)
+    imported = imported[(status[imported["code"]] == IMPORTED).to_numpy()]  # A review takes their place.
+    targets = pd.concat([data.anchors.reset_index(), reviewed_targets(data), imported, chosen.reset_index()])
     codes = data.features[["description"]].assign(status=status).reset_index()
     rows = codes.merge(targets.drop_duplicates(["code", "cluster"]), how="left", on="code")
     return rows.fillna({"cluster": ""}), promise

@@ -21,9 +21,12 @@ def statuses(data: Dataset) -> pd.Series:
     return pd.Series(np.select(list(cases.values()), list(cases), OPEN), codes, dtype=str, name="status")
 
 
-def reviewed_targets(data: Dataset) -> pd.DataFrame:
-    """``code, cluster``: every target that a review gave, for the codes that are still anchored to one."""
-    rows = data.decisions.loc[data.decisions["decision"] == "accept", ["code", "cluster"]].drop_duplicates()
+def reviewed_targets(data: Dataset, decision: str = "accept") -> pd.DataFrame:
+    """``code, cluster``: every target that a review gave, for the codes that are still anchored to one.
+
+    With the decision ``import``, the targets are those of the known mappings.
+    """
+    rows = data.decisions.loc[data.decisions["decision"] == decision, ["code", "cluster"]].drop_duplicates()
     rows = rows[within(rows["code"], rows["code"][among(rows, data.anchors.reset_index())])]
     return rows if data.vocabulary is None else rows[within(rows["cluster"], data.vocabulary.concepts.index)]
 

@@ -6,14 +6,16 @@ from pathlib import Path
 import pandas as pd
 
 from smile_pyro.errors import InputError
-from smile_pyro.formats.files import atomic_write
+from smile_pyro.formats.files import atomic_write, check_writable
 from smile_pyro.formats.origin import Origin, quote
+from smile_pyro.formats.sheets import RECORD, WORKSHEETS
 from smile_pyro.formats.writers import write_table
 from smile_pyro.results.result import Result
 from smile_pyro.results.tables import check_count
 from smile_pyro.results.triage import FIRST_DAY
-from smile_pyro.review.audit import RECORD, as_records
-from smile_pyro.review.guarantee import CONFIDENCE, PRECISION, check_share, next_look
+from smile_pyro.review.audit import as_records
+from smile_pyro.review.guarantee import CONFIDENCE, PRECISION, certify, check_share, next_look
+from smile_pyro.review.outcomes import ACCEPTED
 from smile_pyro.review.proposals import (
     PROBABILITIES,
     caveats,
@@ -24,8 +26,9 @@ from smile_pyro.review.proposals import (
     readable_features,
 )
 from smile_pyro.review.reasons import reasons
+from smile_pyro.review.seals import checks
 from smile_pyro.review.settled import use, within
-from smile_pyro.review.words import DECISIONS, PROPOSALS, row_check
+from smile_pyro.review.words import DECISIONS, PROPOSALS
 from smile_pyro.review.workbook import check_storable, write_workbook
 
 __all__ = ["review_table", "write_review"]
@@ -36,6 +39,8 @@ _AUDIT = (
     "The rows marked in the column audit are a random sample, from which the precision of the rest is "
     "guaranteed. Decide every one of them: a blank counts as wrong. Filter rows, but do not delete them."
 )
+_ACCEPTED = f"The rows with the status {ACCEPTED} are covered by the guarantee, and need no review."
+_REVIEWER = "Put your name or ORCID in the column reviewer, for the exports, and any remark in note."
 
 
 def review_table(
@@ -59,16 +64,17 @@ def review_table(
     data, table = result.data, open_proposals(result)
     rows = audit and int(audit)
     look = None if rows == 0 else next_look(data, table, float(precision), rows, int(seed), confidence)
-    counts = use(data)
+    counts, accepted = use(data), certify(data, table, precision, confidence).accepted.index
     worth = table["probability"]
     if order == "use":
         worth = doubts(table) * (1 if counts is None else counts[table.index])
     table = table.assign(
         sampled=table.index.isin([] if look is None else look.todo),
+        is_open=~table.index.isin(accepted),
         worth=worth,
         reason=reasons(result, table),
     )
-    table = table.sort_values(["sampled", "worth"], ascending=False, kind="stable").round(4)
+    table = table.sort_values(["sampled", "is_open", "worth"], ascending=False, kind="stable").round(4)
 
     clusters, features = result.clusters[table.index], readable_features(data).loc[table.index]
     label = "examples" if data.vocabulary is None else "name"
@@ -80,17 +86,20 @@ def review_table(
     columns = {
         **{name: features[name] for name in ("description", "unit", "count") if name in features},
         "audit": table["sampled"].map({True: "yes", False: ""}),
+        **({"status": table["is_open"].map({True: "", False: ACCEPTED})} if len(accepted) else {}),
         **first,
         "decision": "",
         "decision_2": "",
         "reason": table["reason"],
+        "reviewer": "",
+        "note": "",
         **({"probability_basis": "a prior; no review yet"} if FIRST_DAY in caveats(result) else {}),
         **runners_up[0],
         **runners_up[1],
         "probability_new": table["probability_new"],
         "found_cluster": clusters.where(~clusters.isin(result.anchored_clusters), ""),
         "category": features["category"],
-        "check": [row_check(texts) for texts in table[list(PROPOSALS)].itertuples()],
+        "check": checks(data, table),
         RECORD: as_records(look.audit).reindex(table.index, fill_value="") if look and is_new else "",
     }
     if data.vocabulary is not None:  # a found cluster cannot be made a concept
@@ -112,7 +121,8 @@ def write_review(
     """Write the codes that need an answer, for `apply_review` to read once ``decision`` is filled in.
 
     A random sample comes first, marked in the column ``audit``. `guarantee` rests on it. A later sheet
-    continues the earlier audit, or starts a new one if that is likely to accept more.
+    continues the earlier audit, or starts a new one if that is likely to accept more. The proposals that
+    the guarantee accepts already come last, marked in the column ``status``.
 
     Parameters
     ----------
@@ -132,7 +142,7 @@ def write_review(
     seed
         Of the sample. One fit and one seed give one sheet.
     overwrite
-        Whether to replace an existing file.
+        Whether to replace an existing file. A sheet that holds decisions or notes is never replaced.
     """
     check_result(result, "write_review")
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (".csv", ".xlsx"):
@@ -148,12 +158,14 @@ def write_sheet(
 ) -> None:
     """Write the result's `review_table` as CSV, or else as a workbook."""
     if Path(path).suffix.lower() == ".csv":
+        check_writable(path, overwrite=overwrite)
         write_table(table, path, overwrite=overwrite)
         return
     check_storable(table, Origin(str(path)))
     data = result.data
     advice = [each for each in DECISIONS.items() if data.vocabulary is None or each[0] != "cluster: NAME"]
-    notes = [_AUDIT] * bool((table["audit"] != "").any()) + caveats(result)
+    notes = [_AUDIT] * bool((table["audit"] != "").any()) + [_ACCEPTED] * ("status" in table)
+    notes += [_REVIEWER, *caveats(result)]
     advice += [("(blank)", "Not reviewed."), *(("Note", text) for text in notes)]
     clusters = _worth_listing(result, table)
     choices = [
@@ -161,11 +173,9 @@ def write_sheet(
         for label, name in zip(cluster_labels(data, clusters), clusters, strict=True)
     ]
     listed = pd.DataFrame({"choice": choices, "cluster": clusters}, dtype=str)
-    sheets = {
-        "review": table,
-        "instructions": pd.DataFrame(advice, columns=["write as the decision", "meaning"]),
-        "clusters": listed.sort_values("choice", key=lambda texts: texts.str.lower()),
-    }
+    instructions = pd.DataFrame(advice, columns=["write as the decision", "meaning"])
+    listed = listed.sort_values("choice", key=lambda texts: texts.str.lower())
+    sheets = dict(zip(WORKSHEETS, (table, instructions, listed), strict=True))
     with atomic_write(path, overwrite=overwrite) as temporary:
         write_workbook(sheets, temporary)
 

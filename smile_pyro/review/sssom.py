@@ -13,24 +13,26 @@ from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputError
 from smile_pyro.formats.files import atomic_write
 from smile_pyro.formats.readers.headers import ESCAPE
+from smile_pyro.formats.standards.sssom import NO_TERM
 from smile_pyro.results.result import Result
 from smile_pyro.review.guarantee import CONFIDENCE
 from smile_pyro.review.outcomes import ACCEPTED, outcomes
 from smile_pyro.review.proposals import FORMULA_STARTS, check_result, one_line
-from smile_pyro.review.settled import IGNORED, IMPORTED, NO_MATCH, REVIEWED
+from smile_pyro.review.settled import IMPORTED, NO_MATCH, REVIEWED
 
 __all__ = ["write_sssom"]
 
 _OWN = {kind: f"https://example.org/{kind}/" for kind in ("code", "cluster", "vocabulary")}
 _JUSTIFICATIONS = {
     IMPORTED: "semapv:UnspecifiedMatching",
-    **dict.fromkeys((REVIEWED, NO_MATCH, IGNORED), "semapv:ManualMappingCuration"),
+    **dict.fromkeys((REVIEWED, NO_MATCH), "semapv:ManualMappingCuration"),
 }
 _STANDARD = {
     "semapv": "https://w3id.org/semapv/vocab/",
     "skos": "http://www.w3.org/2004/02/skos/core#",
     "sssom": "https://w3id.org/sssom/",
 }
+_ORCID = "https://orcid.org/"
 _PREDICATES = tuple(f"skos:{kind}Match" for kind in ("close", "exact", "broad", "narrow", "related"))
 _URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:[!-~]+")
 
@@ -48,16 +50,20 @@ def write_sssom(
     license: str = "https://w3id.org/sssom/license/unspecified",
     overwrite: bool = False,
 ) -> None:
-    """Write every code with its concept or anchored cluster, as SSSOM TSV: a row for each target.
+    """Write the codes' concepts or anchored clusters as SSSOM TSV, with a row for each target.
 
     A row's ``comment`` is the code's status, and what a person decided has the justification
     ``semapv:ManualMappingCuration``. Only proposals have a ``confidence``. Identifiers are percent-encoded,
     so ``urllib.parse.unquote`` gives back the exact code.
 
+    ``sssom:NoTermFound`` says that a code cannot be mapped, so only a person's "no match" gets it. A code
+    that is ignored, or open with no likely proposal, has no row. The sheets' reviewers are written as
+    ``reviewer_id`` if they are ORCIDs or have one of the `prefixes`, and otherwise as ``reviewer_label``.
+
     Parameters
     ----------
     min_probability
-        A code whose proposal is less likely is mapped to ``sssom:NoTermFound``. 0.5 by default.
+        A code whose proposal is less likely is left out. 0.5 by default.
     precision, confidence
         In place of `min_probability`: write the proposals that `guarantee` accepts, and its statement.
     prefixes
@@ -84,16 +90,20 @@ def write_sssom(
         return f"{prefix}:{quote(local, safe='')}"
 
     table, promise = outcomes(result, min_probability, precision, confidence, default=0.5)
+    listed = (table["cluster"] != "") | (table["status"] == NO_MATCH)
+    table, unlisted = table[listed], table["status"][~listed].value_counts()
+    reviewers = _reviewers(result.data.decisions, table["code"], {*declared, "orcid"})
+    if "reviewer_id" in reviewers:
+        curie_map = dict(sorted(({"orcid": _ORCID} | curie_map).items()))
     names, sources = _describe_targets(result.data.vocabulary, table["cluster"])
     rows = {
         "subject_id": [identifier(code, "code") for code in table["code"]],
         "subject_label": [_as_label(text) for text in table["description"]],
         "predicate_id": predicate,
-        "object_id": [
-            identifier(name, "cluster") if name else "sssom:NoTermFound" for name in table["cluster"]
-        ],
+        "object_id": [identifier(name, "cluster") if name else NO_TERM for name in table["cluster"]],
         "object_label": [_as_label(name) for name in names],
         "mapping_justification": table["status"].map(_JUSTIFICATIONS).fillna("semapv:CompositeMatching"),
+        **reviewers,
         "confidence": table["probability"],
         "object_source": [f"vocabulary:{quote(name, safe='')}" for name in sources],
         "comment": table["status"],
@@ -104,13 +114,31 @@ def write_sssom(
         "license": license,
         "mapping_tool": "smile_pyro",
     }
-    if promise:
-        metadata["comment"] = f"{promise} Their rows have the comment {ACCEPTED}."
+    comments = [f"{promise} Their rows have the comment {ACCEPTED}."] if promise else []
+    comments += [f"Codes with no row, as they are {status}: {number}." for status, number in unlisted.items()]
+    if comments:
+        metadata["comment"] = " ".join(comments)
     # A JSON string is also a YAML string, and keeps a prefix such as NO from becoming a boolean.
     header = ["curie_map:", *(f"  {json.dumps(key)}: {json.dumps(uri)}" for key, uri in curie_map.items())]
     header += [f"{key}: {json.dumps(value)}" for key, value in metadata.items()]
     with atomic_write(path, overwrite=overwrite) as temporary:
         temporary.write_bytes(("".join(f"#{line}\n" for line in header) + body).encode())
+
+
+def _reviewers(decisions: pd.DataFrame, codes: pd.Series, prefixes: set[str]) -> dict[str, list[str]]:
+    """The columns ``reviewer_id`` and ``reviewer_label`` for these codes, if they have any entry."""
+    named = decisions[(decisions["reviewer"] != "") & ~decisions["decision"].isin(["reject", "ignore"])]
+    found: dict[str, dict[str, dict[str, None]]] = {"reviewer_id": {}, "reviewer_label": {}}
+    for code, names in zip(named["code"], named["reviewer"], strict=True):
+        for name in map(one_line, names.split("|")):
+            name = re.sub(r"(?i)^(https?://orcid\.org/|orcid:)?(?=(\d{4}-){3}\d{3}[\dX]$)", "orcid:", name)
+            is_id = name.partition(":")[0] in prefixes and _URI.fullmatch(name)
+            found["reviewer_id" if is_id else "reviewer_label"].setdefault(code, {})[name] = None
+    return {
+        column: [_as_label("|".join(by_code.get(code, ()))) for code in codes]
+        for column, by_code in found.items()
+        if by_code
+    }
 
 
 def _describe_targets(vocabulary: Vocabulary | None, clusters: pd.Series) -> tuple[pd.Series, pd.Series]:

@@ -2,16 +2,16 @@
 
 import difflib
 import re
-import unicodedata
-import zlib
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 
+from smile_pyro.data.checks.reviews import plain
 from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputError
 from smile_pyro.formats.origin import examples, quote
+from smile_pyro.formats.sheets import PROPOSALS
+from smile_pyro.review.seals import check_unchanged, part, release_check
 
-PROPOSALS = ("proposal", "proposal_2", "proposal_3")
 DECISIONS = {
     "accept": "The code belongs to the proposal.",
     "accept 2": "It belongs to proposal_2.",
@@ -34,7 +34,6 @@ _WORDS = {
     **dict.fromkeys(["nomatch", "unmatched"], ("no match", ())),
     "ignore": ("ignore", ()),
 }
-_CHECKED = ("code", *PROPOSALS)
 _JOINTS = (r"\s\+\s", r"\|", ";", r"\+")
 _OUTRIGHT = re.compile(r"\s*cluster\s*: ?(.*)", re.IGNORECASE | re.DOTALL)
 _MOST_COMPARED = 50_000  # names among which a misspelt one is looked for
@@ -55,7 +54,7 @@ class Interpreter:
         self.vocabulary = vocabulary
         self.names = clusters if vocabulary is None else clusters | set(vocabulary.concepts.index.tolist())
         if vocabulary is None:
-            started = {self._outright(part) for decision in decisions for part in self._parts(decision)}
+            started = {self._outright(each) for decision in decisions for each in self._parts(decision)}
             self.names = clusters | started - {""}
 
     def read(self, cells: Mapping[str, str]) -> dict[str, list[str]]:
@@ -63,8 +62,8 @@ class Interpreter:
         meaning: dict[str, list[str]] = {}
         for column in ("decision", "decision_2"):
             if cells.get(column, "").strip():
-                for part in self._parts(cells[column]):
-                    kind, clusters = self._interpret(part, cells)
+                for each in self._parts(cells[column]):
+                    kind, clusters = self._interpret(each, cells)
                     meaning[kind] = list(dict.fromkeys([*meaning.get(kind, []), *clusters]))
         if len(final := meaning.keys() - {"reject"}) > 1:
             raise InputError(f"the decision says both {' and '.join(sorted(final))}. Keep one.")
@@ -75,7 +74,7 @@ class Interpreter:
         outright = self._outright(decision)
         if self._find(outright or decision):
             return [decision]
-        splits = [[part.strip() for part in re.split(joint, decision)] for joint in _JOINTS]
+        splits = [[each.strip() for each in re.split(joint, decision)] for joint in _JOINTS]
         splits = [parts for parts in splits if len(parts) > 1 and all(parts)]
         for parts in splits:
             if all(
@@ -107,6 +106,8 @@ class Interpreter:
         if outright in self.names:
             return "accept", [outright]
         if not (found := self._find(outright or decision)):
+            if retired := self._retired(outright or decision, cells):
+                return "accept", [retired]
             raise self._unknown(outright or decision)
         if len(found) > 1:
             raise InputError(
@@ -128,9 +129,40 @@ class Interpreter:
         for name in (text, stripped):
             if name in self.names:
                 return [name]
-        if self.vocabulary is not None and (named := self._concepts.get(_plain(text))):
+        if self.vocabulary is not None and (named := self._concepts.get(plain(text))):
             return named
         return [name for name in bracketed if name in self.names][:1]
+
+    def _retired(self, text: str, cells: Mapping[str, str]) -> str:
+        """The concept that a text may have named when the sheet was written; "" if it is a slip.
+
+        A vocabulary may drop a concept without a trace. So if it has changed since, any text may be one.
+        """
+        if self.vocabulary is None:
+            return ""
+        bracketed = re.fullmatch(r".*\[([^\[\]]+)\]", text, re.DOTALL)
+        for name in (plain(text), *([plain(bracketed[1])] if bracketed else [])):
+            if name in self._retired_concepts:
+                return self._retired_concepts[name]
+        if release := part(cells.get("check", ""), "vocabulary"):
+            is_slip = release == self._release or difflib.get_close_matches(text.lower(), _WORDS, 1, 0.8)
+            return "" if is_slip else text
+        return text if bracketed or ("0" in _shape(text) and _shape(text) in self._shapes) else ""
+
+    @cached_property
+    def _retired_concepts(self) -> dict[str, str]:
+        """By name or identifier, the concepts that the vocabulary lists as retired or non-standard."""
+        assert self.vocabulary is not None
+        concepts, names = (self.vocabulary.retired[column].tolist() for column in ("concept", "name"))
+        return dict(zip(map(plain, names + concepts), concepts * 2, strict=True))
+
+    @cached_property
+    def _release(self) -> str:
+        return release_check(self.vocabulary)
+
+    @cached_property
+    def _shapes(self) -> set[str]:
+        return set(map(_shape, self.names))
 
     def _outright(self, decision: str) -> str:
         """The NAME of ``cluster: NAME``, or "". Outer spaces count only if a cluster has them."""
@@ -144,7 +176,7 @@ class Interpreter:
         )
         kind, advice = "cluster", "To start a cluster, write 'cluster: ' and its name."
         if self.vocabulary is not None:
-            kind, advice = "concept", "Find the concept with search; if it was retired, empty the cell."
+            kind, advice = "concept", "Find the concept with search, or empty the cell."
         return InputError(
             f"the decision {quote(decision)} is neither a {kind}'s name nor one of "
             f"{', '.join(list(DECISIONS)[:7])}. {f'Is it {quote(close[0])}? ' if close else ''}{advice}"
@@ -158,7 +190,7 @@ class Interpreter:
         for names in (self.vocabulary.names.set_index("concept")["name"], self.vocabulary.concepts["name"]):
             level: dict[str, list[str]] = {}
             for name, concept in dict.fromkeys(
-                zip(map(_plain, names.tolist()), names.index.tolist(), strict=True)
+                zip(map(plain, names.tolist()), names.index.tolist(), strict=True)
             ):
                 level.setdefault(name, []).append(concept)
             found |= level
@@ -173,34 +205,12 @@ class Interpreter:
         return numbers
 
 
-def row_check(texts: Iterable[str]) -> str:
-    """A checksum of each of a row's code and proposals, in a form that no spreadsheet takes for a number."""
-    return "".join(f"x{zlib.crc32(text.encode()) % 16**6:06x}" for text in texts)
-
-
-def check_unchanged(cells: Mapping[str, str], column: str) -> None:
-    """Compare a cell with its checksum. A row that was added by hand has none."""
-    check, text = cells.get("check", "").strip(), cells.get(column, "")
-    size, place = len(row_check([""])), _CHECKED.index(column)
-    if not check or check[size * place : size * (place + 1)] == row_check([text]):
-        return
-    if column not in cells:
-        raise InputError(
-            f"the column {column} is missing, and the decision needs it. Restore it and its name."
-        )
-    raise InputError(
-        f"the {column} {quote(text)} is not what was written. A spreadsheet that opens a CSV turns "
-        "250.10 into 250.1 and 042 into 42, and sorting some columns alone parts a row. Restore the "
-        "cell, or empty the row's check if the change is meant. The xlsx sheet keeps codes as text."
-    )
-
-
 def _word(text: str) -> tuple[str, tuple[str, ...]] | None:
     return _WORDS.get(re.sub(r"[\s_]|(?<=[a-z])-(?=[a-z])", "", text.lower()))
 
 
-def _plain(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+def _shape(identifier: str) -> str:
+    return re.sub(r"[0-9]+", "0", identifier)
 
 
 def _as_number(text: str) -> float | None:

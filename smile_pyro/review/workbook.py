@@ -12,7 +12,7 @@ from smile_pyro.review.words import DECISIONS, PROPOSALS
 _SHEET_ROWS, _CELL_CHARACTERS = 2**20, 32_767
 # XML cannot hold these characters, turns a carriage return into a line feed, and Excel decodes _x0041_.
 _UNSTORABLE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
-_PROSE = re.compile(r"description|reason|meaning|.*(name|examples)")
+_PROSE = re.compile(r"description|reason|note|meaning|.*(name|examples)")
 _WIDTHS = {
     "reason": 48,
     "meaning": 110,

@@ -105,7 +105,9 @@ def test_fit_review_refit_and_export(run, split, tmp_path):
     omop = ["--omop", "omop.csv", "--concepts", "concepts.csv", "--source-vocabulary", "Local"]
     assert run("export", "second", "--sssom", "map.tsv", "--embeddings", "v.vec", *omop)[0] == 0
     assert read_table("omop.csv").set_index("source_code").loc[sheet["code"][0], "target_concept_id"] == "7"
-    assert len(pd.read_csv("map.tsv", sep="\t", comment="#")) == len(smile.read_embeddings("v.vec")) == 80
+    unlikely = (smile.load("second/result.smile").mapping()["probability"] < 0.5).sum()
+    assert len(pd.read_csv("map.tsv", sep="\t", comment="#")) + unlikely == 80
+    assert len(smile.read_embeddings("v.vec")) == 80
 
 
 def test_holdout_scores_a_second_fit_and_keeps_the_full_one(run, split):

@@ -7,6 +7,7 @@ import pytest
 
 import smile_pyro as smile
 from smile_pyro.cli import folder, main
+from smile_pyro.formats.files import locked
 from smile_pyro.formats.readers import read_table
 from smile_pyro.formats.writers import write_table
 
@@ -140,3 +141,20 @@ def test_map_warns_that_a_first_fit_rests_on_a_prior(run, tmp_path):
 def test_refusals(run, home, command, message):
     status, _, errors = run(*command.split())
     assert status == 1 and message in errors and not (home / "x").exists()
+
+
+def test_an_encoding_is_named_for_the_files_that_are_not_unicode(run, fitted, tmp_path):
+    names = {"a": "Глюкоза", "b": "Калий"}
+    pd.Series(names, name="description").to_csv(tmp_path / "codes.csv", index_label="code", encoding="cp1251")
+    (tmp_path / "concepts.csv").write_text(f"concept,name\n1,{names['b']}\n", encoding="utf-8")
+    command = ["map", tmp_path / "codes.csv", tmp_path / "concepts.csv", "--out", tmp_path / "out", *SMALL]
+    assert "--encoding cp1251" in run(*command)[2]
+    assert run(*command, "--encoding", "cp1251")[0] == 0
+    assert fitted[0].features["description"].to_dict() == names
+    assert list(fitted[0].vocabulary.names["name"]) == [names["b"]]
+
+
+def test_a_second_run_into_a_folder_is_refused(run, tmp_path):
+    with locked(tmp_path):
+        status, _, errors = run("map", "codes.csv", "concepts.csv", "--out", tmp_path, "--overwrite", *SMALL)
+    assert status == 1 and "Another run" in errors

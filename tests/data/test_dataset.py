@@ -297,3 +297,8 @@ def test_a_prior_cluster_that_lost_its_zeros_is_noted(anchored, typed):
     prior = pd.DataFrame({"code": ["b"], "cluster": [typed], "probability": [0.8]})
     with pytest.warns(InputWarning, match=f"If it is '{anchored}'"):
         Dataset({"one": source}, anchors=pd.Series({"a": anchored}), prior=prior)
+
+
+def test_a_source_of_identical_vectors_cannot_be_fitted():
+    with pytest.raises(InputError, match="source 's': all its 3 vectors are identical"):
+        Dataset({"s": pd.DataFrame([[1.0, 2.0]] * 3, list("abc"))}).check_linked()

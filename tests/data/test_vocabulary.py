@@ -3,7 +3,8 @@ import gzip
 import pandas as pd
 import pytest
 
-from smile_pyro import InputError, InputWarning, read_study, read_vocabulary
+from smile_pyro import Dataset, InputError, InputWarning, read_study, read_vocabulary
+from smile_pyro.formats.readers import limits
 from smile_pyro.formats.standards import athena
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.InputWarning")
@@ -182,3 +183,105 @@ def test_a_concept_that_may_be_a_missing_value_is_named(concept):
     with pytest.warns(InputWarning, match=f"kept 1 concept spelled like .*'{concept}'"):
         vocabulary = read_vocabulary(pd.DataFrame({"concept": ["1", concept], "name": ["Salt", "Wax"]}))
     assert list(vocabulary.concepts.index) == ["1", concept]
+
+
+def test_what_replaces_a_concept_is_proposed_but_is_no_anchor(download):
+    rows = "14|13|Maps to|1|2|\n17|11|Maps to|1|2|D\n17|16|Maps to|1|2|\n".replace("|", "\t")
+    (download / "CONCEPT_RELATIONSHIP.csv").write_text(RELATIONSHIP.replace("|", "\t") + rows)
+    known = pd.Series({"a": "14", "b": "17"})
+    data = Dataset.from_names({"a": "Na", "b": "salt"}, download, anchors=known, text_model=None)
+    assert data.anchors.empty and data.prior[["code", "cluster"]].to_numpy().tolist() == [
+        ["a", "13"],
+        ["b", "16"],
+    ]
+    assert "a -> 14, now 13" in data.notes[-1]
+
+
+def test_classification_concepts_are_targets_where_they_are_asked_for(download):
+    with (download / "CONCEPT.csv").open("a") as file:
+        file.write("18|Thirst|Condition|MedDRA|PT|C|100|19700101|20991231|\n".replace("|", "\t"))
+    assert list(read_vocabulary(download, vocabularies=["MedDRA", "LOINC"]).concepts.index) == [
+        "13",
+        "16",
+        "18",
+    ]
+    assert list(read_vocabulary(download, classes="LOINC Hierarchy").concepts.index) == ["15"]
+    assert "18" not in read_vocabulary(download).concepts.index
+
+
+def test_cpt4_is_missed_until_it_is_merged(download, recwarn):
+    row = "19|{}|Procedure|CPT4|CPT4|S|0001X|19700101|20991231|\n".replace("|", "\t")
+    (download / "CONCEPT_CPT4.csv").write_text(
+        CONCEPT.replace("|", "\t").splitlines(True)[0] + row.format("")
+    )
+    with pytest.warns(InputWarning, match="left out 1 CPT4 concept"):
+        read_vocabulary(download)
+    with (download / "CONCEPT.csv").open("a") as file:
+        file.write(row.format("Visit"))
+    recwarn.clear()
+    assert "19" in read_vocabulary(download).concepts.index
+    assert not any("CPT4" in str(each.message) for each in recwarn)
+
+
+def test_too_many_names_are_refused_on_reading(download, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_NAMES", 3)
+    for given in (download, pd.DataFrame({"concept": "1", "name": list("abcd")})):
+        with pytest.raises(InputError, match="above the limit of 3"):
+            read_vocabulary(given)
+    assert len(read_vocabulary(download, vocabularies="SNOMED")) == 2
+
+
+def test_athena_s_search_export_and_loinc_s_table(tmp_path):
+    (tmp_path / "search.csv").write_text(
+        "Id\tCode\tName\tStandard Class\tDomain\tVocab\tValidity\tConcept\n"
+        "5\tK\tKettle\tItem\tDevice\tHome\tValid\tStandard\n6\tP\tPot\tItem\tDevice\tHome\tValid\tNon-standard\n"
+    )
+    found = read_vocabulary(tmp_path / "search.csv")
+    assert found.concepts.reset_index().to_numpy().tolist() == [["5", "Kettle", "Device", "Home", "K"]]
+    assert found.concept_ids.to_dict() == {"5": "5"}
+    (tmp_path / "Loinc.csv").write_text(
+        "LOINC_NUM,CLASS,STATUS,SHORTNAME,LONG_COMMON_NAME\n1-8,CHEM,ACTIVE,Tea Ur,Tea in Urine\n"
+        "2-6,CHEM,DEPRECATED,Old,Old tea\n3-4,HEM,TRIAL,,Tea in Blood\n"
+    )
+    found = read_vocabulary(tmp_path / "Loinc.csv", classes="chem")
+    assert found.names.to_numpy().tolist() == [["1-8", "Tea in Urine"], ["1-8", "Tea Ur"]]
+
+
+def test_obo_may_be_loose_in_what_is_not_read(tmp_path):
+    (tmp_path / "x.obo").write_text(
+        "date: last May\ndefault-namespace: part\n\n[Term]\nid: X:1\nname: hand\nalt_id: X:8\n"
+        'def: "A hand." [Old Book, p. 3]\nsynonym: "manus" EXACT [a b c]\nxref: Shelf 3:top row\n'
+        "creation_date: 31/2/99\n\n[Term]\nid: X:2\nname: grasp\nnamespace: action\n\n"
+        "[Term]\nid: X:3\nname: paw\nis_obsolete: true\nreplaced_by: X:4\n\n"
+        "[Term]\nid: X:4\nis_obsolete: true\nreplaced_by: X:1 ! hand\n"
+    )
+    found = read_vocabulary(tmp_path / "x.obo")
+    assert list(found.names["name"]) == ["hand", "manus", "grasp"]
+    assert found.concepts["category"].to_dict() == {"X:1": "part", "X:2": "action"}
+    assert found.retired.to_numpy().tolist() == [
+        ["X:3", "paw", "X:1"],
+        ["X:4", "", "X:1"],
+        ["X:8", "", "X:1"],
+    ]
+
+
+def test_owl(tmp_path):
+    (tmp_path / "x.owl").write_text(
+        """<?xml version="1.0"?><!DOCTYPE rdf:RDF [<!ENTITY obo "http://purl.obolibrary.org/obo/">]>
+        <rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#" xmlns="http://www.w3.org/2002/07/owl#"
+         xmlns:s="http://www.w3.org/2000/01/rdf-schema#" xmlns:o="http://www.geneontology.org/formats/oboInOwl#">
+        <Class rdf:about="http://example.org/body#Limb"><s:label>limb</s:label></Class>
+        <Class rdf:about="&obo;X_02"><s:label xml:lang="de">Arm</s:label><s:label xml:lang="en">arm</s:label>
+         <o:hasExactSynonym>upper limb</o:hasExactSynonym><s:subClassOf><Restriction/></s:subClassOf>
+         <s:subClassOf rdf:resource="http://example.org/body#Limb"/></Class>
+        <Class rdf:about="&obo;X_03"><s:label>wing</s:label><deprecated>true</deprecated></Class></rdf:RDF>"""
+    )
+    found = read_vocabulary(tmp_path / "x.owl")
+    assert found.names.groupby("concept")["name"].agg(list).to_dict() == {
+        "Limb": ["limb"],
+        "X:02": ["arm", "Arm", "upper limb"],
+    }
+    assert found.parents.to_numpy().tolist() == [["X:02", "Limb"]]
+    (tmp_path / "x.owl").write_text("Prefix(:=<http://example.org/>)\nOntology()")
+    with pytest.raises(InputError, match="Convert it"):
+        read_vocabulary(tmp_path / "x.owl")

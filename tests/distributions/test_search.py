@@ -60,3 +60,15 @@ def test_a_few_queries_are_not_worth_an_index(draw):
     few = Search(references, groups, groups[:50])
     positions = few.nearest(references[:50], 20, groups[:50])[1]
     assert not few._indexes and positions.equal((references[:50] @ references.T).topk(20).indices)
+
+
+@pytest.mark.usefixtures("indexed_early")
+@pytest.mark.parametrize("distinct", [40, 800])
+def test_copies_of_a_reference_crowd_out_no_neighbour(draw, distinct):
+    copied = torch.arange(3000).where(torch.arange(3000) < distinct, torch.arange(3000) % 10)
+    references, groups = normalize(draw(distinct, 6))[copied], torch.zeros(3000, dtype=torch.long)
+    products, positions = nearest(references, references, 8, groups, groups)
+    exact = references @ references.T
+    torch.testing.assert_close(products, exact.gather(1, positions))
+    assert (positions.sort().values.diff() > 0).all()
+    assert torch.isclose(products, exact.topk(8).values).double().mean() > 0.99

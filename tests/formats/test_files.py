@@ -1,7 +1,9 @@
+import os
+
 import pytest
 
 from smile_pyro.errors import InputError
-from smile_pyro.formats.files import atomic_write, check_writable
+from smile_pyro.formats.files import atomic_write, check_writable, locked
 
 
 def test_a_file_appears_whole_and_is_replaced_only_when_asked(tmp_path):
@@ -45,3 +47,22 @@ def test_an_unwritable_place_is_found_without_leaving_anything(tmp_path):
     for path, cause in ((tmp_path, "is a folder"), (tmp_path / "file" / "a.csv", "Cannot write")):
         with pytest.raises(InputError, match=cause):
             check_writable(path, overwrite=True)
+
+
+def test_a_folder_takes_one_run_at_a_time(tmp_path):
+    folder = tmp_path / "new" / "out"
+    with locked(folder), pytest.raises(InputError, match="Another run"), locked(folder):
+        pass
+    with locked(folder):
+        pass
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_part_file_of_a_dead_process_is_removed_and_a_live_one_s_is_kept(tmp_path):
+    with atomic_write(tmp_path / "a.csv", overwrite=False) as live:
+        live.write_text("a")
+        dead = live.with_name(live.name.replace(f"-{os.getpid()}-", f"-{2**22 + 1}-"))
+        dead.write_text("half")
+        with atomic_write(tmp_path / "b.csv", overwrite=False) as other:
+            other.write_text("b")
+        assert live.exists() and not dead.exists()

@@ -118,14 +118,14 @@ def test_decided_codes_are_kept_and_not_asked_about_again(reviewed, tmp_path):
 def test_sssom_tells_who_decided(reviewed, tmp_path):
     write_sssom(reviewed, tmp_path / "map.tsv", min_probability=0)
     table = pd.read_csv(tmp_path / "map.tsv", sep="\t", comment="#", dtype=str, keep_default_na=False)
-    assert set(table["subject_id"]) == set("code:" + reviewed.data.codes)
+    assert set(table["subject_id"]) == set("code:" + reviewed.data.codes.drop("sod4"))  # which is ignored
     columns = ["object_id", "object_label", "object_source", "mapping_justification", "comment"]
     rows = {code[5:]: group[columns].to_numpy().tolist() for code, group in table.groupby("subject_id")}
     manual, none = "semapv:ManualMappingCuration", ["sssom:NoTermFound", "", "vocabulary:all"]
     sodium = ["cluster:1", "Sodium in serum", "vocabulary:LOINC"]
     assert rows["sod0"] == [[*sodium, "semapv:UnspecifiedMatching", "imported"]]
     assert rows["sod2"] == [[*sodium, manual, "reviewed"]]
-    assert (rows["sod3"], rows["sod4"]) == ([[*none, manual, "no match"]], [[*none, manual, "ignored"]])
+    assert rows["sod3"] == [[*none, manual, "no match"]]
     assert rows["pot3"][1] == ["cluster:9", "Wax; soft + pink", "vocabulary:RxNorm", manual, "reviewed"]
     assert rows["glu2"][0][3:] == ["semapv:CompositeMatching", "proposed"]
 

@@ -221,19 +221,20 @@ def test_awkward_codes_come_back_exactly(result, tmp_path_factory, codes):
     assert {row["source_code"]: CLUSTERS[int(row["target_concept_id"]) - 11] for row in rows} == proposed
 
 
-def test_sssom_has_a_row_for_every_code(result, tmp_path):
+def test_sssom_has_no_row_for_a_code_that_nobody_decided_and_nothing_fits(result, tmp_path):
     mapping = result.mapping()
     with pytest.warns(InputWarning, match="overconfident"):
         write_sssom(result, tmp_path / "map.tsv", prefixes={"HP": "http://purl.obolibrary.org/obo/HP_"})
     assert (tmp_path / "map.tsv").read_bytes().startswith(b'#curie_map:\n#  "HP": "http://purl.')
-    rows = dict(zip(result.data.codes, read_sssom(tmp_path / "map.tsv"), strict=True))
-    assert rows["HP:1"]["subject_id"] == "HP:1" and rows["a b "]["subject_id"] == "code:a%20b%20"
+    rows = {unquote(row["subject_id"].removeprefix("code:")): row for row in read_sssom(tmp_path / "map.tsv")}
+    write_sssom(result, tmp_path / "all.tsv", min_probability=0, prefixes={"HP": "http://example.org/HP_"})
+    assert {"HP:1", "code:a%20b%20"} <= {row["subject_id"] for row in read_sssom(tmp_path / "all.tsv")}
     assert (rows["a1"]["object_id"], rows["a1"]["confidence"]) == ("cluster:3.10", "")
     assert rows["a1"]["subject_label"] == "'=about a1"
     assert 0 < (mapping["probability"] < 0.5).sum() < len(mapping)
     for code, probability in mapping["probability"].items():
         if probability < 0.5:
-            assert rows[code]["object_id"] == "sssom:NoTermFound"
+            assert code not in rows
         else:
             assert float(rows[code]["confidence"]) == pytest.approx(probability, abs=1e-6)
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from smile_pyro.errors import InputError
-from smile_pyro.formats.codes import MISSING, SPREADSHEET_ERROR, near_misses, positions
+from smile_pyro.formats.codes import MISSING, SPREADSHEET_ERROR, near_misses, note_reformatted, positions
 from smile_pyro.formats.origin import Origin, count, examples, quote
 
 __all__ = [
@@ -73,6 +73,7 @@ def note_odd_names(names: pd.Index, earlier: pd.Index, kind: str, origin: Origin
     fresh = positions(earlier, names) < 0
     if not fresh.any():
         return
+    note_reformatted(names[fresh], f"{kind} name", origin)
     loose = names.str.strip().str.lower()
     if len(odd := names[fresh & (loose.isin(_PLACEHOLDERS) | loose.str.match(SPREADSHEET_ERROR))]):
         origin.note(
@@ -127,6 +128,17 @@ def check_linked(
             f"Nothing links the sources {groups}: they share no code, no anchored cluster and no positive "
             "pair, so they cannot be aligned. Add anchors or pairs across them, or a source that covers "
             f"both, such as embed_text of the descriptions. {near_misses(codes, held)}".strip()
+        )
+
+
+def check_varied(name: str, source: pd.DataFrame) -> None:
+    """Refuse a source whose codes all have one vector. Any other is passed within its first rows."""
+    vectors = source.to_numpy()
+    blocks = (vectors[start : start + 1024] for start in range(0, len(vectors), 1024))
+    if len(vectors) > 1 and all((block == vectors[0]).all() for block in blocks):
+        raise InputError(
+            f"source {name!r}: all its {len(vectors):,} vectors are identical, so it tells no code from "
+            "another. Check how it was made, or leave it out."
         )
 
 

@@ -1,18 +1,26 @@
 """Check the tables in which a dataset keeps the record of its reviews."""
 
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 import pandas as pd
 
 from smile_pyro.data.checks.cells import as_probabilities, as_stripped
 from smile_pyro.formats.codes import as_codes, as_text
-from smile_pyro.formats.origin import Origin, quote
+from smile_pyro.formats.origin import Origin, count, examples, quote
 
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _DESIGN = ["audit", "key", "precision", "size", "batch"]  # the same in every row of an audit
-_DECISIONS = ("accept", "reject", "no match", "ignore")
+IMPORT = "import"  # the decision of a known mapping that has several targets or names its reviewer
+_DECISIONS = ("accept", "reject", "no match", "ignore", IMPORT)
+MEANING = ["description", "unit"]  # what a code was when it was reviewed
 RECORD_COLUMNS = {
     "decisions": ["code", "decision", "cluster", "proposal", "probability"],
     "audits": ["code", "cluster", "probability", "rank", "draw", *_DESIGN],
 }
+RECORD_TEXTS = {"decisions": ["reviewer", "sheet", *MEANING], "audits": MEANING}  # blank if not given
 
 
 def clean_record(name: str, table: pd.DataFrame, origin: Origin) -> pd.DataFrame:
@@ -21,8 +29,52 @@ def clean_record(name: str, table: pd.DataFrame, origin: Origin) -> pd.DataFrame
         code=as_codes(table["code"], origin),
         cluster=as_text(table["cluster"], origin, "cluster"),
         probability=as_probabilities(table["probability"], origin),
+        **{
+            column: as_stripped(table.get(column, pd.Series("", table.index)))
+            for column in RECORD_TEXTS[name]
+        },
     )
+    clean = clean[[*RECORD_COLUMNS[name], *RECORD_TEXTS[name]]]
     return (_decisions if name == "decisions" else _audits)(clean, origin)
+
+
+def plain(text: str) -> str:
+    """Drop the differences that change no meaning: of case, of spacing, and of Unicode's forms."""
+    return " ".join(unicodedata.normalize("NFKC", _CONTROLS.sub(" ", text)).casefold().split())
+
+
+def differs(then: Iterable[str], now: Iterable[str]) -> np.ndarray:
+    """Mark the texts that have changed. One that was blank, or is blank now, has not."""
+    pairs = zip(then, now, strict=True)
+    return np.array(
+        [bool(old and new) and old != new and plain(old) != plain(new) for old, new in pairs], bool
+    )
+
+
+def meanings(features: pd.DataFrame, codes: pd.Index | pd.Series) -> pd.DataFrame:
+    """The description and unit of each of these codes, with "" for none and for an unknown code."""
+    return pd.DataFrame({name: features.get(name, "") for name in MEANING}).reindex(codes, fill_value="")
+
+
+def redescribed(record: pd.DataFrame, features: pd.DataFrame) -> np.ndarray:
+    """Mark the rows of ``decisions`` or ``audits`` whose code has another description or unit now."""
+    current = meanings(features, record["code"])
+    return np.any([differs(record[name].tolist(), current[name].tolist()) for name in MEANING], axis=0)
+
+
+def note_redescribed(codes: Sequence[str], origin: Origin) -> None:
+    """Say which codes have lost their decisions to a new description or unit."""
+    if len(codes):
+        origin.note(
+            f"sent {count(len(codes), 'code')} back to review, as the description or unit has changed since "
+            f"the decision ({examples(codes, 20)})."
+        )
+
+
+def described(record: pd.DataFrame, features: pd.DataFrame) -> pd.DataFrame:
+    """Fill in the descriptions and units that a record lacks, from those that the codes have now."""
+    current = meanings(features, record["code"]).set_axis(record.index)
+    return record.assign(**{name: record[name].mask(record[name] == "", current[name]) for name in MEANING})
 
 
 def _decisions(table: pd.DataFrame, origin: Origin) -> pd.DataFrame:
@@ -34,7 +86,8 @@ def _decisions(table: pd.DataFrame, origin: Origin) -> pd.DataFrame:
             row=bad[0],
         )
     proposals = as_text(table["proposal"], origin, "proposal")
-    return table.assign(decision=decisions, proposal=proposals).drop_duplicates()
+    table = table.assign(decision=decisions, proposal=proposals)
+    return table.drop_duplicates([*RECORD_COLUMNS["decisions"], "reviewer", *MEANING])
 
 
 def _audits(table: pd.DataFrame, origin: Origin) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from smile_pyro.data.checks.cells import as_counts, as_labels, as_probabilities, as_stripped, no_match_names
-from smile_pyro.data.checks.reviews import RECORD_COLUMNS, clean_record
+from smile_pyro.data.checks.reviews import RECORD_COLUMNS, RECORD_TEXTS, clean_record
 from smile_pyro.data.checks.sites import SITE_COLUMNS, clean_groups, clean_values
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import as_codes, as_text, explain_unknown, positions
@@ -37,6 +37,7 @@ _IF_GIVEN = {
     "similar": ["relation"],
     "related": ["relation"],
     "groups": ["name"],
+    **RECORD_TEXTS,
 }
 _ROUNDING = 1e-3  # how far above 1 rounded probabilities may sum
 
@@ -233,7 +234,8 @@ def _once(table: pd.DataFrame, keys: np.ndarray, values: list[str], origin: Orig
                 )
             raise origin.error(
                 f"contradictory duplicates: {examples(list(table.loc[row, subject]))} has the {column} "
-                f"{quote(later[row])} here and {quote(earlier[other])} in {origin.place(other)}. {fix}",
+                f"{quote(later.iloc[clash[0]])} here and {quote(earlier.iloc[clash[0]])} in "
+                f"{origin.place(other)}. {fix}",
                 row=row,
             )
     kind = "repeated or reversed pair" if "code1" in table else "repeated row"

@@ -1,7 +1,7 @@
 """What turns names into the sources of a study."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,12 +27,15 @@ class Encoder:
     device, progress
         Where the model runs (by default the best device there is), and whether a long run shows a bar.
         Neither is saved.
+    revision
+        The commit of a model of the hub. It is saved, so an update at the hub changes no vector.
     """
 
     ngrams: Ngrams
     text_model: str | None = sentences.DEFAULT_MODEL
     device: str | None = field(default=None, compare=False)
     progress: bool = field(default=True, compare=False)
+    revision: str | None = None
 
     def __post_init__(self) -> None:
         if self.text_model is not None:
@@ -50,12 +53,25 @@ class Encoder:
     @classmethod
     def from_description(cls, description: Mapping[str, Any]) -> "Encoder":
         """The inverse of `describe`."""
-        return cls(Ngrams(**description["ngrams"]), description["text_model"])
+        return cls(
+            Ngrams(**description["ngrams"]), description["text_model"], revision=description.get("revision")
+        )
 
     def describe(self) -> dict[str, Any]:
         """Everything that decides the vectors, as values that JSON holds."""
         model = self.text_model and sentences.portable_name(self.text_model)
-        return {"text_model": model, "ngrams": asdict(self.ngrams)}
+        return {"text_model": model, "revision": self.revision, "ngrams": asdict(self.ngrams)}
+
+    def using(self, **options: Any) -> "Encoder":
+        """Exchange some of the attributes. Another text model does not take over the revision."""
+        other = replace(self, **options)
+        return other if other.text_model == self.text_model else replace(other, revision=None)
+
+    def pinned(self) -> "Encoder":
+        """Fix the revision of a model that has been run, at the one that was downloaded."""
+        if self.text_model is None or self.revision:
+            return self
+        return replace(self, revision=sentences.downloaded_revision(self.text_model))
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -72,7 +88,7 @@ class Encoder:
         """The text model's unit rows in float32, texts x width. They are cached on disk."""
         if self.text_model is None:
             raise InputError("This study has no text model. Build it with text_model=NAME.")
-        return sentences.encode(_as_list(texts), self.text_model, self.device, self.progress)
+        return sentences.encode(_as_list(texts), self.text_model, self.device, self.progress, self.revision)
 
 
 def _as_list(texts: Iterable[str]) -> list[str]:

@@ -1,23 +1,30 @@
 """The local codes' names as sources."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.checks.tables import clean_table
+from smile_pyro.data.checks.tables import Loaded, clean_table
 from smile_pyro.data.names.encoder import Encoder
-from smile_pyro.data.names.sentences import same_vector
+from smile_pyro.data.names.sentences import encode, same_vector
 from smile_pyro.errors import InputError
+from smile_pyro.formats.codes import note_reformatted
 from smile_pyro.formats.origin import Origin, count, examples
+from smile_pyro.formats.standards.layouts import read_code_list
 
 
 def read_names(features: Any, notes: list[str]) -> pd.DataFrame:
     """Check a table, file, Series or dict of names, and give the features of every code in it."""
     if isinstance(features, Mapping):
         features = pd.Series(features, dtype=object)
+    name = f"features ({features})" if isinstance(features, str | os.PathLike) else "features"
+    if listed := read_code_list(features, Origin(name, notes)):
+        features = Loaded(*listed)
     table = clean_table("features", features, None, notes)
+    note_reformatted(table.index, "code", Origin(name, notes))
     if (table["description"] == "").all():
         raise InputError("features holds no names. Give the columns code and description, a row per code.")
     return table
@@ -68,7 +75,9 @@ def check_same_model(encoder: Encoder, names: pd.Series, sources: Mapping[str, p
     if encoder.text_model is None or "text" not in sources:
         return
     code = sources["text"].index[0]
-    if not same_vector(encoder.encode([names[code] or code])[0], sources["text"].loc[code].to_numpy()):
+    model = (encoder.text_model, encoder.device, encoder.progress, encoder.revision)
+    vectors = encode([names[code] or code], *model, verify=True)  # The cache alone would always agree.
+    if not same_vector(vectors[0], sources["text"].loc[code].to_numpy()):
         raise InputError(
             f"The text model {encoder.text_model!r} does not give the vectors that the study was built with. "
             "Use that model, or map all the codes again."

@@ -2,7 +2,7 @@
 
 import os
 import zipfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,20 @@ import pandas as pd
 
 from smile_pyro.data.vocabulary.selection import Filter, Selection
 from smile_pyro.errors import InputError
-from smile_pyro.formats.codes import MISSING, SPREADSHEET_ERROR, as_codes, as_text, positions
+from smile_pyro.formats.codes import (
+    MISSING,
+    SPREADSHEET_ERROR,
+    as_codes,
+    as_text,
+    note_reformatted,
+    positions,
+    unformatted,
+)
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn
-from smile_pyro.formats.readers import load_table
+from smile_pyro.formats.readers import limits, load_table
 from smile_pyro.formats.readers.headers import column_names, require_columns
 from smile_pyro.formats.readers.streams import split_name
-from smile_pyro.formats.standards import athena, obo
+from smile_pyro.formats.standards import athena, layouts, obo, owl, terms
 
 __all__ = ["Vocabulary", "read_vocabulary"]
 
@@ -24,6 +32,11 @@ _OTHER_NAMES = {
     "name": ("concept_name", "label", "term", "description"),
 }
 _DETAILS = ("category", "vocabulary", "code")
+_LONGEST_CHAIN = 5  # replacements that are followed to a current concept
+
+
+def _no_rows(*columns: str) -> pd.DataFrame:
+    return pd.DataFrame(columns=list(columns), dtype=str)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,11 +52,18 @@ class Vocabulary:
         ``concept, name``: a row per name, a concept's preferred name first.
     parents : DataFrame
         ``concept, parent``.
+    retired : DataFrame
+        ``concept, name, successor``: the obsolete and non-standard concepts that the file knew, with a row
+        for each concept that takes their place. An unknown name or successor is "".
+    concept_ids : Series
+        By concept, its identifier in OMOP. Empty unless the file was Athena's or had a column ``concept_id``.
     """
 
     concepts: pd.DataFrame
     names: pd.DataFrame
     parents: pd.DataFrame
+    retired: pd.DataFrame = field(default_factory=lambda: _no_rows("concept", "name", "successor"))
+    concept_ids: pd.Series = field(default_factory=lambda: pd.Series(dtype=str))
 
     def __len__(self) -> int:
         return len(self.concepts)
@@ -56,6 +76,8 @@ class Vocabulary:
         details = self.concepts[
             [name for name in _DETAILS if name in self.concepts and (self.concepts[name] != "").any()]
         ]
+        if len(self.concept_ids):
+            details = details.assign(concept_id=self.concept_ids.reindex(details.index, fill_value=""))
         return self.names.join(details, on="concept")
 
 
@@ -74,12 +96,15 @@ def read_vocabulary(
         One of:
 
         - a table with a row ``concept, name`` per name, a concept's preferred name first, and optionally
-          ``category``, ``vocabulary``, ``code`` and ``class``. OMOP's names for these columns work too;
+          ``category``, ``vocabulary``, ``code`` and ``class``. OMOP's names for these columns work too,
+          and so do an export of Athena's search page and LOINC's ``Loinc.csv``;
         - the folder of an Athena download. Its standard, valid concepts are kept, with their synonyms and
           parents, and a concept's domain is its category;
-        - an ``.obo`` file. Terms that are not obsolete are kept, with their exact synonyms and ``is_a``.
+        - an ``.obo`` file, or OWL as RDF/XML or Turtle. Terms that are not obsolete are kept, with their
+          exact synonyms and parents.
     vocabularies, domains, classes
         Keep only the concepts of these, such as ``"LOINC"``, ``["Measurement"]`` and ``["Lab Test"]``.
+        Naming a vocabulary or class of OMOP's classification concepts, such as MedDRA, makes those targets.
 
     Raises
     ------
@@ -117,34 +142,53 @@ def load_vocabulary(given: Any, selection: Selection, notes: list[str]) -> Vocab
     if isinstance(given, str | os.PathLike):
         path, origin = Path(given).expanduser(), Origin(f"vocabulary ({given})", notes)
         if tables := athena.find_tables(path, origin):
-            rows = selection.keep(athena.concepts(tables, origin), origin)
+            batches = athena.concepts(tables, origin, wants_cpt4=selection.allows("CPT4"))
+            rows, others = selection.keep(batches, origin)
+            rows = rows.assign(concept_id=rows["concept"])
             names = pd.concat([rows, athena.synonyms(tables, rows["concept"], origin)], ignore_index=True)
-            return _build(names, origin, athena.parents(tables, rows["concept"], origin))
-        if split_name(path)[1] == ".obo":
-            rows, links = obo.read_obo(path, origin)
-            return _build(selection.keep([rows], origin), origin, links)
+            return _build(names, others, origin, *athena.links(tables, rows["concept"], origin))
+        if (suffix := split_name(path)[1]) in (".obo", *owl.SUFFIXES):
+            rows, *links = terms.as_tables((obo.read_obo if suffix == ".obo" else owl.read_owl)(path, origin))
+            return _build(*selection.keep([rows], origin), origin, *links)
         if path.suffix.lower() == ".zip" and zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
                 if {"CONCEPT.csv", "VOCABULARY.csv"} <= set(archive.namelist()):
                     raise origin.error("this is a packed Athena download. Unzip it, and give the folder.")
+    rows, origin = _concept_rows(given, selection, notes)
+    links = [_no_rows("concept", "parent"), _no_rows("concept", "successor")]
+    return _build(*selection.keep([rows], origin), origin, *links)
+
+
+def _concept_rows(given: Any, selection: Selection, notes: list[str]) -> tuple[pd.DataFrame, Origin]:
+    """Read a table of concepts as text, with a row per name and this package's names for its columns."""
+    missing = None
     try:
         table, origin = _table(given, "vocabulary", ["concept", "name"], notes)
     except InputError as error:
-        table, origin = _table(given, "vocabulary", [], notes)
-        for name, others in _OTHER_NAMES.items():
-            if (found := next((each for each in (name, *others) if each in table), None)) is None:
-                raise error from None
-            table = table.rename(columns={found: name})
+        (table, origin), missing = _table(given, "vocabulary", [], notes), error
+    if not selection.wanted and not {"standard_concept", "invalid_reason"} & set(table):
+        limits.check_names(len(table), origin)
+    table = layouts.as_concept_table(table)
+    numbers = table.get("concept_id")
+    for name, others in _OTHER_NAMES.items():
+        if (found := next((each for each in (name, *others) if each in table), None)) is None:
+            raise missing or origin.error(f"there is no column {name!r}. Add it.")
+        table = table.rename(columns={found: name})
+    is_keyed_by_omop = numbers is not None and "concept_id" not in table
     table = table.rename(columns={old: new for old, new in athena.COLUMNS.items() if new not in table})
-    if len(unused := table.columns.difference(list(athena.COLUMNS.values()), sort=False)):
+    if len(unused := table.columns.difference([*athena.COLUMNS.values(), "concept_id"], sort=False)):
         origin.note(f"{count(len(unused), 'column')} went unused ({examples(unused, 8)}).")
+    if not table.index.is_unique and origin.lines is not None:  # A row gave several names.
+        origin = origin.with_lines(origin.lines[table.index])
     rows = pd.DataFrame({"concept": as_codes(table["concept"], origin, "concept")})
-    for column in table.columns.intersection(list(athena.COLUMNS.values())).drop("concept"):
+    for column in table.columns.intersection([*athena.COLUMNS.values(), "concept_id"]).drop("concept"):
         values = table[column].astype(object).where(table[column].notna(), "")
         rows[column] = as_text(values, origin, column).str.strip()
-    return _build(
-        selection.keep([rows], origin), origin, pd.DataFrame(columns=["concept", "parent"], dtype=str)
-    )
+    if is_keyed_by_omop:
+        rows["concept"] = rows["concept_id"] = unformatted(rows["concept"], origin)
+    elif "concept_id" in rows:
+        rows["concept_id"] = unformatted(rows["concept_id"], origin)
+    return rows, origin
 
 
 def _table(given: Any, argument: str, required: list[str], notes: list[str]) -> tuple[pd.DataFrame, Origin]:
@@ -159,12 +203,15 @@ def _table(given: Any, argument: str, required: list[str], notes: list[str]) -> 
     return table, origin
 
 
-def _build(table: pd.DataFrame, origin: Origin, links: pd.DataFrame) -> Vocabulary:
-    """Check a table of text with a row per name. Of `links`, those between its concepts are kept."""
+def _build(
+    table: pd.DataFrame, others: pd.DataFrame, origin: Origin, parents: pd.DataFrame, successors: pd.DataFrame
+) -> Vocabulary:
+    """Check a table of text with a row per name. `others` names the concepts that were left out."""
     rows = pd.DataFrame({"concept": table["concept"]}, dtype=str)
-    for column in ("name", *_DETAILS):
+    for column in ("name", *_DETAILS, "concept_id"):
         rows[column] = table[column].fillna("").astype(str).str.strip() if column in table else ""
     names = rows.loc[rows["name"] != "", ["concept", "name"]].drop_duplicates(ignore_index=True)
+    limits.check_names(len(names), origin)
     if names.empty:
         raise origin.error("it holds no names. Give a row for each name of each concept.")
     concepts = names.drop_duplicates("concept").set_index("concept")
@@ -177,7 +224,8 @@ def _build(table: pd.DataFrame, origin: Origin, links: pd.DataFrame) -> Vocabula
             f"kept {count(len(odd), 'concept')} spelled like a missing value or a spreadsheet's error "
             f"({examples(odd)}). If no concept is meant, remove the rows."
         )
-    for column in _DETAILS:
+    note_reformatted(concepts.index, "identifier", origin)
+    for column in (*_DETAILS, "concept_id"):
         given = rows.loc[rows[column] != "", ["concept", column]].drop_duplicates()
         if len(clash := given.index[given["concept"].duplicated()]):
             concept = given["concept"][clash[0]]
@@ -187,7 +235,24 @@ def _build(table: pd.DataFrame, origin: Origin, links: pd.DataFrame) -> Vocabula
                 row=clash[0],
             )
         concepts[column] = given.set_index("concept")[column].reindex(concepts.index, fill_value="")
-    return Vocabulary(concepts, names, _links(links, concepts.index).reset_index(drop=True))
+    numbers = concepts.pop("concept_id")
+    parents = _links(parents, concepts.index).reset_index(drop=True)
+    retired = _retired(others, successors, concepts.index)
+    return Vocabulary(concepts, names, parents, retired, numbers[numbers != ""])
+
+
+def _retired(names: pd.DataFrame, successors: pd.DataFrame, concepts: pd.Index) -> pd.DataFrame:
+    """Join the names and the current successors of what is not among `concepts`."""
+    successors = successors[positions(concepts, successors["concept"]) < 0]
+    for _ in range(_LONGEST_CHAIN):  # A successor may have been replaced in its turn.
+        passed = successors[positions(concepts, successors["successor"]) < 0]
+        if passed.empty:
+            break
+        onward = passed.merge(successors, left_on="successor", right_on="concept", suffixes=("", "_next"))
+        onward = onward[["concept", "successor_next"]].set_axis(["concept", "successor"], axis=1)
+        successors = pd.concat([successors.drop(passed.index), onward]).drop_duplicates(ignore_index=True)
+    successors = successors[positions(concepts, successors["successor"]) >= 0]
+    return names.merge(successors, how="outer", on="concept").fillna("").astype(str).drop_duplicates()
 
 
 def _links(links: pd.DataFrame, concepts: pd.Index) -> pd.DataFrame:

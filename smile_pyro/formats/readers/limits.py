@@ -3,6 +3,7 @@
 from smile_pyro.formats.origin import Origin
 
 MAX_CODES = 20_000_000
+MAX_NAMES = 5_000_000  # of a vocabulary
 MAX_WIDTH = 65_536
 MAX_ROWS = 500_000_000
 MAX_LINE = 2**22  # characters
@@ -27,6 +28,15 @@ def check_rows(rows: int, origin: Origin) -> None:
     """Refuse any other table with too many rows."""
     if rows > MAX_ROWS:
         raise origin.error(f"its rows are above the limit of {MAX_ROWS:,}. Keep those that you need.")
+
+
+def check_names(names: int, origin: Origin) -> None:
+    """Refuse a vocabulary with more names than can be searched."""
+    if names > MAX_NAMES:
+        raise origin.error(
+            f"its names are above the limit of {MAX_NAMES:,}. Keep only the vocabularies, domains or classes "
+            "that the codes can map to."
+        )
 
 
 def check_unpacked(unpacked: int, packed: int, origin: Origin) -> None:

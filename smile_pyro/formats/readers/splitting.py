@@ -22,6 +22,7 @@ _ENCLOSED = re.compile(
     r""""[^"]*"|(?:(?<![^\t;,|])|(?<=[;,|] ))"""
     r"""(?:'(?![;,|])([^\t]{0,1000}?)'|([\[{][-+\d.,eE ]+[\]}]))(?=[\t;,|\r\n]|$)"""
 )
+_USAGI_ESCAPES = {"\\": "\\", '"': '""', "n": " "}
 
 
 class Text:
@@ -29,6 +30,7 @@ class Text:
 
     def __init__(self, path: Path, origin: Origin, encoding: str | None) -> None:
         self.origin, self._path, self._encoding, self._requote = origin, path, encoding, False
+        self._escaped = _has_usagi_escapes(path, Origin(origin.name), encoding)
         self.sample: list[Line] = []
         rows, inside = 0, False
         for number, text in self.lines(1):
@@ -44,6 +46,8 @@ class Text:
     def lines(self, start: int) -> Iterator[Line]:
         """Yield the lines from the one of this number on."""
         lines = itertools.islice(read_lines(self._path, self.origin, self._encoding), start - 1, None)
+        if self._escaped:
+            return ((number, _unescape(text)) for number, text in lines)
         return ((number, _requote(text)) for number, text in lines) if self._requote else lines
 
     def try_split(self, delimiter: str) -> list[Row]:
@@ -101,6 +105,20 @@ def _reader(lines: Iterable[Line], delimiter: str, **options: Any) -> Any:
     if delimiter == " ":  # R's write.table, which puts a backslash before a quotation mark
         texts, options["skipinitialspace"] = (text.replace('\\"', '""') for text in texts), True
     return csv.reader(texts, delimiter=delimiter, **options)
+
+
+def _has_usagi_escapes(path: Path, origin: Origin, encoding: str | None) -> bool:
+    """Tell whether Usagi wrote a file: by its own header, or by a mark that it escaped under OMOP's."""
+    lines = (text for _, text in read_lines(path, origin, encoding))
+    header = next(lines, "").lower()
+    if header.startswith("source_code,") and ",target_concept_id" in header:
+        return any(re.search(r'\\"(?!"[^,\r\n]|[,\r\n])', text) for text in lines)
+    return header.startswith("sourcecode,sourcename,")
+
+
+def _unescape(text: str) -> str:
+    """Usagi doubles a backslash, and puts one in place of a line break and, formerly, before a mark."""
+    return re.sub(r'\\([\\"n])', lambda match: _USAGI_ESCAPES[match[1]], text)
 
 
 def _first_enclosed(text: str) -> int:

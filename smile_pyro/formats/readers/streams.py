@@ -1,6 +1,7 @@
 """Open a file: unpack it within the limits, and decode it into lines."""
 
 import bz2
+import codecs
 import gzip
 import io
 import json
@@ -10,6 +11,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -30,6 +32,7 @@ _NOT_TEXT = {
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 _VISIBLE_FILE = r"(^|/)[^./][^/]*$"
 _HEAD_BYTES = 2**16
+_LEGACY: ContextVar[str | None] = ContextVar("legacy_encoding", default=None)
 
 
 def split_name(path: Path) -> tuple[str, str]:
@@ -110,6 +113,16 @@ def unpack(path: Path, origin: Origin) -> Iterator["io.BufferedReader[Any]"]:
         yield file
 
 
+@contextmanager
+def legacy_encoding(name: str | None) -> Iterator[None]:
+    """Within the block, take text that is not Unicode to be in this encoding, and not in Windows-1252."""
+    token = _LEGACY.set(name)
+    try:
+        yield
+    finally:
+        _LEGACY.reset(token)
+
+
 def read_lines(path: Path, origin: Origin, encoding: str | None) -> Iterator[Line]:
     """Yield the lines of a file, packed or not, as `decode_lines` does."""
     with unpack(path, origin) as stream:
@@ -124,6 +137,8 @@ def decode_lines(stream: io.BufferedReader, origin: Origin, encoding: str | None
             raise origin.error(f"it is {what}.")
     if not encoding and not (marked := json.detect_encoding(head)).startswith("utf-8"):
         encoding = marked
+    if not encoding and _LEGACY.get() and _UNDECODED.search(_as_utf8(head)):
+        encoding = _LEGACY.get()
     # Looking for every kind of line end is several times slower, so it is done only where it may be needed.
     newline = "" if encoding or re.search(rb"\r[^\n]", head) else "\n"
     try:
@@ -144,10 +159,15 @@ def decode_lines(stream: io.BufferedReader, origin: Origin, encoding: str | None
             if line != "\x1a":  # the end mark of DOS programs
                 yield number, line
     except UnicodeError as error:
-        raise origin.error(f"it is not valid {encoding} text. Save it as UTF-8.") from error
+        raise origin.error(f"it is not valid {encoding or _LEGACY.get()} text. Save it as UTF-8.") from error
     finally:
         if not stream.closed:
             text.detach()
+
+
+def _as_utf8(head: bytes) -> str:
+    """Decode the start of a file, which may end within a character."""
+    return codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(head)
 
 
 def _fault(line: str) -> str:
@@ -166,9 +186,11 @@ def _recode(line: str, number: int, first: dict[bool, int], origin: Origin) -> s
         raise origin.error(f"line {first[True]} is UTF-8 but line {first[False]} is not. Save it as UTF-8.")
     if not undecoded:
         return line
+    if encoding := _LEGACY.get():
+        return line.encode("utf-8", "surrogateescape").decode(encoding)
     mixed = not _UNDECODED.sub("", line).isascii()
     line = line.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
-    fix = "as UTF-8, or pass encoding= to read_embeddings or read_table"
+    fix = "as UTF-8, or name its encoding: --encoding cp1251, or encoding= in read_table and read_embeddings"
     # Western words have an accent here and there; other alphabets give whole words of them.
     if mixed or re.search(r"\ufffd|[^\x00-\x7f]{4}", line):
         raise origin.error(f"its encoding is neither UTF-8 nor Windows-1252. Save it {fix}.", line=number)

@@ -10,7 +10,8 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
-from smile_pyro.formats.origin import Origin
+from smile_pyro.formats.origin import Origin, count
+from smile_pyro.formats.readers import limits
 from smile_pyro.formats.readers.headers import require_columns
 from smile_pyro.formats.readers.streams import reading, split_name, unpack
 
@@ -44,10 +45,17 @@ def find_tables(path: Path, origin: Origin) -> dict[str, Path]:
     return tables if path.is_dir() else tables | {"CONCEPT": path}
 
 
-def concepts(tables: dict[str, Path], origin: Origin) -> Iterator[pd.DataFrame]:
+def concepts(tables: dict[str, Path], origin: Origin, *, wants_cpt4: bool) -> Iterator[pd.DataFrame]:
     """Yield the rows of CONCEPT in batches, with the columns renamed."""
+    unmerged = wants_cpt4 and "CONCEPT_CPT4" in tables
     for batch in _batches(tables["CONCEPT"], list(COLUMNS), [], origin):
+        unmerged = unmerged and not (batch["vocabulary_id"] == "CPT4").any()
         yield batch.rename(columns=COLUMNS)
+    if unmerged and (number := sum(map(len, _batches(tables["CONCEPT_CPT4"], ["concept_id"], [], origin)))):
+        origin.note(
+            f"left out {count(number, 'CPT4 concept')}, whose names are not in CONCEPT.csv yet. To add them, "
+            "run the download's cpt.sh or cpt.bat."
+        )
 
 
 def synonyms(tables: dict[str, Path], wanted: pd.Series, origin: Origin) -> pd.DataFrame:
@@ -59,29 +67,38 @@ def synonyms(tables: dict[str, Path], wanted: pd.Series, origin: Origin) -> pd.D
     for batch in _batches(tables["CONCEPT_SYNONYM"], ["concept_synonym_name"], ["concept_id"], origin):
         kept = batch.loc[ids.get_indexer(batch["concept_id"]) >= 0, ["concept_id", "concept_synonym_name"]]
         parts.append(kept.set_axis(["concept", "name"], axis=1).astype(str))
+        limits.check_names(sum(map(len, parts)), origin)
     return pd.concat(parts, ignore_index=True)
 
 
-def parents(tables: dict[str, Path], wanted: pd.Series, origin: Origin) -> pd.DataFrame:
-    """The rows ``concept, parent`` among the `wanted` concepts."""
-    parts, ids = [np.empty((0, 2), np.int64)], _ids(wanted, origin)
-    for links in _links(tables, origin):
-        parts.append(links[(ids.get_indexer(links[:, 0]) >= 0) & (ids.get_indexer(links[:, 1]) >= 0)])
-    return pd.DataFrame(np.concatenate(parts), columns=["concept", "parent"]).drop_duplicates().astype(str)
+def links(tables: dict[str, Path], wanted: pd.Series, origin: Origin) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rows ``concept, parent`` among the `wanted` concepts, and ``concept, successor`` into them."""
+    ids = _ids(wanted, origin)
+    parts = {name: [np.empty((0, 2), np.int64)] for name in ("parent", "successor")}
+    for name, pairs in _links(tables, origin):
+        first, second = (ids.get_indexer(column) >= 0 for column in pairs.T)
+        parts[name].append(pairs[second & (first if name == "parent" else ~first)])
+    parents, successors = (
+        pd.DataFrame(np.concatenate(pairs), columns=["concept", name]).drop_duplicates().astype(str)
+        for name, pairs in parts.items()
+    )
+    return parents, successors
 
 
-def _links(tables: dict[str, Path], origin: Origin) -> Iterator[np.ndarray]:
-    """Yield (child, parent): the valid "Is a" and "Subsumes", or else the ancestors one level up."""
+def _links(tables: dict[str, Path], origin: Origin) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield pairs of a concept and its parent or successor: valid relationships, or else ancestors."""
     if path := tables.get("CONCEPT_RELATIONSHIP"):
         ends = ["concept_id_1", "concept_id_2"]
         for batch in _batches(path, ["relationship_id", "invalid_reason"], ends, origin):
-            valid = batch["invalid_reason"].isin(NULLS)
-            yield batch.loc[valid & (batch["relationship_id"] == "Is a"), ends].to_numpy()
-            yield batch.loc[valid & (batch["relationship_id"] == "Subsumes"), ends[::-1]].to_numpy()
+            batch = batch[batch["invalid_reason"].isin(NULLS)]
+            kind = batch["relationship_id"]
+            yield "parent", batch.loc[kind == "Is a", ends].to_numpy()
+            yield "parent", batch.loc[kind == "Subsumes", ends[::-1]].to_numpy()
+            yield "successor", batch.loc[kind.isin(["Maps to", "Concept replaced by"]), ends].to_numpy()
     elif path := tables.get("CONCEPT_ANCESTOR"):
         ends = ["descendant_concept_id", "ancestor_concept_id"]
         for batch in _batches(path, [], [*ends, "min_levels_of_separation"], origin):
-            yield batch.loc[batch["min_levels_of_separation"] == 1, ends].to_numpy()
+            yield "parent", batch.loc[batch["min_levels_of_separation"] == 1, ends].to_numpy()
 
 
 def _ids(concepts: pd.Series, origin: Origin) -> pd.Index:

@@ -1,21 +1,29 @@
-"""Known mappings as OMOP's SOURCE_TO_CONCEPT_MAP, a file of Usagi, SSSOM, or ``code, concept``."""
+"""Known mappings as OMOP's SOURCE_TO_CONCEPT_MAP, a file of Usagi, SSSOM, or ``code, concept``.
 
-import io
-import itertools
+Each of these can also hold a program's guesses. Only the rows that a person decided are read.
+"""
+
 import os
 import re
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from smile_pyro.formats.codes import as_codes, as_text
+from smile_pyro.formats.codes import as_codes, as_text, unformatted
 from smile_pyro.formats.origin import Origin, count, examples
 from smile_pyro.formats.readers import load_table
-from smile_pyro.formats.readers.headers import column_name, column_names, require_columns
-from smile_pyro.formats.readers.splitting import SAMPLE_ROWS
-from smile_pyro.formats.readers.streams import decode_lines, reading, unpack
+from smile_pyro.formats.readers.headers import column_names, require_columns
+from smile_pyro.formats.standards import sssom
 from smile_pyro.formats.standards.athena import NULLS
+from smile_pyro.formats.standards.columns import headers, is_text, joined, text_column
+from smile_pyro.formats.writers import details_path
+
+# OMOP's table has no column for who decided, so `write_omop` gives this valid_start_date to the rows that no
+# person did. It outlasts a database, and reads the same in every order of day and month.
+UNDECIDED_DATE = "1911-11-11"
+_UNDECIDED_DATES = r"1911\D?11\D?11|11\D11\D1911|11\WNov\W1911"
 
 # The columns of the code and of its target, by which each format is known.
 _OWN = ("code", "cluster")
@@ -23,116 +31,129 @@ _OMOP = ("source_code", "target_concept_id")
 _SSSOM = ("subject_id", "object_id")
 _USAGI = (("sourcecode", "conceptid"), ("sourcecode", "targetconceptid"))
 _PLAIN = (("code", "concept"), ("code", "concept_id"))
-_FORMATS = (_OMOP, _SSSOM, *_USAGI, *_PLAIN)
-_LONGEST_HEADER = 10_000  # characters
-_SAME = ("skos:exactMatch", "skos:closeMatch", "owl:equivalentClass", "owl:sameAs")
-_BY_PEOPLE = ("semapv:ManualMappingCuration", "semapv:MappingReview", "semapv:UnspecifiedMatching", "")
+_FORMATS = (_OWN, _OMOP, _SSSOM, *_USAGI, *_PLAIN)
+
+_DETAILS = {"source_code", "target_concept_id", "target_name", "status", "probability"}
+_USAGI_STATUSES = ("mappingstatus", "mapping_status")
+_STATUSES = ("status", "review_status")
+_OF_A_FIT = ("probability_new", "anchored")  # columns of the tables that a fit writes
+_UNDECIDED = re.compile(
+    r"(un|not.?)(checked|reviewed|approved)|auto.*|propos.*|suggest.*|predict.*|candidate|pending|draft|"
+    r"flagged|rejected|(in|to|needs).?review"
+)
 
 
-def read_mappings(given: Any, origin: Origin) -> tuple[pd.DataFrame, Origin, bool] | None:
-    """Read the decisions of a file or DataFrame; None if it is in none of these formats.
+@dataclass(frozen=True)
+class Mappings:
+    """The decisions of one file.
 
-    Returns
-    -------
-    decisions : DataFrame
-        ``code, cluster, holds, system``. The cluster is "" for "no match", `holds` is false for a mapping
-        that is stated to be wrong, and `system` is the code's own vocabulary if that is given.
+    Attributes
+    ----------
+    rows : DataFrame
+        ``code, cluster, decision, system, description, reviewer, exported``. The decision is ``accept``,
+        ``reject``, ``no match`` or ``ignore``, and the last two have the cluster "". `system` is the code's
+        own vocabulary, and `exported` tells whether this package wrote the row.
     origin : Origin
         It finds the place of a row from its index.
-    curies : bool
-        Whether codes and clusters are prefixed identifiers, as in SSSOM.
+    identifiers : {"curies", "omop", "plain"}
+        Whether codes and clusters have prefixes, as in SSSOM, or clusters are OMOP's concept_ids.
     """
-    headers = [{_joined(name): name for name in names} for names in _headers(given, origin)]
-    fitting = ((each, ends) for each in headers for ends in (_OWN, *_FORMATS) if each.keys() >= set(ends))
-    header, ends = next(fitting, ({}, _OWN))
-    if ends == _OWN:
+
+    rows: pd.DataFrame
+    origin: Origin
+    identifiers: str
+
+
+def read_mappings(given: Any, origin: Origin) -> Mappings | None:
+    """Read the decisions of a file or DataFrame; None if it is plain ``code, cluster`` or in no format."""
+    found = ((header, ends) for header in headers(given, origin) for ends in _FORMATS)
+    header, ends = next(((each, ends) for each, ends in found if each.keys() >= set(ends)), ({}, _OWN))
+    if ends == _OWN and header.keys().isdisjoint([*_OF_A_FIT, *_USAGI_STATUSES]):
         return None
     if isinstance(given, pd.DataFrame):
-        table = given.set_axis(column_names(given.columns, origin), axis=1).reset_index(drop=True)
-    elif ends == _SSSOM and _is_text(given):
-        table, origin = _read_sssom(given, origin)
+        table = given.reset_index(drop=given.index.name != "code" or "code" in given)
+        table = table.set_axis(column_names(table.columns, origin), axis=1)
+    elif ends == _SSSOM and is_text(given):
+        table, origin = sssom.read_table(given, origin)
     else:
         table, origin = load_table(given, [header[name] for name in ends], origin)
-    table = table.set_axis(column_names(map(_joined, table), origin), axis=1)
+    table = table.set_axis(column_names(map(joined, table), origin), axis=1)
     if table.empty and not isinstance(given, pd.DataFrame):
         origin.note("the file has a header but no rows.")
 
-    def column(name: str) -> pd.Series:
-        values = table[name].astype(object).fillna("") if name in table else ""
-        return pd.Series(values, table.index, dtype=object).astype(str).str.strip()
-
-    rows = pd.DataFrame({"code": as_codes(table[ends[0]], origin, ends[0])})
+    identifiers = "curies" if ends == _SSSOM else "omop" if ends[1].endswith("id") else "plain"
+    rows = pd.DataFrame({"code": as_text(table[ends[0]], origin, ends[0])})
     rows["cluster"] = as_text(table[ends[1]], origin, ends[1]).str.strip()
-    if ends[1].endswith(("concept_id", "conceptid")):  # pandas writes 3001.0 in a column that has a blank
-        rows["cluster"] = rows["cluster"].str.replace(r"^(\d+)\.0$", r"\1", regex=True)
-    rows["holds"], rows["system"] = column("predicate_modifier") != "Not", column("source_vocabulary_id")
-    unusable = {"with no target": rows["cluster"].isin(NULLS)}
-    if ends == _OMOP:
-        unusable["that are no longer valid"] = ~column("invalid_reason").isin(NULLS)
-    elif ends == _SSSOM:
+    if identifiers == "omop":
+        rows["cluster"] = unformatted(rows["cluster"], origin)
+    if ends == _SSSOM:
         require_columns(list(table), ["predicate_id"], origin)
-        unusable["whose predicate is no exact or close match"] = ~column("predicate_id").isin(_SAME)
-        unsure = pd.to_numeric(column("confidence"), errors="coerce") < 1
-        unsure |= (rows[["code", "cluster"]] == "sssom:NoTermFound").any(axis=1)
-        unusable["that a program proposed"] = unsure & ~column("mapping_justification").isin(_BY_PEOPLE)
-    elif ends in _USAGI:
-        if "mappingstatus" in table or ends[1] == "conceptid":  # An export of approved rows has no status.
+        rows, unusable = sssom.judge(table, rows, origin)
+    else:
+        if ends == _USAGI[0] and "mapping_status" not in table:  # An export of approved rows has no status.
             require_columns(list(table), ["mappingstatus"], origin)
-            unusable = {"that are not approved": column("mappingstatus").str.upper() != "APPROVED"} | unusable
-        unusable["that map a value, a unit or the like"] = ~column("mappingtype").isin(
-            ["", "MAPS_TO", "EVENT"]
-        )
-    elif len(unused := table.columns.difference(ends, sort=False)):
-        origin.note(
-            f"set aside {count(len(unused), 'column')} that this table does not take ({examples(unused)})."
-        )
+        rows, unusable = _judge(table, rows, ends, _exported_statuses(table, rows, given))
+    if ends in (_OWN, *_PLAIN):
+        if len(unused := table.columns.difference([*ends, *_USAGI_STATUSES], sort=False)):
+            message = f"set aside {count(len(unused), 'column')} that this table does not take"
+            origin.note(f"{message} ({examples(unused)}).")
+    elif ends in _USAGI:  # Usagi keeps a row for the records that have no code.
+        unusable = {"with no code": rows["code"].str.strip() == ""} | unusable
     for reason, marked in unusable.items():
         if (marked := marked[rows.index]).any():
             codes = rows["code"][marked].unique()
             origin.note(f"set aside {count(marked.sum(), 'row')} {reason} ({examples(codes)}).")
             rows = rows[~marked]
-    nothing = "sssom:NoTermFound" if ends == _SSSOM else "" if ends in _PLAIN else "0"
-    rows["cluster"] = rows["cluster"].mask(rows["cluster"] == nothing, "")
-    if ends == _SSSOM:
-        rows["code"] = rows["code"].mask(rows["code"] == nothing, "")
-    return rows.drop_duplicates(), origin, ends == _SSSOM
+    as_codes(table[ends[0]].where(table.index.isin(rows.index), "set aside"), origin, ends[0])
+    rows["cluster"] = rows["cluster"].where(rows["decision"].isin(["accept", "reject"]), "")
+    return Mappings(rows.drop_duplicates(), origin, identifiers)
 
 
-def _is_text(path: str | os.PathLike[str]) -> bool:
-    return Path(path).suffix.lower() not in (".xlsx", ".xlsm", ".parquet", ".pq")
+def _judge(
+    table: pd.DataFrame, rows: pd.DataFrame, ends: tuple[str, str], exported: pd.Series
+) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
+    """Give the rows their decisions, and mark by reason those that are none."""
+    stated = next((name for name in _USAGI_STATUSES if name in table), None)
+    status = text_column(table, *_USAGI_STATUSES).str.upper()
+    ignored = (status == "IGNORED") | (exported == "ignored")
+    nothing = (rows["cluster"] == "0") & (ends not in (_OWN, *_PLAIN))
+    rows = rows.assign(
+        decision=np.select([ignored, nothing], ["ignore", "no match"], "accept"),
+        system=text_column(table, "source_vocabulary_id"),
+        description=text_column(table, "sourcename", "source_code_description"),
+        reviewer=text_column(table, "statussetby"),
+        exported=exported != "",
+    )
+    if stated:
+        unusable = {f"that are not approved in {stated}": status != "APPROVED"}
+    else:
+        decided = exported.isin(["reviewed", "imported"]) & ~nothing | exported.isin(["", "no match"])
+        undecided = ~decided | text_column(table, "valid_start_date").str.match(_UNDECIDED_DATES)
+        undecided |= text_column(table, *_STATUSES).str.lower().str.fullmatch(_UNDECIDED.pattern)
+        undecided |= text_column(table, "anchored").str.lower().isin(["false", "0"])
+        reason = "that were not reviewed; a person can confirm a row with APPROVED in a column mapping_status"
+        unusable = {reason: undecided | ("probability_new" in table)}
+    equivalence = text_column(table, "equivalence").str.upper()
+    unusable |= {
+        "with no target": rows["cluster"].isin(NULLS),
+        "that are no longer valid": ~text_column(table, "invalid_reason").isin(NULLS),
+        "that map a value, a unit or the like": ~text_column(table, "mappingtype", "mapping_type")
+        .str.upper()
+        .isin(["", "MAPS_TO", "EVENT"]),
+        "whose equivalence says that the concept means something else": ~nothing
+        & ~equivalence.isin(["", "EQUAL", "EQUIVALENT", "UNREVIEWED"]),
+    }
+    return rows, {reason: marked & ~ignored for reason, marked in unusable.items()}
 
 
-def _joined(name: str) -> str:
-    return "_".join(name.split())
-
-
-def _headers(given: Any, origin: Origin) -> list[list[str]]:
-    """The cells, as column names, of each first line that is no comment, as titles may lead the header."""
-    if isinstance(given, pd.DataFrame):
-        return [list(map(column_name, given.columns))]
-    if not isinstance(given, str | os.PathLike):
-        return []
-    quiet = Origin(origin.name)  # The file is read again.
-    if not _is_text(given):
-        with reading(given, quiet):
-            try:
-                return [list(load_table(given, (), quiet)[0])]
-            except ValueError:  # Only the columns that are wanted may tell the sheet or its header.
-                return []
-    with reading(given, quiet) as file, unpack(file, quiet) as stream:
-        lines = (line for _, line in decode_lines(stream, quiet, None))
-        filled = (line for line in lines if line.strip() and not line.startswith("#"))
-        first = list(itertools.islice(filled, SAMPLE_ROWS))
-    return [list(map(column_name, re.split("[,;|\t]", line[:_LONGEST_HEADER]))) for line in first]
-
-
-def _read_sssom(path: str | os.PathLike[str], origin: Origin) -> tuple[pd.DataFrame, Origin]:
-    """The table that follows the metadata block. Its quoting is that of CSV."""
-    with reading(path, origin) as file, unpack(file, origin) as stream:
-        lines = (line for _, line in decode_lines(stream, origin, None))
-        body = list(itertools.dropwhile(lambda line: line.startswith("#") or not line.strip(), lines))
-        delimiter = "\t" if "\t" in body[0] else ","
-        cells = pd.read_csv(
-            io.StringIO("".join(body)), sep=delimiter, dtype=str, na_filter=False, header=None
-        )
-    return cells[1:].set_axis(column_names(cells.iloc[0], origin), axis=1).reset_index(drop=True), origin
+def _exported_statuses(table: pd.DataFrame, rows: pd.DataFrame, given: Any) -> pd.Series:
+    """Each row's status in the details file of `write_omop`, which is this table or lies beside it; or ""."""
+    if set(table) >= _DETAILS:
+        return text_column(table, "status")
+    statuses = {}
+    if _OMOP[0] in table and isinstance(given, str | os.PathLike):
+        path = details_path(os.path.expanduser(given))
+        if path.is_file() and set(details := load_table(path, (), Origin(str(path)))[0]) >= _DETAILS:
+            statuses = details.set_index(list(_OMOP))["status"].to_dict()
+    pairs = zip(rows["code"].tolist(), rows["cluster"].tolist(), strict=True)
+    return pd.Series([statuses.get(pair, "") for pair in pairs], rows.index, dtype=str)

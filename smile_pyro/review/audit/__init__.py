@@ -11,13 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from smile_pyro.data.checks.reviews import MEANING, redescribed
 from smile_pyro.data.checks.tables import COLUMNS
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.formats.origin import Origin, count, examples
+from smile_pyro.formats.sheets import RECORD
 from smile_pyro.review.audit.bounds import looks, missed_errors
 from smile_pyro.review.settled import verdicts, within
 
-RECORD = "audit_record"
 _RECORDED = ("key", "precision", "size", "batch", "rank", "draw", "probability")
 _FEWEST = 20  # proposals that are worth an audit
 _ERRORS_PER_BATCH, _SMALLEST_BATCH = 10, 100  # a batch would hold that many errors at the wanted precision
@@ -140,9 +141,21 @@ def as_records(audit: Audit) -> pd.Series:
     return pd.Series(sealed, rows["code"], dtype=str)
 
 
-def add_records(data: Dataset, sheet: pd.DataFrame, decided: pd.Series, origin: Origin) -> pd.DataFrame:
-    """Add the audit that a sheet carries. One whose sample has no decision is left out, and costs nothing."""
-    audits = data.audits
+def join_audits(audits: pd.DataFrame, earlier: pd.DataFrame, data: Dataset) -> pd.DataFrame:
+    """Add the rows of `earlier` audits whose codes `data` still has, with the same meaning."""
+    earlier = earlier[within(earlier["code"], data.codes) & ~redescribed(earlier, data.features)]
+    for number, rows in earlier.groupby("audit"):
+        audits = _with_rows(audits, rows, number)
+    return audits
+
+
+def add_records(
+    audits: pd.DataFrame, sheet: pd.DataFrame, decided: pd.Series, current: pd.Series, origin: Origin
+) -> pd.DataFrame:
+    """Add the audit that a sheet carries. One whose sample has no decision is left out, and costs nothing.
+
+    Only the `current` rows are kept: those whose code is still there, and means the same.
+    """
     marked = sheet["code"][sheet.get("audit", pd.Series("", sheet.index)).str.strip().str.lower() == "yes"]
     if RECORD not in sheet or "proposal" not in sheet:
         if len(marked):
@@ -166,17 +179,24 @@ def add_records(data: Dataset, sheet: pd.DataFrame, decided: pd.Series, origin: 
             f"the code, proposal or {RECORD} has changed in {count(len(changed), 'row')} "
             f"({examples(changed)}). The guarantee leaves those out."
         )
-    for key, rows in table[within(table["code"], data.codes)].groupby("key", sort=False):
-        known = audits["audit"][audits["key"] == key]
-        if len(known) or decided[rows.index[rows["draw"] <= rows["batch"]]].any():
-            rows = rows.assign(audit=known.iloc[0] if len(known) else _next_number(audits))
-            audits = pd.concat([audits, rows[COLUMNS["audits"]]]).drop_duplicates(["audit", "code"])
-            if lost := rows["size"].iloc[0] - (audits["key"] == key).sum():
+    for key, rows in table.groupby("key", sort=False):
+        if key in audits["key"].array or decided[rows.index[rows["draw"] <= rows["batch"]]].any():
+            held = {*rows["code"], *audits["code"][audits["key"] == key]}
+            audits = _with_rows(audits, rows[current[rows.index]], 1)
+            if lost := rows["size"].iloc[0] - len(held):
                 origin.note(
                     f"it lacks {count(lost, 'row')} of its audit, which the guarantee cannot accept. To keep "
                     "them, also apply a copy of the sheet with every row; it needs no decisions."
                 )
     return audits
+
+
+def _with_rows(audits: pd.DataFrame, rows: pd.DataFrame, least: int) -> pd.DataFrame:
+    """Add rows of one audit. A new one gets the next number, and at least `least`."""
+    known = audits["audit"][audits["key"].isin(rows["key"][:1])]
+    rows = rows.assign(audit=known.iloc[0] if len(known) else max(_next_number(audits), least))
+    rows = rows.reindex(columns=[*COLUMNS["audits"], *MEANING], fill_value="")
+    return pd.concat([audits, rows]).drop_duplicates(["audit", "code"])
 
 
 def _next_number(audits: pd.DataFrame) -> int:

@@ -11,6 +11,7 @@ import pytest
 from smile_pyro import Dataset, InputError, InputWarning, embed_text
 from smile_pyro.data.names import sentences
 from smile_pyro.data.names.cache import VectorCache
+from smile_pyro.data.packing import pack_dataset, unpack_dataset
 
 
 @pytest.fixture
@@ -30,6 +31,7 @@ def library(monkeypatch, tmp_path):
         return SimpleNamespace(encode=encode, prompts=state.prompts)
 
     monkeypatch.setitem(sys.modules, "sentence_transformers", SimpleNamespace(SentenceTransformer=load))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path / "hub"))
     monkeypatch.setenv("SMILE_PYRO_CACHE", str(tmp_path / "cache"))
     yield state
     sentences._load.cache_clear()
@@ -115,3 +117,46 @@ def test_several_writers_share_a_cache(library):
         list(pool.map(write, range(16)))
     found = VectorCache("model").get([str(number) for number in range(17)])
     assert {text: vector[0] for text, vector in found.items()} == {str(n): n for n in range(16)}
+
+
+def test_the_guard_asks_the_model_and_not_its_cache(library):
+    data = Dataset.from_names({"a": "flu"}, text_model="model")
+    library.height = 0.0
+    with pytest.raises(InputError, match="does not give the vectors"):
+        data.with_codes({"b": "cold"})
+
+
+def test_a_study_keeps_its_revision_and_loads_it_without_the_network(library, tmp_path, monkeypatch):
+    def download(revision):
+        folder = tmp_path / "hub/models--org--name"
+        for name in (f"snapshots/{revision}/config.json", f"snapshots/{revision}/modules.json", "refs/main"):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_text(revision)
+
+    def load(name, revision=None, local_files_only=False):
+        if not local_files_only:
+            library.loads.append("network")
+            download("1" * 40)
+        return SimpleNamespace(encode=lambda texts: np.array([[4.0, int((revision or "1")[0])]] * len(texts)))
+
+    monkeypatch.setattr(sys.modules["sentence_transformers"], "SentenceTransformer", load)
+    data = unpack_dataset(pack_dataset(Dataset.from_names({"a": "flu"}, text_model="org/name")))
+    download("3" * 40)
+    np.testing.assert_allclose(encode(["flu"], "org/name"), [[0.8, 0.6]])
+    np.testing.assert_allclose(data.with_codes({"b": "cold"}).sources["text"], data.sources["text"])
+    assert library.loads == ["network"] and data.encoder.using(text_model="other").revision is None
+
+
+def test_mean_pooling_and_cut_names_are_told(library, tmp_path, monkeypatch):
+    model = SimpleNamespace(
+        encode=lambda texts: np.ones((len(texts), 2)),
+        tokenizer=lambda text, verbose: {"input_ids": text.split()},
+        max_seq_length=3,
+    )
+    monkeypatch.setattr(sys.modules["sentence_transformers"], "SentenceTransformer", lambda name: model)
+    (tmp_path / "bert").mkdir()
+    (tmp_path / "bert/config.json").write_text("{}")
+    with pytest.warns(InputWarning) as caught:
+        encode(["one two three", "one two three four"], str(tmp_path / "bert"))
+    cut, pooled = (str(each.message) for each in caught)
+    assert "cuts 1 name ('one two three four')" in cut and "mean pooling" in pooled
