@@ -5,7 +5,8 @@ python benchmarks/audit.py STUDY --result result.smile
 
 The study needs answers/mapping.csv (code, concept) or answers/clusters.csv (code, cluster). In each round the
 answers decide the sheet's audit rows, and the 50 most doubtful other codes. The replays share one fit and
-differ in their samples. Each of --refits further replays goes through real sheets, and fits after each round.
+differ in their samples. Each of --refits further replays goes through real sheets, and after each round
+fits again from the last result.
 
 A replay has failed once any guarantee so far was false. "Oracle" is the most that a threshold could accept of
 the first fit's proposals, with every answer known.
@@ -61,7 +62,7 @@ def on_one_fit(
             anchors=pd.concat([data.anchors, found]),
             unmatched=[*data.unmatched["code"], *given.index[given == ""]],
             decisions=pd.concat([data.decisions, decisions]),
-            audits=pd.concat([data.audits, *audits]).drop_duplicates(),
+            audits=pd.concat([data.audits, *audits]).drop_duplicates(["audit", "code"]),
         )
         table = table.drop(codes)
         yield certify(data, table, precision, CONFIDENCE)
@@ -80,7 +81,7 @@ def with_refits(result: smile.Result, answers: Answers, precision: float, seed: 
                 target = answer(answers, code, proposal)
                 sheet.loc[row, "decision"] = f"cluster: {target}" if target else "no match"
             write_table(sheet, path, overwrite=True)
-            result = smile.fit(exports.apply_review(result.data, path), progress=False)
+            result = smile.fit(exports.apply_review(result.data, path), start=result, progress=False)
         yield exports.guarantee(result, precision)
 
 

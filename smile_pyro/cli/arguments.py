@@ -76,7 +76,7 @@ def _sheet(parser: argparse.ArgumentParser, precision: float | None = 0.95) -> N
     add("--confidence", type=_share, metavar="P", default=0.9, help=text)
     text = "of the sheet: the likeliest proposals first (default), or the most use in doubt"
     add("--order", choices=["probability", "use"], default="probability", help=text)
-    text = "rows in the sheet's random sample; 0 for none (default: 200 at a precision of 0.95)"
+    text = "rows in the sheet's random sample; 0 for none (default: as many as a guarantee should take)"
     add("--audit", type=_whole(0), metavar="N", help=text)
 
 

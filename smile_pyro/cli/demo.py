@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from smile_pyro.results.result import Result
 
 _DEFAULT, _NAMES = "demo-results", "names"
-_TERMS, _CLUSTERS, _MEMBERS = 8, 4, 5
+_TERMS, _CLUSTERS = 8, 4
 
 
 def run(options: Namespace) -> None:
@@ -107,14 +107,10 @@ def _mapped_terms(result: "Result", answers: Answers) -> str:
 
 def _found_clusters(result: "Result") -> str:
     """The clusters with no anchor whose likeliest members are surest."""
-    members = result.membership(top=1).sort_values("probability", ascending=False)
-    members = members[~members["cluster"].isin(result.anchored_clusters)]
-    sizes, likeliest = members["cluster"].value_counts(), members.groupby("cluster").head(_MEMBERS)
+    from smile_pyro.review.report.findings import found_groups
+
     lines = ["The surest of the clusters found with no anchor"]
-    for name in likeliest.groupby("cluster")["probability"].sum().nlargest(_CLUSTERS).index:
-        terms = result.data.features["description"][likeliest["code"][likeliest["cluster"] == name]]
-        text = (
-            f"{name} ({sizes[name]} terms): {'; '.join(terms)}{'; ...' if sizes[name] > len(terms) else ''}"
-        )
+    for name, size, terms in found_groups(result).head(_CLUSTERS).itertuples():
+        text = f"{name} ({size} terms): {'; '.join(terms)}{'; ...' if size > len(terms) else ''}"
         lines.append(textwrap.fill(text, 100, initial_indent="  ", subsequent_indent="      "))
     return "\n".join(lines)

@@ -47,7 +47,7 @@ def run(options: Namespace) -> None:
         "sssom": partial(exports.write_sssom, result, prefixes=prefixes, **least),
         "embeddings": partial(write_embeddings, result.embeddings),
         "sheet": partial(exports.write_review, result, **plan.sheet),
-        "report": partial(exports.write_report, result, **plan.guarantee),
+        "report": partial(exports.write_report, result, audit=plan.audit, **plan.guarantee),
     }
     for form, path in paths.items():
         writers[form](path, overwrite=options.overwrite)

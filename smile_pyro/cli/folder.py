@@ -140,7 +140,9 @@ def write_scored(
     if scores is not None:
         with atomic_write(folder / "scores.csv", overwrite=False) as temporary:
             scores.to_csv(temporary, index_label="method")
-    write_report(result, folder / REPORT, scores=scores, title=title, notes=notes, **plan.guarantee)
+    write_report(
+        result, folder / REPORT, scores=scores, title=title, notes=notes, audit=plan.audit, **plan.guarantee
+    )
 
 
 def describe_folder(folder: Path) -> str:

@@ -4,7 +4,7 @@ from argparse import Namespace
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from smile_pyro.formats.origin import count
+from smile_pyro.review.settled import OPEN
 
 if TYPE_CHECKING:
     from smile_pyro.results.result import Result
@@ -40,7 +40,8 @@ DEFAULT_PLAN = Plan()
 
 def describe_review(result: "Result", plan: Plan) -> str:
     """The guarantee, the share of the codes and of their use that is settled, and what to audit."""
-    from smile_pyro.review.guarantee import certify, next_look  # These load torch.
+    from smile_pyro.review.advice import audit_advice  # These load torch.
+    from smile_pyro.review.guarantee import certify
     from smile_pyro.review.outcomes import progress_table
     from smile_pyro.review.proposals import open_proposals
 
@@ -57,13 +58,13 @@ def describe_review(result: "Result", plan: Plan) -> str:
     sentences = [f"Settled: {settled} ({parts})."]
     if len(data.audits) and len(table):
         sentences.append(str(promise))
-    look = None if plan.audit == 0 else next_look(data, table, plan.precision, plan.audit, 0, plan.confidence)
-    if look is not None:
+    sentences.append(audit_advice(data, table, promise, plan.audit)[1])
+    if progress["codes"][OPEN]:
         sentences.append(
-            f"Next, decide the audit: the first {count(len(look.todo), 'row')} of the review sheet. "
-            "Then repeat the command with another --out, and with --review for each sheet so far."
+            "Once the sheet has decisions, repeat the command with another --out, and with --review for each "
+            "sheet so far."
         )
-    return " ".join(sentences)
+    return " ".join(filter(None, sentences))
 
 
 def _floor(share: float) -> str:

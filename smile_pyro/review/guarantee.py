@@ -115,12 +115,20 @@ def _work_left(
     data: Dataset, table: pd.DataFrame | None, precision: float, confidence: float
 ) -> tuple[int | None, bool]:
     """The audits that should give a guarantee; failing that, those that would if they all came out right."""
-    ahead = _best_course(data, table, precision, confidence, None)
+    goal, hopeful = _goal(_best_course(data, table, precision, confidence, None), 0, precision, confidence)
+    return None if goal is None else len(goal.todo), hopeful
+
+
+def _goal(ahead: list[Look], accepted: int, precision: float, confidence: float) -> tuple[Look | None, bool]:
+    """The first look that should pay, and True; or else the first that could give a guarantee, and False.
+
+    Once some proposals are `accepted`, a look pays only if it accepts a further one for each of its rows.
+    """
+    for look in ahead:
+        if len(look.accepted) > (accepted and accepted + len(look.todo)):
+            return look, True
     flawless = ahead[0].audit.looks(precision, confidence, doubt=0) if ahead else []
-    for hopeful, looks in ((True, ahead), (False, flawless)):
-        if more := next((len(look.todo) for look in looks if len(look.accepted)), None):
-            return more, hopeful
-    return None, False
+    return next((look for look in flawless if len(look.accepted) and len(look.todo)), None), False
 
 
 def next_look(
@@ -131,15 +139,26 @@ def next_look(
     seed: int,
     confidence: float = CONFIDENCE,
 ) -> Look | None:
-    """The sample for the next sheet, of about `rows` codes; None if more audits would gain nothing."""
-    ahead = _best_course(data, table, precision, confidence, rows)
-    accepted = 0 if rows else len(certify(data, table, precision, confidence).accepted)
-    if not ahead or (accepted and all(len(look.accepted) <= accepted for look in ahead)):
+    """The sample for the next sheet: of about `rows` codes, or else as many as a guarantee should take.
+
+    Unless `rows` asks for one, only a study's first audit is drawn against the odds, as a fit that no review
+    has checked may be too modest.
+    """
+    if not (ahead := _best_course(data, table, precision, confidence, rows)):
         return None
-    if ahead[0].audit.number in data.audits["audit"].array:
-        return next((look for look in ahead if len(look.todo) >= (rows or 0)), ahead[-1])
+    if rows:
+        goal = next((look for look in ahead if len(look.todo) >= rows), ahead[-1])
+    else:
+        accepted = len(certify(data, table, precision, confidence).accepted)
+        found, hopeful = _goal(ahead, accepted, precision, confidence)
+        if not hopeful and len(data.audits):
+            return None
+        goal = found or ahead[0]
+    if goal.audit.number in data.audits["audit"].array:
+        return goal
     new = draw_audit(data, table, precision, rows, seed)
-    return None if new is None else next(new.looks(precision, confidence))
+    assert new is not None  # Its trial was drawn from the same proposals.
+    return next(look for look in new.looks(precision, confidence) if rows or look.drawn == goal.drawn)
 
 
 def _best_course(

@@ -137,8 +137,9 @@ def write_review(
     precision, confidence
         Of the guarantee that the audit is planned for.
     audit
-        How many rows to sample; 0 for none. By default 200 at a precision of 0.95, and 100 at 0.9 or less.
-        A new audit samples at most half of its proposals. A continued one grows by multiples of its first.
+        How many rows to sample; 0 for none. A new audit samples at most half of its proposals, and a
+        continued one grows by multiples of its first. By default, as many batches as a guarantee should
+        take. A batch is 200 rows at a precision of 0.95, and 100 at 0.9 or less.
     seed
         Of the sample. One fit and one seed give one sheet.
     overwrite

@@ -95,3 +95,14 @@ def test_concepts_are_shown_and_found_by_name(visit):
     page.fill("#clusters-table input", "potassium in serum")
     assert page.locator("#clusters-table tbody tr").count() == 1
     assert page.inner_text("#clusters-table tbody td").startswith("Potassium in serum")
+
+
+def test_the_surest_codes_are_first_and_the_doubtful_one_click_away(visit, second_fit):
+    page, mapping = visit("audited"), second_fit.mapping()
+    assert page.inner_text("h2") == "What was found"
+    assert page.inner_text(".tiles b") == str((mapping["probability"] >= 0.9).sum())
+    assert f"{mapping['probability'].max():.3f}" in page.inner_text("#review-table tbody tr")
+    page.click("p a[data-show=doubtful]")
+    doubt = (1 - mapping[["probability", "probability_new"]].max(axis=1)) * second_fit.data.features["count"]
+    worst = doubt.drop(guarantee(second_fit, 0.9).accepted.index).idxmax()
+    assert f"about {worst} " in page.inner_text("#review-table tbody tr")

@@ -12,7 +12,10 @@ import smile_pyro as smile
 from smile_pyro import InputError, InputWarning
 from smile_pyro.exports import guarantee, review_progress, write_omop, write_sssom
 from smile_pyro.formats.readers import read_table
+from smile_pyro.review.advice import audit_advice
 from smile_pyro.review.audit.bounds import looks, missed_errors
+from smile_pyro.review.guarantee import certify
+from smile_pyro.review.proposals import open_proposals
 from smile_pyro.review.sheet import review_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.InputWarning")
@@ -182,3 +185,23 @@ def test_bad_shares_are_refused(second_fit, value):
 def test_a_sheet_that_continues_an_unknown_audit_says_so(audited_fit, second_fit, review, audit_rows):
     with pytest.warns(InputWarning, match="continues an audit that the dataset has no record of"):
         assert review(second_fit, audit_rows, audited_fit.data, audit=100).audits.empty
+
+
+def test_what_is_accepted_comes_last_and_is_marked_and_no_audit_is_asked_that_cannot_pay(second_fit):
+    sheet, accepted = review_table(second_fit, precision=0.9), guarantee(second_fit, 0.9).accepted.index
+    assert set(sheet["code"][-len(accepted) :]) == set(accepted) and not "".join(sheet["audit"])
+    assert sheet["status"].tolist() == [""] * (len(sheet) - len(accepted)) + ["accepted"] * len(accepted)
+
+
+@pytest.mark.parametrize("precision", [0.9, 0.96])
+def test_the_sheet_and_the_guarantee_and_the_advice_give_one_size(audited_fit, precision):
+    promise, table = guarantee(audited_fit, precision), open_proposals(audited_fit)
+    assert (review_table(audited_fit, precision=precision)["audit"] == "yes").sum() == promise.more_audits
+    should, text = audit_advice(audited_fit.data, table, promise, None)
+    assert should == promise.within_reach == (f"first {promise.more_audits} rows" in text)
+
+
+def test_an_audit_that_is_unlikely_to_succeed_is_not_advised(audited_fit):
+    table = open_proposals(audited_fit).assign(probability=0.95)
+    should, text = audit_advice(audited_fit.data, table, certify(audited_fit.data, table, 0.95, 0.9), None)
+    assert not should and "unlikely to prove 95%" in text and "is within reach: pass --precision 0." in text

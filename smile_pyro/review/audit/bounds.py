@@ -6,15 +6,18 @@ from scipy.optimize import brentq
 # The sizes at which an audit is judged, in batches, and the share of its risk that each takes.
 _LOOKS = {1: 0.45, 2: 0.27, 3: 0.12, 4: 0.06, 6: 0.04, 8: 0.03, 12: 0.02, 16: 0.01}
 _FIRST_SHARE = 0.75  # of the risk that is left, what the next audit takes
+_LARGEST_SAMPLE = 2 / 3  # as a share of the ranked list
 _TYPICAL_EVIDENCE = 3.5  # minus the log of a typical look's risk; it tunes the bound, which holds regardless
 
 
 def looks(number: int, size: int, batch: int) -> dict[int, float]:
     """The sample sizes at which audit `number` (from 1) is judged, and each one's share of the whole risk.
 
-    The shares of all looks of all audits sum to at most 1.
+    The shares of all looks of all audits sum to at most 1. None is spent on a sample that would leave little
+    to accept.
     """
-    weights = {batch * multiple: weight for multiple, weight in _LOOKS.items() if batch * multiple < size}
+    largest = max(batch, _LARGEST_SAMPLE * size)
+    weights = {batch * multiple: weight for multiple, weight in _LOOKS.items() if batch * multiple <= largest}
     share = _FIRST_SHARE * (1 - _FIRST_SHARE) ** (number - 1)
     return {drawn: share * weight / sum(weights.values()) for drawn, weight in weights.items()}
 

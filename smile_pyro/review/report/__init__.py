@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -14,7 +15,8 @@ from smile_pyro.errors import InputError
 from smile_pyro.formats.files import atomic_write, check_writable
 from smile_pyro.results.result import Result
 from smile_pyro.results.triage import judged_mappings
-from smile_pyro.review.guarantee import CONFIDENCE, PRECISION, certify, next_look, percent
+from smile_pyro.review.advice import audit_advice
+from smile_pyro.review.guarantee import CONFIDENCE, PRECISION, certify, percent
 from smile_pyro.review.outcomes import progress_table
 from smile_pyro.review.proposals import (
     assignments,
@@ -25,6 +27,7 @@ from smile_pyro.review.proposals import (
     open_proposals,
 )
 from smile_pyro.review.report import pictures
+from smile_pyro.review.report.findings import SURE, findings
 from smile_pyro.review.settled import NO_MATCH, judged_proposals, statuses, use
 from smile_pyro.review.words import PROPOSALS
 
@@ -53,9 +56,10 @@ def write_report(
     truth: Any = None,
     precision: float = PRECISION,
     confidence: float = CONFIDENCE,
+    audit: int | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write what is settled, what to review next and how the fit went, as one HTML file.
+    """Write what was found, what to review next and how the fit went, as one HTML file.
 
     The page makes no network request. It holds codes and descriptions, so guard it as you guard them.
 
@@ -68,7 +72,9 @@ def write_report(
     truth : Series, table or path of ``code, cluster``; or Answers
         True clusters to draw the reliability of the probabilities from. By default, the reviews so far.
     precision, confidence
-        Of the `guarantee` that the page leads with.
+        Of the `guarantee` that the page states.
+    audit
+        The size of the review sheet's audit, if one was given to `write_review`.
     overwrite
         Whether to replace an existing file.
     """
@@ -80,7 +86,7 @@ def write_report(
     check_writable(path, overwrite=overwrite)
     data, codes, review = result.data, assignments(result), open_proposals(result)
     promise = certify(data, review, precision, confidence)
-    look, counts = next_look(data, review, precision, None, 0, confidence), use(data)
+    (should_audit, advice), counts = audit_advice(data, review, promise, audit), use(data)
     review = review.assign(accepted=review.index.isin(promise.accepted.index))
     review["gain"] = doubts(review) * ~review["accepted"] * (1 if counts is None else counts[review.index])
     clusters = _cluster_table(result, codes := codes[statuses(data) != NO_MATCH])
@@ -94,10 +100,12 @@ def write_report(
         promise=promise,
         precision=percent(precision),
         progress=progress_table(data, promise).to_dict("index"),
-        to_audit=0 if look is None else len(look.todo),
+        should_audit=should_audit,
+        advice=advice,
+        audited=len(data.audits) > 0,
+        found=findings(result, review),
         first=min(_FIRST_REVIEWS, int((~review["accepted"]).sum())),
         first_share=review["gain"].nlargest(_FIRST_REVIEWS).sum() / (review["gain"].sum() or 1),
-        likely=int((review["probability"][review["proposal"] != ""] >= 0.9).sum()),
         has_targets=bool((review["proposal"] != "").any()),
         counted=counts is not None,
         target="anchored cluster" if data.vocabulary is None else "concept",
@@ -121,12 +129,13 @@ def write_report(
 
 
 def _cluster_table(result: Result, codes: pd.DataFrame) -> pd.DataFrame:
-    """The clusters that hold a code, found ones first and then by size."""
+    """The clusters that hold a code, the one with the most sure members first."""
     groups = codes.groupby("cluster")
     table = pd.DataFrame({"codes": groups.size(), "anchors": groups["anchored"].sum()})
     table["kind"] = ["anchored" if known else "found" for known in table.index.isin(result.anchored_clusters)]
     table["name"] = "" if result.data.vocabulary is None else cluster_labels(result.data, table.index)
-    return table.sort_values(["kind", "codes"], ascending=False)
+    sure = (~codes["anchored"] & (codes["probability"] >= SURE)).groupby(codes["cluster"]).sum()
+    return table.assign(sure=sure).sort_values(["sure", "codes"], ascending=False).drop(columns="sure")
 
 
 def _table_rows(
@@ -141,7 +150,9 @@ def _table_rows(
     for row in listed.head(MAX_CODES).itertuples():
         chance = None if row.anchored else round(row.probability, 2)
         members.setdefault(row.cluster, []).append([row.Index, row.description, chance])
-    review = review.sort_values("gain", ascending=False, kind="stable").head(MAX_CODES).round(3)
+    review = review.sort_values("probability", ascending=False, kind="stable")
+    doubtful = review[MAX_CODES // 2 :].nlargest(MAX_CODES - MAX_CODES // 2, "gain")
+    review = review[(np.arange(len(review)) < MAX_CODES // 2) | review.index.isin(doubtful.index)].round(5)
     features = result.data.features.loc[review.index]
     review = review.assign(
         description=features["description"],

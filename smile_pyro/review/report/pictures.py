@@ -1,4 +1,4 @@
-"""The report's pictures, as SVG. They are drawn for the width of a phone, and take milliseconds."""
+"""The report's pictures, as SVG. They are drawn for the width of a phone."""
 
 from collections.abc import Sequence
 from html import escape
@@ -8,11 +8,13 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from smile_pyro.results.result import Result
+from smile_pyro.review.proposals import cluster_labels, labels
 
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#c5ccd3"
 _PALETTE = (_BLUE, _ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a5195", "#6b6b6b")
 _WIDTH, _LEFT, _RIGHT, _TOP = 360, 48, 350, 12
-_MOST_POINTS, _MOST_SOURCES, _BINS = 1500, 20, 10
+_MOST_POINTS, _MOST_MEMBERS, _MOST_SOURCES, _BINS = 600, 40, 20, 10
+_PERPLEXITY, _ENOUGH_VARIANCE = 15, 0.5
 
 
 def reliability(probabilities: pd.Series, judged: pd.DataFrame) -> str:
@@ -76,35 +78,45 @@ def sources(result: Result) -> str:
     table = result.contributions.nlargest(_MOST_SOURCES, "share").fillna(0)
     marks = _legend(["share of the evidence", "variance explained"], 12)
     for number, (name, row) in enumerate(table.iterrows()):
-        top = 30 + 34 * number
+        top = 44 + 34 * number
         marks.append(_text(104, top + 17, _short(str(name), 15), "end"))
         for shift, column, color in ((0, "share", _BLUE), (13, "explained", _ORANGE)):
             length = 205 * float(np.clip(row[column], 0, 1))
             marks.append(_box(110, top + shift, length, 12, color))
             marks.append(_text(114 + length, top + shift + 10, f"{row[column]:.0%}", "start"))
-    return _svg(34 + 34 * len(table), marks)
+    return _svg(48 + 34 * len(table), marks)
 
 
 def code_map(result: Result) -> str:
-    """The two leading principal components of a sample of the codes, coloured by category or by cluster."""
-    data = result.data
-    rows = np.sort(np.random.default_rng(0).permutation(len(data))[:_MOST_POINTS])
-    vectors = result.embeddings.to_numpy()[rows].astype(float)
-    vectors -= vectors.mean(0)
-    points = vectors @ np.linalg.eigh(vectors.T @ vectors)[1][:, [-1, -2]]
+    """The largest clusters in colour, among a sample of the other codes in grey."""
+    clusters = result.clusters
+    largest = clusters.value_counts().index[: len(_PALETTE)]
+    shuffled = pd.Series(largest.get_indexer(clusters)).sample(frac=1, random_state=0)
+    colored = shuffled[shuffled >= 0].groupby(shuffled).head(_MOST_MEMBERS)
+    colors = pd.concat([shuffled[shuffled < 0].head(_MOST_POINTS - len(colored)), colored])
+    points = _plane(result.embeddings.to_numpy()[colors.index].astype(float))
     points = 10 + (points - points.min(0)) / np.maximum(np.ptp(points, axis=0), 1e-9) * [_WIDTH - 20, 260]
-    named = data.features["category"].value_counts().index[: len(_PALETTE) - 1]
-    if len(named) > 1:
-        colors = named.get_indexer(data.features["category"].iloc[rows])
-    else:
-        colors, named = pd.factorize(result.clusters.iloc[rows])[0], named[:0]
-    radius = float(np.clip(60 / np.sqrt(len(rows)), 1.6, 4))
+    radius = float(np.clip(60 / np.sqrt(len(points)), 1.6, 4))
     marks = [
-        _dot(x, y, radius, _PALETTE[at % len(_PALETTE)]) for (x, y), at in zip(points, colors, strict=True)
+        _dot(x, y, radius, _PALETTE[at] if at >= 0 else _GREY)
+        for (x, y), at in zip(points, colors, strict=True)
     ]
-    return _svg(
-        290 + 16 * ((len(named) + 1) // 2), marks + _legend([name or "(none)" for name in named], 298)
-    )
+    examples = labels(result.data).groupby(clusters).first()[largest]
+    names = largest if result.data.vocabulary is None else cluster_labels(result.data, largest)
+    is_named = largest.isin(result.anchored_clusters)
+    names = np.where(is_named, names, [f"{text}, …" for text in examples])
+    return _svg(290 + 16 * len(names), marks + _legend(list(names), 298))
+
+
+def _plane(vectors: np.ndarray) -> np.ndarray:
+    """Two coordinates for each row: by t-SNE, unless two principal components hold much of the variance."""
+    vectors = vectors - vectors.mean(0)
+    variances, axes = np.linalg.eigh(vectors.T @ vectors)
+    if variances[-2:].sum() >= _ENOUGH_VARIANCE * variances.sum() or len(vectors) <= 2 * _PERPLEXITY:
+        return vectors @ axes[:, [-1, -2]]
+    from sklearn.manifold import TSNE
+
+    return TSNE(perplexity=_PERPLEXITY, random_state=0).fit_transform(vectors)
 
 
 def _svg(height: float, marks: Sequence[str]) -> str:
@@ -128,8 +140,8 @@ def _axes(
 def _legend(names: Sequence[str], top: float) -> list[str]:
     marks = []
     for number, name in enumerate(names):
-        x, y = 10 + 175 * (number % 2), top + 16 * (number // 2)
-        marks += [_box(x, y - 9, 10, 10, _PALETTE[number]), _text(x + 15, y, _short(name, 24), "start")]
+        x, y = 10, top + 16 * number
+        marks += [_box(x, y - 9, 10, 10, _PALETTE[number]), _text(x + 15, y, _short(name, 48), "start")]
     return marks
 
 

@@ -37,6 +37,7 @@ function browse(id, rows, pageSize, columns, filters, textOf) {
     words = find("input").value.toLowerCase().split(/\s+/).filter(Boolean);
     const kept = filters[find("select").value] ?? (() => true);
     found = rows.filter((row) => kept(row) && words.every((word) => texts.get(row).includes(word)));
+    if (kept.order && !find("[aria-sort]")) found.sort(kept.order);
     start = 0;
     show();
   }
@@ -56,6 +57,9 @@ function browse(id, rows, pageSize, columns, filters, textOf) {
     };
   }
   find("input").oninput = find("select").onchange = search;
+  for (const link of document.querySelectorAll(`a[data-show][href="#${id.replace("-table", "")}"]`)) {
+    link.onclick = () => { find("select").value = link.dataset.show; search(); };
+  }
   find(".previous").onclick = () => { start -= pageSize; show(); };
   find(".next").onclick = () => { start += pageSize; show(); };
   search();
@@ -118,8 +122,9 @@ browse(
     open: (row) => !row.accepted,
     accepted: (row) => row.accepted,
     sure: (row) => row.probability >= 0.9,
-    unsure: (row) => row.probability < 0.9 && row.probability_new < 0.5,
-    new: (row) => row.probability_new >= 0.5,
+    likely: (row) => row.probability >= 0.5 && row.probability < 0.9,
+    doubtful: Object.assign((row) => !row.accepted, { order: (a, b) => b.gain - a.gain }),
+    new: (row) => row.probability_new > 0.5,
   },
   (row) => [
     row.code, row.description,
