@@ -225,7 +225,12 @@ def test_cpt4_is_missed_until_it_is_merged(download, recwarn):
 
 def test_too_many_names_are_refused_on_reading(download, monkeypatch):
     monkeypatch.setattr(limits, "MAX_NAMES", 3)
-    for given in (download, pd.DataFrame({"concept": "1", "name": list("abcd")})):
+    (download.parent / "long.csv").write_text("concept,name\n" + "1,a\n" * 4)
+    for given in (
+        download,
+        download.parent / "long.csv",
+        pd.DataFrame({"concept": "1", "name": list("abcd")}),
+    ):
         with pytest.raises(InputError, match="above the limit of 3"):
             read_vocabulary(given)
     assert len(read_vocabulary(download, vocabularies="SNOMED")) == 2

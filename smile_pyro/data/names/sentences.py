@@ -118,8 +118,12 @@ def _folder(model: str, revision: str | None) -> Path | None:
 
     for name in (model, f"sentence-transformers/{model}"):  # The library completes a bare name so.
         with suppress(ValueError):  # The text is no name that the hub allows.
-            if isinstance(file := try_to_load_from_cache(name, "config.json", revision=revision), str):
-                return Path(file).parent
+            config, modules = (
+                try_to_load_from_cache(name, file, revision=revision)
+                for file in ("config.json", "modules.json")
+            )
+            if isinstance(config, str) and modules is not None:  # The modules are there, or known to be none.
+                return Path(config).parent
     return None
 
 
@@ -137,8 +141,8 @@ def _load(
 ) -> tuple[Any, Callable[[list[str]], np.ndarray]]:
     """Load a model, and give it with the function that runs it with its prompt.
 
-    One that is on disk is loaded without asking the hub. `identity` keeps a folder that has changed from
-    being reused.
+    One that is on disk is loaded from its folder, as the hub's client goes online even for local files.
+    `identity` keeps a folder that has changed from being reused.
     """
     library = import_extra("sentence_transformers", "text")
     import torch
@@ -150,11 +154,9 @@ def _load(
     options, loaded = {} if device is None else {"device": device}, None
     try:
         with torch.random.fork_rng(devices=[]):
-            if revision and _folder(model, revision):
+            if revision and (folder := _folder(model, revision)):
                 with suppress(Exception):  # Its download may have been cut short.
-                    loaded = library.SentenceTransformer(
-                        model, revision=revision, local_files_only=True, **options
-                    )
+                    loaded = library.SentenceTransformer(str(folder), **options)
             if loaded is None:
                 options |= {"revision": revision} if revision else {}
                 loaded = library.SentenceTransformer(model, **options)

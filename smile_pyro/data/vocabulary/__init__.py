@@ -22,8 +22,9 @@ from smile_pyro.formats.codes import (
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn
 from smile_pyro.formats.readers import limits, load_table
 from smile_pyro.formats.readers.headers import column_names, require_columns
-from smile_pyro.formats.readers.streams import split_name
+from smile_pyro.formats.readers.streams import reading, split_name, unpack
 from smile_pyro.formats.standards import athena, layouts, obo, owl, terms
+from smile_pyro.formats.standards.columns import headers, is_text
 
 __all__ = ["Vocabulary", "read_vocabulary"]
 
@@ -162,12 +163,12 @@ def load_vocabulary(given: Any, selection: Selection, notes: list[str]) -> Vocab
 def _concept_rows(given: Any, selection: Selection, notes: list[str]) -> tuple[pd.DataFrame, Origin]:
     """Read a table of concepts as text, with a row per name and this package's names for its columns."""
     missing = None
+    if not selection.wanted and isinstance(given, str | os.PathLike):
+        _check_length(given, Origin(f"vocabulary ({given})"))
     try:
         table, origin = _table(given, "vocabulary", ["concept", "name"], notes)
     except InputError as error:
         (table, origin), missing = _table(given, "vocabulary", [], notes), error
-    if not selection.wanted and not {"standard_concept", "invalid_reason"} & set(table):
-        limits.check_names(len(table), origin)
     table = layouts.as_concept_table(table)
     numbers = table.get("concept_id")
     for name, others in _OTHER_NAMES.items():
@@ -189,6 +190,17 @@ def _concept_rows(given: Any, selection: Selection, notes: list[str]) -> tuple[p
     elif "concept_id" in rows:
         rows["concept_id"] = unformatted(rows["concept_id"], origin)
     return rows, origin
+
+
+def _check_length(path: str | os.PathLike[str], origin: Origin) -> None:
+    """Refuse a text with too many names by its lines, unless its columns may set some aside."""
+    if not is_text(path) or any(
+        {"standard_concept", "invalid_reason"} & set(each) for each in headers(path, origin)
+    ):
+        return
+    with reading(path, origin) as file, unpack(file, origin) as stream:
+        lines = sum(block.count(b"\n") for block in iter(lambda: stream.read(2**20), b""))
+    limits.check_names(lines - 1, origin)
 
 
 def _table(given: Any, argument: str, required: list[str], notes: list[str]) -> tuple[pd.DataFrame, Origin]:

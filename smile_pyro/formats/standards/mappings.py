@@ -23,13 +23,15 @@ from smile_pyro.formats.writers import details_path
 # OMOP's table has no column for who decided, so `write_omop` gives this valid_start_date to the rows that no
 # person did. It outlasts a database, and reads the same in every order of day and month.
 UNDECIDED_DATE = "1911-11-11"
-_UNDECIDED_DATES = r"1911\D?11\D?11|11\D11\D1911|11\WNov\W1911"
+_UNDECIDED_DATES = (
+    r"1911\D?11\D?11|(11\W11|11\WNov\w*|Nov\w*\W11,?)\W(19)?11\b|4333\b"  # as spreadsheets save it
+)
 
 # The columns of the code and of its target, by which each format is known.
 _OWN = ("code", "cluster")
 _OMOP = ("source_code", "target_concept_id")
 _SSSOM = ("subject_id", "object_id")
-_USAGI = (("sourcecode", "conceptid"), ("sourcecode", "targetconceptid"))
+_USAGI = (("sourcecode", "conceptid"), ("sourcecode", "targetconceptid"), ("source_code", "concept_id"))
 _PLAIN = (("code", "concept"), ("code", "concept_id"))
 _FORMATS = (_OWN, _OMOP, _SSSOM, *_USAGI, *_PLAIN)
 
@@ -90,7 +92,7 @@ def read_mappings(given: Any, origin: Origin) -> Mappings | None:
         require_columns(list(table), ["predicate_id"], origin)
         rows, unusable = sssom.judge(table, rows, origin)
     else:
-        if ends == _USAGI[0] and "mapping_status" not in table:  # An export of approved rows has no status.
+        if ends == _USAGI[0] and "mapping_status" not in table:  # Only an export may lack the status.
             require_columns(list(table), ["mappingstatus"], origin)
         rows, unusable = _judge(table, rows, ends, _exported_statuses(table, rows, given))
     if ends in (_OWN, *_PLAIN):

@@ -201,7 +201,7 @@ def test_usagi_s_equivalence_and_ignored_rows(read):
         "source_code,target_concept_id,Mapping Status\nc,11,approved\nd,12,UNCHECKED\ne,0,FLAGGED\n",
         "code,concept,status\nc,11,done\nd,12,Proposed\n",
         "code,cluster,anchored\nc,11,True\nd,12,False\n",
-        "source_code,target_concept_id,valid_start_date\nc,11,1/1/1970\nd,12,11/11/1911\ne,0,19111111\n",
+        "source_code,target_concept_id,valid_start_date\nc,11,1/1/1970\nd,12,11/11/1911\ne,0,4333\nf,0,11-Nov-11\n",
     ],
 )
 def test_a_row_that_says_that_it_is_undecided_is_set_aside_in_any_format(read, text):

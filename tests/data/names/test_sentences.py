@@ -133,11 +133,11 @@ def test_a_study_keeps_its_revision_and_loads_it_without_the_network(library, tm
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_text(revision)
 
-    def load(name, revision=None, local_files_only=False):
-        if not local_files_only:
+    def load(name):
+        if name == "org/name":
             library.loads.append("network")
-            download("1" * 40)
-        return SimpleNamespace(encode=lambda texts: np.array([[4.0, int((revision or "1")[0])]] * len(texts)))
+            download(name := "1" * 40)
+        return SimpleNamespace(encode=lambda texts: np.array([[4.0, int(name[-1])]] * len(texts)))
 
     monkeypatch.setattr(sys.modules["sentence_transformers"], "SentenceTransformer", load)
     data = unpack_dataset(pack_dataset(Dataset.from_names({"a": "flu"}, text_model="org/name")))
