@@ -115,7 +115,9 @@ class Contents:
         """Undo the decisions on codes that have changed their meaning since, and take them out of audits."""
         stale = reviews.redescribed(self.decisions, self.features)
         withdrawn, kept = self.decisions[stale], self.decisions[~stale]
-        audits = self.audits[~reviews.redescribed(self.audits, self.features)]
+        audits = self.audits
+        if (gone := reviews.redescribed(audits, self.features)).any():
+            audits = reviews.withdraw_rows(audits, gone, withdrawn)
         self.audits = reviews.described(audits, self.features).reset_index(drop=True)
         self.decisions = reviews.described(kept, self.features).drop_duplicates(ignore_index=True)
         if withdrawn.empty:

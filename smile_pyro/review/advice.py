@@ -27,10 +27,15 @@ def audit_advice(
         )
     if promise or (look is None and data.audits.empty):
         return False, ""
-    text = f"An audit is unlikely to prove {percent(precision)} precision for this fit"
-    text += "." if look is None else ", so the sheet's audit rows can be skipped."
+    sentences = []
+    if data.audits.empty:  # Otherwise the guarantee says so itself.
+        sentences.append(
+            f"An audit is unlikely to prove {percent(precision)} precision for this fit, so the sheet's "
+            "audit rows are optional."
+        )
     for lower in (each for each in _LOWER_PRECISIONS if each < precision):
         if (other := certify(data, table, lower, confidence)).within_reach:
             offer = f"accepts {count(len(other.accepted), 'mapping')} now" if other else "is within reach"
-            return False, f"{text} A precision of {percent(lower)} {offer}: pass --precision {lower}."
-    return False, text
+            sentences.append(f"A precision of {percent(lower)} {offer}: pass --precision {lower}.")
+            break
+    return False, " ".join(sentences)

@@ -64,24 +64,26 @@ def apply_reviews(
     The reviews of the dataset `start` are carried over. A sheet that is given again may correct its own.
     """
     notes: list[str] = []
-    audits, carried = data.audits, data.decisions[:0].assign(place="")
+    audits, parts = data.audits.assign(gone=False), [(_carry(start, data, notes), Origin("start", notes))]
     if start is not None:
-        audits, carried = join_audits(audits, start.audits, data), _carry(start, data, Origin("start", notes))
-    parts = [(carried, Origin("start", notes))]
+        audits = join_audits(audits, start.audits, data)
     for path in paths:
         sheet, origin = load_sheet(path, ["code", "decision"], Origin(f"review sheet ({path})", notes))
         decided, before = is_decided(sheet), len(audits)
-        changed = is_redescribed(sheet, data.features)
-        audits = add_records(audits, sheet, decided, ~changed & within(sheet["code"], data.codes), origin)
+        gone = _gone_rows(sheet, decided, data, origin)
+        audits = add_records(audits, sheet, decided, gone, origin)
         if not decided.any() and len(audits) == before:
             origin.note("no row has a decision, so nothing changed.")
-        record = _read_decisions(
-            sheet, _current(sheet[decided], changed[decided], data, origin), data, origin
-        )
+        record = _read_decisions(sheet, decided, gone, data, origin)
         parts.append((record.assign(sheet=_sheet_name(path)), origin))
-    kept, successors = zip(*(_without_retired(*part, data) for part in parts), strict=True)
-    given = pd.concat([carried[:0], *kept[1:]], ignore_index=True)
-    record = pd.concat([_uncorrected(kept[0], given, Origin("start", notes)), given], ignore_index=True)
+    (carried, *sheets), successors = zip(*(_mark_retired(*part, data) for part in parts), strict=True)
+    given = pd.concat([carried[:0], *sheets], ignore_index=True)
+    record = pd.concat([_uncorrected(carried, given, Origin("start", notes)), given], ignore_index=True)
+    void = audits.pop("gone").to_numpy(bool)
+    if data.vocabulary is not None:
+        void = void | ~within(audits["cluster"], data.vocabulary.concepts.index)
+    audits = reviews.withdraw_rows(audits, void, record[record["gone"]])
+    record = record[~record["gone"]]
     refuse_conflicts(standing(data), statements(record))
 
     origin = parts[-1][1] if len(paths) == 1 else Origin("review sheets", notes)
@@ -97,7 +99,8 @@ def apply_reviews(
 
 def still_valid(earlier: Dataset, data: Dataset) -> pd.DataFrame:
     """The decisions of `earlier` that could be carried over to `data`."""
-    return _without_retired(_carry(earlier, data, Origin("")), Origin(""), data)[0]
+    record = _mark_retired(_carry(earlier, data, []), Origin(""), data)[0]
+    return record[~record["gone"]]
 
 
 def _sheet_name(path: str | os.PathLike[str]) -> str:
@@ -106,21 +109,21 @@ def _sheet_name(path: str | os.PathLike[str]) -> str:
     return f"{path.parent.name}/{path.name}" if path.stem == "review" else path.name
 
 
-def _carry(start: Dataset, data: Dataset, origin: Origin) -> pd.DataFrame:
-    """The decisions of `start` on the codes that `data` still has, with the same meaning."""
-    record = start.decisions[start.decisions["decision"] != reviews.IMPORT]
-    _note_departed(record["code"][~within(record["code"], data.codes)], origin)
-    record = record[within(record["code"], data.codes)]
-    changed = reviews.redescribed(record, data.features)
+def _carry(start: Dataset | None, data: Dataset, notes: list[str]) -> pd.DataFrame:
+    """The decisions of `start`, each with its ``place``. It is ``gone`` if its code has left or changed."""
+    record = data.decisions[:0] if start is None else start.decisions
+    record, origin = record[record["decision"] != reviews.IMPORT], Origin("start", notes)
+    departed, changed = ~within(record["code"], data.codes), reviews.redescribed(record, data.features)
+    _note_departed(record["code"][departed], origin)
     reviews.note_redescribed(record["code"][changed].unique(), origin)
-    return record.assign(place=("the start's sheet " + record["sheet"]).str.strip())[~changed]
+    return record.assign(place=("the start's sheet " + record["sheet"]).str.strip(), gone=departed | changed)
 
 
 def _uncorrected(carried: pd.DataFrame, given: pd.DataFrame, origin: Origin) -> pd.DataFrame:
     """Drop the carried decisions that their own sheet now contradicts."""
     corrected = set()
     for name in set(carried["sheet"]) & set(given["sheet"]):
-        old, new = (statements(each[each["sheet"] == name]) for each in (carried, given))
+        old, new = (statements(each[(each["sheet"] == name) & ~each["gone"]]) for each in (carried, given))
         corrected |= {(each.code, each.decision, each.place) for _, each in conflicts(old, new)}
     rows = zip(carried["code"], carried["decision"], carried["place"], strict=True)
     dropped = pd.Series([row in corrected for row in rows], carried.index, dtype=bool)
@@ -139,10 +142,10 @@ def _note_departed(codes: pd.Series, origin: Origin) -> None:
         )
 
 
-def _current(rows: pd.DataFrame, changed: pd.Series, data: Dataset, origin: Origin) -> pd.DataFrame:
-    """The decided rows whose code the dataset has, with the meaning that the reviewer saw."""
-    known = within(rows["code"], data.codes)
-    for (row, cells), is_known in zip(rows.to_dict("index").items(), known, strict=True):
+def _gone_rows(sheet: pd.DataFrame, decided: pd.Series, data: Dataset, origin: Origin) -> pd.Series:
+    """Mark the rows whose code has left the dataset, or no longer means what the reviewer saw."""
+    known, changed = within(sheet["code"], data.codes), is_redescribed(sheet, data.features)
+    for (row, cells), is_known in zip(sheet[decided].to_dict("index").items(), known[decided], strict=True):
         try:
             check_unchanged(cells, "code")
         except InputError as error:
@@ -152,13 +155,16 @@ def _current(rows: pd.DataFrame, changed: pd.Series, data: Dataset, origin: Orig
             if hint or not cells["code"].strip():
                 message = f"the dataset has no code {quote(cells['code'])}. Correct or remove the row.{hint}"
                 raise origin.error(message, row=row)
-    _note_departed(rows["code"][~known], origin)
-    reviews.note_redescribed(rows["code"][changed].unique(), origin)
-    return rows[known & ~changed]
+    _note_departed(sheet["code"][decided & ~known], origin)
+    reviews.note_redescribed(sheet["code"][decided & changed].unique(), origin)
+    return changed | ~known
 
 
-def _read_decisions(sheet: pd.DataFrame, rows: pd.DataFrame, data: Dataset, origin: Origin) -> pd.DataFrame:
-    """What some `rows` of a sheet add to ``Dataset.decisions``, with the ``place`` of each."""
+def _read_decisions(
+    sheet: pd.DataFrame, decided: pd.Series, gone: pd.Series, data: Dataset, origin: Origin
+) -> pd.DataFrame:
+    """The sheet's rows of ``Dataset.decisions``, each with its ``place`` and whether it is ``gone``."""
+    rows = sheet[decided]
     clusters = {*data.anchors, *data.prior["cluster"], *data.decisions["cluster"]}
     clusters.update(name for column in PROPOSALS if column in sheet for name in sheet[column].unique())
     columns = rows.columns.intersection(["decision", "decision_2"])
@@ -172,31 +178,31 @@ def _read_decisions(sheet: pd.DataFrame, rows: pd.DataFrame, data: Dataset, orig
         try:
             meaning = interpreter.read(cells)
         except InputError as error:
+            if gone[row]:
+                continue
             raise origin.error(str(error), row=row) from None
         shown = (cells.get("proposal", ""), chances[row]) if 0 <= chances[row] <= 1 else ("", 0.0)
-        source = (cells.get("reviewer", ""), "", "", "", f"{origin.name}, {origin.place(row)}")
+        source = (cells.get("reviewer", ""), "", "", "", f"{origin.name}, {origin.place(row)}", gone[row])
         for kind, names in meaning.items():
             record += [(cells["code"], kind, name, *shown, *source) for name in names or [""]]
-    table = pd.DataFrame(record, columns=[*_RECORD, "place"])
-    return reviews.described(table.astype(dict.fromkeys(table, str) | {"probability": float}), data.features)
+    table = pd.DataFrame(record, columns=[*_RECORD, "place", "gone"])
+    table = table.astype(dict.fromkeys(table, str) | {"probability": float, "gone": bool})
+    return reviews.described(table, data.features)
 
 
-def _without_retired(
-    record: pd.DataFrame, origin: Origin, data: Dataset
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Send back to review the codes that were given a concept which this release of the vocabulary lacks.
+def _mark_retired(record: pd.DataFrame, origin: Origin, data: Dataset) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Mark as ``gone`` the decisions for a concept that this release of the vocabulary lacks.
 
-    Also gives the prior rows that propose the concepts' successors.
+    Their codes go back to review. Also gives the prior rows that propose the concepts' successors.
     """
     if data.vocabulary is None:
         return record, data.prior[:0]
     lost = (record["cluster"] != "") & ~within(record["cluster"], data.vocabulary.concepts.index)
-    accepted = lost & (record["decision"] == "accept")
-    if not accepted.any():
-        return record[~lost], data.prior[:0]
-    successors = send_back(record[accepted], data.features["category"], data.vocabulary, origin)
-    undone = accepted.groupby([record["code"], record["place"]]).transform("any")
-    return record[~lost & ~undone], successors
+    accepted, successors = lost & ~record["gone"] & (record["decision"] == "accept"), data.prior[:0]
+    if accepted.any():
+        successors = send_back(record[accepted], data.features["category"], data.vocabulary, origin)
+        lost |= accepted.groupby([record["code"], record["place"]]).transform("any")
+    return record.assign(gone=record["gone"] | lost), successors
 
 
 def _tables(

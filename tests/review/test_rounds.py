@@ -100,6 +100,29 @@ def test_a_code_with_a_new_unit_leaves_its_audit(second_fit):
     assert promise and code not in promise.accepted.index
 
 
+def test_audited_codes_that_leave_or_change_cost_the_guarantee_nothing(audited_fit, audit_rows, tmp_path):
+    path, data = tmp_path / "sheet.csv", audited_fit.data
+    sheet = audit_rows(review_table(audited_fit, precision=0.9).set_index("code"))
+    write_table(sheet.reset_index(), path)
+    whole, codes = apply_review(data, path), sheet.index[sheet["decision"] == sheet["proposal"]][:20]
+    renamed = dict.fromkeys(codes[10:], "zinc")
+    later = redescribed(data.subset(data.codes.drop(codes[:10])), **renamed)
+    carried = apply_reviews(later, [], start=whole)
+    for each in (
+        apply_review(later, path),
+        carried,
+        apply_reviews(later, [path], carried),
+        redescribed(whole, **renamed),
+    ):
+        assert smile.exports.guarantee(each).best_precision == smile.exports.guarantee(whole).best_precision
+    write_table(
+        sheet.assign(decision=sheet["decision"].mask(sheet.index.isin(codes), "no match")).reset_index(),
+        path,
+        overwrite=True,
+    )
+    assert not smile.exports.guarantee(apply_review(later, path), 0.9)
+
+
 def test_every_conflict_is_listed_with_both_sheets_in_either_order(named_fit, fill):
     first = fill("ann.csv", {"sod2": "reject", "sod3": "ignore", "sod4": "1", "pot2": "reject", "pot3": "2"})
     second = fill("bob.csv", {"sod2": "accept", "sod3": "1", "sod4": "3", "pot2": "4", "pot3": "2 + 9"})

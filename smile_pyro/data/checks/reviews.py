@@ -20,7 +20,8 @@ RECORD_COLUMNS = {
     "decisions": ["code", "decision", "cluster", "proposal", "probability"],
     "audits": ["code", "cluster", "probability", "rank", "draw", *_DESIGN],
 }
-RECORD_TEXTS = {"decisions": ["reviewer", "sheet", *MEANING], "audits": MEANING}  # blank if not given
+# Blank if not given. `confirmed` lists the draws of an audit that were found right, and then withdrawn.
+RECORD_TEXTS = {"decisions": ["reviewer", "sheet", *MEANING], "audits": [*MEANING, "confirmed"]}
 
 
 def clean_record(name: str, table: pd.DataFrame, origin: Origin) -> pd.DataFrame:
@@ -60,6 +61,34 @@ def redescribed(record: pd.DataFrame, features: pd.DataFrame) -> np.ndarray:
     """Mark the rows of ``decisions`` or ``audits`` whose code has another description or unit now."""
     current = meanings(features, record["code"])
     return np.any([differs(record[name].tolist(), current[name].tolist()) for name in MEANING], axis=0)
+
+
+def withdraw_rows(audits: pd.DataFrame, gone: np.ndarray, withdrawn: pd.DataFrame) -> pd.DataFrame:
+    """Drop the rows of `audits` that are `gone`, and keep which of them `withdrawn` decisions found right.
+
+    A sampled row that is missing counts as an error. But a code that leaves or changes later was still mapped
+    rightly when it was drawn.
+    """
+    accepted = withdrawn[withdrawn["decision"] == "accept"]
+    denied = withdrawn["code"][withdrawn["decision"].isin(["no match", "ignore"])]
+    agreed = accepted.groupby(["code", "cluster"])["sheet"].nunique()
+    agreed = agreed[agreed == accepted.groupby("code")["sheet"].nunique().reindex(agreed.index, level=0)]
+    rejected = withdrawn[withdrawn["decision"] == "reject"].set_index(["code", "cluster"]).index
+    right = audits.set_index(["code", "cluster"]).index.isin(agreed.index.difference(rejected))
+    right &= gone & ~audits["code"].isin(denied).to_numpy()
+    draws = {
+        number: confirmed_draws(rows) | set(rows["draw"][rows["right"]])
+        for number, rows in audits.assign(right=right).groupby("audit")
+    }
+    texts = {number: " ".join(map(str, sorted(each))) for number, each in draws.items()}
+    kept = audits[~gone]
+    first = ~kept["audit"].duplicated()  # One row of each audit holds the list.
+    return kept.assign(confirmed=kept["audit"].map(texts).where(first, "").astype(str))
+
+
+def confirmed_draws(rows: pd.DataFrame) -> set[int]:
+    """The draws that `withdraw_rows` has kept for one audit."""
+    return set(map(int, re.findall("[0-9]+", " ".join(rows.get("confirmed", [])))))
 
 
 def note_redescribed(codes: Sequence[str], origin: Origin) -> None:

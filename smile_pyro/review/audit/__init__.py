@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from smile_pyro.data.checks.reviews import MEANING, redescribed
-from smile_pyro.data.checks.tables import COLUMNS
+from smile_pyro.data.checks.reviews import confirmed_draws, redescribed
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.formats.origin import Origin, count, examples
 from smile_pyro.formats.sheets import RECORD
@@ -49,6 +48,7 @@ class Audit:
         rows = rows.sort_values("rank", ignore_index=True)
         self.rows = rows.join(verdicts(data, rows))
         self.number, self.size, self.batch = (int(rows[name][0]) for name in ("audit", "size", "batch"))
+        self.confirmed = np.array(sorted(confirmed_draws(rows) - set(rows["draw"])), int)
         self.acceptable = self.rows["open"].to_numpy()
         if proposed is not None:
             self.acceptable = self.acceptable & (proposed.reindex(rows["code"]).to_numpy() == rows["cluster"])
@@ -78,7 +78,8 @@ class Audit:
         tuned_for = 1 - _MARGIN * (1 - rows["precision"][0])
         for drawn, share in looks(self.number, self.size, self.batch).items():
             sampled = (rows["draw"] <= drawn).to_numpy()
-            found = drawn - sampled.sum() + (suspect * sampled).cumsum().round().astype(int)
+            lost = drawn - sampled.sum() - (self.confirmed <= drawn).sum()
+            found = lost + (suspect * sampled).cumsum().round().astype(int)
             errors = missed_errors(found, self.size, drawn, share * (1 - confidence), tuned_for)
             errors = (errors - (wrong & ~sampled).cumsum()).clip(min=0)
             usable = np.asarray(self.acceptable) & ~sampled
@@ -142,19 +143,19 @@ def as_records(audit: Audit) -> pd.Series:
 
 
 def join_audits(audits: pd.DataFrame, earlier: pd.DataFrame, data: Dataset) -> pd.DataFrame:
-    """Add the rows of `earlier` audits whose codes `data` still has, with the same meaning."""
-    earlier = earlier[within(earlier["code"], data.codes) & ~redescribed(earlier, data.features)]
-    for number, rows in earlier.groupby("audit"):
+    """Add the rows of `earlier` audits. Those whose code has left `data` or has changed are ``gone``."""
+    gone = ~within(earlier["code"], data.codes) | redescribed(earlier, data.features)
+    for number, rows in earlier.assign(gone=gone).groupby("audit"):
         audits = _with_rows(audits, rows, number)
     return audits
 
 
 def add_records(
-    audits: pd.DataFrame, sheet: pd.DataFrame, decided: pd.Series, current: pd.Series, origin: Origin
+    audits: pd.DataFrame, sheet: pd.DataFrame, decided: pd.Series, gone: pd.Series, origin: Origin
 ) -> pd.DataFrame:
     """Add the audit that a sheet carries. One whose sample has no decision is left out, and costs nothing.
 
-    Only the `current` rows are kept: those whose code is still there, and means the same.
+    `gone` marks the rows whose code has left the dataset or has changed.
     """
     marked = sheet["code"][sheet.get("audit", pd.Series("", sheet.index)).str.strip().str.lower() == "yes"]
     if RECORD not in sheet or "proposal" not in sheet:
@@ -181,9 +182,8 @@ def add_records(
         )
     for key, rows in table.groupby("key", sort=False):
         if key in audits["key"].array or decided[rows.index[rows["draw"] <= rows["batch"]]].any():
-            held = {*rows["code"], *audits["code"][audits["key"] == key]}
-            audits = _with_rows(audits, rows[current[rows.index]], 1)
-            if lost := rows["size"].iloc[0] - len(held):
+            audits = _with_rows(audits, rows.assign(gone=gone), 1)
+            if lost := rows["size"].iloc[0] - (audits["key"] == key).sum():
                 origin.note(
                     f"it lacks {count(lost, 'row')} of its audit, which the guarantee cannot accept. To keep "
                     "them, also apply a copy of the sheet with every row; it needs no decisions."
@@ -195,7 +195,7 @@ def _with_rows(audits: pd.DataFrame, rows: pd.DataFrame, least: int) -> pd.DataF
     """Add rows of one audit. A new one gets the next number, and at least `least`."""
     known = audits["audit"][audits["key"].isin(rows["key"][:1])]
     rows = rows.assign(audit=known.iloc[0] if len(known) else max(_next_number(audits), least))
-    rows = rows.reindex(columns=[*COLUMNS["audits"], *MEANING], fill_value="")
+    rows = rows.reindex(columns=audits.columns, fill_value="")
     return pd.concat([audits, rows]).drop_duplicates(["audit", "code"])
 
 
