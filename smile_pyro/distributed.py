@@ -8,7 +8,6 @@ import copy
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -26,7 +25,7 @@ from smile_pyro.distributions import shards
 from smile_pyro.errors import InputError
 from smile_pyro.formats.archive import read_archive, write_archive
 from smile_pyro.formats.origin import examples
-from smile_pyro.models import Related, SmileModel
+from smile_pyro.models import SmileModel
 from smile_pyro.models.observations import prepare_source
 from smile_pyro.results.result import Result
 
@@ -145,8 +144,7 @@ def fit(data: Dataset, model: SmileModel | None = None, **options: Any) -> Resul
         result = fitting.fit(data, model, **options)
         # Reading the losses works them out now, while the other processes are there.
         _require_same({"the results": (result.losses, _digest(result.embeddings))})
-        related = result.specification.related
-        scored = isinstance(related, Related) and related.direct and "related" in result.settings["weights"]
+        scored = "related_direct" in result.parameters
         sources = {name: pd.concat(shards.gather(each)) for name, each in data.sources.items() if scored}
     return _with_sources(result, sources) if sources else result
 
@@ -154,13 +152,14 @@ def fit(data: Dataset, model: SmileModel | None = None, **options: Any) -> Resul
 def _with_sources(result: Result, sources: dict[str, pd.DataFrame]) -> Result:
     """Give a result every process's source rows, as ``Related(direct=True)`` scores pairs by them."""
     estimate, dataset = result._estimate, copy.copy(result.data)
-    dataset.sources, own, normalize = sources, estimate.model.data, result.specification.normalize
+    dataset.sources, own, normalize = sources, estimate.data, result.specification.normalize
     prepared = {
         name: prepare_source(table, dataset.codes, own.tensor(0.0), normalize, own.sources[name].mean)
         for name, table in sources.items()
     }
-    model = replace(estimate.model, data=replace(own, dataset=dataset, sources=prepared))
-    return Result(replace(estimate, model=model), result._options, summary=result._summary)
+    return Result(
+        estimate.with_data(dataset=dataset, sources=prepared), result._options, summary=result._summary
+    )
 
 
 def _together() -> Any:

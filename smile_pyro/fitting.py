@@ -1,38 +1,51 @@
-"""`fit`: check the request, choose the settings, and run rounds until they converge."""
+"""`fit`: check the request, choose the settings, start, infer and match."""
 
 import math
 import os
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.errors import ConvergenceWarning, InputError
-from smile_pyro.inference.estimate import Estimate, isolated
-from smile_pyro.inference.labels.updates import freeze
-from smile_pyro.inference.meanfield import meanfield_round, with_spread
-from smile_pyro.inference.rounds import read_labels
-from smile_pyro.inference.start.continuation import can_continue, continued, decided
-from smile_pyro.inference.start.earlier import reopened
-from smile_pyro.inference.start.estimate import first_estimate
+from smile_pyro.inference.checks import at_a_boundary, check_priors, check_start
+from smile_pyro.inference.composite.algorithm import composite_round
+from smile_pyro.inference.correction.moments import chain_length, corrected
+from smile_pyro.inference.handlers import isolated
+from smile_pyro.inference.posterior import Posterior
+from smile_pyro.inference.start import earlier as earlier_fit
+from smile_pyro.inference.start.folds import Folds
 from smile_pyro.inference.start.memory import check_memory
-from smile_pyro.inference.start.routes import route_of
+from smile_pyro.inference.start.settings import choose_settings, with_matcher
+from smile_pyro.inference.start.space import first_space
+from smile_pyro.inference.start.steps import first_posterior
+from smile_pyro.inference.start.supervision import supervised
 from smile_pyro.inference.stock.custom_guide import takes_model
 from smile_pyro.inference.stock.svi import fit_guide
-from smile_pyro.models import SmileModel
+from smile_pyro.inference.variational.rounds import variational_round, with_reported_labels
+from smile_pyro.matching import vocabulary
+from smile_pyro.matching.matched import match
+from smile_pyro.matching.matcher import Matcher
+from smile_pyro.models import Observations, SmileModel
+from smile_pyro.models.binding import check_counts
+from smile_pyro.models.observations import observe
 from smile_pyro.results.checkpoint import Checkpoint
+from smile_pyro.results.estimate import finished
 from smile_pyro.results.result import Result
 
 __all__ = ["fit"]
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
-_CONTINUED = "decided_at_full_fit"  # a setting of a fit that continued an earlier one
+_KEPT_SPACE = "decided_at_full_fit"  # a setting of a fit that kept the space of an earlier one
 _PROGRESS_DELAY = 2.0  # seconds before a bar appears
 
 
@@ -58,15 +71,16 @@ def fit(
     model : SmileModel, optional
         By default ``SmileModel()``. Settings that it leaves open are chosen from `data`.
     guide : {"map", "meanfield"} or callable
-        A point estimate; a posterior that starts from it; or a Pyro guide of your own, which SVI trains.
+        A point estimate, which for `SmileModel.paper` is the paper's; a variational posterior; or a Pyro guide
+        of your own, which SVI trains from the point estimate.
     seed : int
         One seed gives one result, for a given machine and number of threads.
     progress : bool
         Show a progress bar once a fit has run for two seconds.
     max_rounds : int
-        The most rounds of each stage: the point estimate, and the posterior.
+        The most rounds of the method, and again of a guide of your own.
     tolerance : float
-        A point estimate has converged when a round gains less than this, in nats per code and dimension.
+        A fit has converged when a round gains less than this, in nats per code and dimension.
         One above the default also makes the start rougher, and quicker.
     device, dtype
         Where to compute, and whether in float32 or float64.
@@ -75,91 +89,161 @@ def fit(
     start : Result, optional
         An earlier fit of the study, such as before a review. Its settings stand in for open ones, and its
         values are the first guesses. With no `model`, its model is used too. If little has changed, its space
-        and its found clusters are kept; otherwise both are found afresh.
-        It has seen its anchors and pairs, so do not withhold those to score this fit.
+        is kept. It has seen its anchors and pairs, so do not withhold those to score this fit.
 
     Warns
     -----
     ConvergenceWarning
-        If a stage used up `max_rounds`. ``result.converged`` is then false.
+        If a stage used up `max_rounds`, or a point estimate ran to a boundary. ``result.converged`` is then false.
     """
     if start is not None and (not isinstance(start, Result) or start.settings.get("assigned")):
         raise InputError("start must be a result of fit, or of load on one.")
     if model is None:
-        model = SmileModel() if start is None else reopened(start._estimate)
+        model = SmileModel() if start is None else earlier_fit.reopened(start._estimate)
     _check_request(data, model, guide, seed, max_rounds, tolerance)
-    like, seed = _prototype(device, dtype), int(seed)
     data.check_linked()
-    check_memory(data, model.rank, like)
-    options = {
-        "guide": guide if isinstance(guide, str) else "custom",
-        "seed": seed,
-        "max_rounds": int(max_rounds),
-        "tolerance": float(tolerance),
-        "device": str(like.device),
-        "dtype": str(like.dtype).removeprefix("torch."),
-    }
-    earlier = None if start is None else start._estimate
-    origin = {} if start is None else {"start": start.centers.to_numpy()}
-    saved = Checkpoint(checkpoint, data, model, options | origin)
-    if start is not None:
-        at_full_fit = start.settings.get(_CONTINUED, decided(start.data))
-        if can_continue(start._estimate, data, model, like, at_full_fit):
-            options[_CONTINUED] = at_full_fit
+    with (
+        torch.inference_mode(False),
+        tqdm(unit=" rounds", disable=not progress, delay=_PROGRESS_DELAY, miniters=0) as bar,
+    ):
+        like = _prototype(device, dtype)
+        check_memory(data, model.rank, like)
+        return _Fit(
+            data, model, guide, int(seed), int(max_rounds), float(tolerance), like, checkpoint, start, bar
+        ).run()
 
-    with tqdm(unit=" rounds", disable=not progress, delay=_PROGRESS_DELAY, miniters=0) as bar:
 
-        def run(stage: str, step: Callable[[Estimate, float], Estimate], estimate: Estimate) -> Estimate:
-            bar.set_description_str(stage, refresh=False)
-            while not estimate.converged and estimate.rounds(stage) < max_rounds:
-                with isolated(seed + 1 + len(estimate.history)):
-                    estimate = step(estimate, tolerance)
-                saved.keep(estimate)
-                bar.set_postfix(objective=estimate.history[-1]["objective"], refresh=False)
-                bar.update()
-            return estimate
+class _Fit:
+    """One call of `fit`. Its steps are in `run`."""
 
-        estimate = saved.resume(like)
-        if estimate is None:
-            with isolated(seed):
-                if earlier is not None and _CONTINUED in options:
-                    estimate = continued(earlier, data, model, seed, tolerance)
-                else:
-                    watcher = _Watcher(bar, saved)
-                    estimate = first_estimate(data, model, like, seed, tolerance, watcher, earlier)
-            saved.keep(estimate)
-        if estimate.spread is None:
-            estimate = run("map", route_of(estimate.model.specification).round, estimate)
-            with isolated(seed):
-                estimate = replace(
-                    read_labels(estimate), converged=estimate.converged and guide != "meanfield"
+    def __init__(
+        self,
+        dataset: Dataset,
+        model: SmileModel,
+        guide: str | Callable[..., Any],
+        seed: int,
+        max_rounds: int,
+        tolerance: float,
+        like: Tensor,
+        checkpoint: str | os.PathLike[str] | None,
+        start: Result | None,
+        bar: tqdm,
+    ) -> None:
+        self.dataset, self.asked, self.guide, self.like, self.bar = dataset, model, guide, like, bar
+        self.seed, self.max_rounds, self.tolerance = seed, max_rounds, tolerance
+        self.method = "meanfield" if guide == "meanfield" else "composite" if model.composite else "map"
+        self.options: dict[str, Any] = {
+            "guide": guide if isinstance(guide, str) else "custom",
+            "seed": seed,
+            "max_rounds": max_rounds,
+            "tolerance": tolerance,
+            "device": str(like.device),
+            "dtype": str(like.dtype).removeprefix("torch."),
+        }
+        origin = {} if start is None else {"start": start.centers.to_numpy()}
+        self.saved = Checkpoint(checkpoint, dataset, model, self.options | origin)
+        self.earlier = None if start is None else start._estimate
+        if start is not None:
+            at_full_fit = start.settings.get(_KEPT_SPACE, earlier_fit.decided(start.data))
+            if earlier_fit.can_keep_space(start._estimate, dataset, model, like, at_full_fit):
+                self.options[_KEPT_SPACE] = at_full_fit
+
+    def run(self) -> Result:
+        """Choose the settings and start, infer, and match."""
+        self._announce("reading the sources" if self.dataset.vocabulary is None else "matching names")
+        matches = None if self.dataset.vocabulary is None else vocabulary.match(self.dataset)
+        concepts = None if matches is None else vocabulary.listed_concepts(matches, self.dataset)
+        with isolated(self.seed):
+            tables = supervised(self.dataset, self.seed)
+            folds = Folds(self._observed(tables, concepts, self.asked.center is not False), self.asked.rank)
+            posterior = self.saved.resume(self.like) or self._start(tables, concepts, folds)
+
+        posterior = self._rounds(posterior)
+        variational, trained = posterior if self.method == "meanfield" else None, None
+        with isolated(self.seed):
+            posterior = self._reported(posterior)
+        if not isinstance(self.guide, str):
+            posterior, trained = fit_guide(
+                posterior, self.guide, self.seed, self.max_rounds, self.tolerance, not self.bar.disable
+            )
+
+        with isolated(self.seed):
+            posterior, matching = self._judged(posterior), None
+            if posterior.specification.matcher:
+                self._announce("matching")
+                before = self.earlier and self.earlier.matching and self.earlier.matching.model
+                posterior, matching = match(
+                    posterior, matches, folds, before, _KEPT_SPACE in self.options, self.tolerance
                 )
-        if guide == "meanfield":
-            estimate = run("meanfield", meanfield_round, estimate)
-            with isolated(seed):
-                estimate = with_spread(estimate, max_rounds, tolerance)
+                check_priors(self.asked, [*posterior.values, *matching.model.values])
+            return Result(finished(posterior, matching, variational), self.options, guide=trained)
 
-    trained = None
-    if not isinstance(guide, str):
-        estimate, trained = fit_guide(estimate, guide, seed, max_rounds, tolerance, progress)
-    if not estimate.converged:
-        warnings.warn(
-            f"The fit did not converge in {max_rounds} rounds. See result.history, and raise max_rounds.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-    with isolated(seed):
-        return Result(freeze(estimate).finished(), options, guide=trained)
+    def _observed(self, tables: Dataset, concepts: pd.Series | None, center: bool) -> Observations:
+        data = observe(tables, self.like, normalize=self.asked.normalize, center=center, concepts=concepts)
+        return replace(data, dataset=self.dataset)
 
+    def _start(self, tables: Dataset, concepts: pd.Series | None, folds: Folds) -> Posterior:
+        earlier, data = self.earlier, folds.data
+        model = self.asked if earlier is None else earlier_fit.inherit(self.asked, earlier)
+        check_counts(model, data)
+        if earlier is not None and _KEPT_SPACE in self.options:
+            space = earlier_fit.kept_space(earlier, with_matcher(model, data, Matcher(), Matcher()), data)
+        else:
+            self._announce("choosing the settings")
+            model = self.saved.settings(partial(choose_settings, model, folds, Matcher()))
+            check_memory(self.dataset, model.rank, self.like, prepared=True)
+            if self.asked.center is None and not model.center:
+                data = self._observed(tables, concepts, False)
+            self._announce("embedding")
+            space = first_space(model, data, folds, self.tolerance)
+            space = space if earlier is None else earlier_fit.turned_onto(space, earlier)
+        posterior = first_posterior(space, self.method, earlier, self.seed, self.tolerance, self._announce)
+        check_start(self.asked, posterior)
+        if not model.matcher:  # a matcher's sites are known only once it has run
+            check_priors(self.asked, posterior.values)
+        self.saved.keep(posterior)
+        return posterior
 
-class _Watcher:
-    """Shows the steps of the start on the progress bar, and keeps its settings in the checkpoint."""
+    def _rounds(self, posterior: Posterior) -> Posterior:
+        step = composite_round if self.method == "composite" else variational_round
+        self.bar.set_description_str(self.method, refresh=False)
+        while not posterior.converged and len(posterior.history) < self.max_rounds:
+            with isolated(self.seed + 1 + len(posterior.history)):
+                posterior = step(posterior, self.tolerance, self.seed)
+            self.saved.keep(posterior)
+            self.bar.set_postfix(objective=posterior.history[-1]["objective"], refresh=False)
+            self.bar.update()
+        return posterior
 
-    def __init__(self, bar: tqdm, saved: Checkpoint) -> None:
-        self.bar, self.settings = bar, saved.settings
+    def _reported(self, posterior: Posterior) -> Posterior:
+        """From the end of the rounds to what a result reports. A held space needs nothing before its matcher."""
+        model = posterior.specification
+        if self.method == "composite" or (
+            model.matcher and not model.learn_loadings and isinstance(self.guide, str)
+        ):
+            return posterior
+        posterior = with_reported_labels(posterior)
+        if self.method != "meanfield":
+            return posterior
+        self._announce("correcting the moments")
+        return corrected(posterior, chain_length(posterior, self.max_rounds, self.tolerance))
 
-    def step(self, name: str) -> None:
-        self.bar.set_description_str(name, refresh=False)
+    def _judged(self, posterior: Posterior) -> Posterior:
+        """Warn if the fit has not converged, or has run to a boundary."""
+        if not posterior.converged:
+            message = f"The fit did not converge in {self.max_rounds} rounds. See result.history, and raise max_rounds."
+        elif posterior.method == "map" and (sites := at_a_boundary(posterior)):
+            message = (
+                f"The point estimate of {', '.join(sites)} has run to a boundary, where the density may have no "
+                'mode, as for a hierarchical scale. Fit with guide="meanfield", or give it a prior that avoids that.'
+            )
+        else:
+            return posterior
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        return replace(posterior, converged=False)
+
+    def _announce(self, step: str) -> None:
+        self.bar.set_description_str(step, refresh=False)
         self.bar.update(0)
 
 

@@ -197,8 +197,8 @@ class Contents:
         found = positions(self.codes, listed.index)
         unlisted = self.codes.delete(found[found >= 0])
         blank = pd.DataFrame("", index=unlisted, columns=listed.columns, dtype=str)
-        if "count" in blank:
-            blank["count"] = np.nan
+        for column in listed.select_dtypes("number"):
+            blank[column] = np.nan
         self.features = pd.concat([listed[found >= 0], blank]).rename_axis("code")
         self.codes = self.features.index
         categories, origin = pd.Index(self.features["category"].unique()), Origin("features", notes)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from torch import Tensor
 
-from smile_pyro.inference.estimate import Estimate
+from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.uncertainty import membership_matrix
 
 _NEGLIGIBLE = 1e-3  # a probability; without those below it, the overlap of clusters stays sparse

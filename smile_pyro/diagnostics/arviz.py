@@ -16,14 +16,14 @@ from smile_pyro.diagnostics.alignment import Alignment, align
 from smile_pyro.diagnostics.anchors import LeftOut
 from smile_pyro.diagnostics.layout import Layout, text
 from smile_pyro.diagnostics.subsets import Selection, select
-from smile_pyro.distributions import VonMisesFisher
-from smile_pyro.distributions.mixture import SparseCategorical
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import positions
 from smile_pyro.formats.origin import warn
-from smile_pyro.inference.estimate import Estimate, isolated
-from smile_pyro.models.joint.bound import Site, Values, is_latent
+from smile_pyro.inference.handlers import Substitute, isolated
+from smile_pyro.matching.learning import laplace_draws
+from smile_pyro.models.sites import Values, is_latent
 from smile_pyro.results import draws as drawing
+from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.tables import check_count, to_numpy
 
 Fit = tuple[Estimate, Callable[[], Any] | None]  # with the guide, if it is the user's own
@@ -59,8 +59,8 @@ def from_draws(
     estimate : Estimate
         Gives the model, the names, and the values of the sites that were not drawn.
     draws : dict of arrays, shape (chain, draw, ...)
-        By site name, on the model's own scale and for all codes and clusters. Without ``labels``, the pairs'
-        likelihood has the labels summed out.
+        By site name, on the model's own scale and for all codes and clusters. Without ``labels``, the
+        likeliest stand in.
     sample_stats : dict of arrays, shape (chain, draw)
     attrs : dict
         Text or numbers to record with the posterior.
@@ -94,20 +94,24 @@ def from_fits(fits: Sequence[Fit], count: int, seed: int, **subset: Any) -> Any:
     (reference, own_guide), seed = fits[0], drawing.check_seed(seed)
     for number, fit in enumerate(fits[1:]):
         _check_restart(fit, fits[0], number)
-    is_point = reference.spread is None and own_guide is None
+    is_point = not reference.has_spread and own_guide is None
     kept = 1 if is_point else count
     selection = select(reference, len(fits) * kept, **subset)
     rows = torch.cat([selection.rows, *map(drawing.ends_of, selection.pairs.values())]).unique()
 
     def values(estimate: Estimate, guide: Callable[[], Any] | None, count: int) -> Iterator[Values]:
-        return drawing.draw_values(estimate, count, rows) if guide is None else _run(estimate, guide, count)
+        drawn = drawing.draw_values(estimate, count, rows) if guide is None else _run(estimate, guide, count)
+        weights = (
+            {} if is_point or estimate.matching is None else laplace_draws(estimate.matching.model, count)
+        )
+        for number, each in enumerate(drawn):
+            yield each | estimate.matcher_values | {name: table[number] for name, table in weights.items()}
 
     with isolated(seed), torch.no_grad():
         one, other = values(*fits[0], 2)
-        latent = [name for name, site in reference.sites().items() if is_latent(site) and name in one]
         names = [
             name
-            for name in latent
+            for name in _latent_names(reference)
             if name in ("embeddings", "centers")
             or (not one[name].dim() if is_point else not torch.equal(one[name], other[name]))
         ]
@@ -117,6 +121,12 @@ def from_fits(fits: Sequence[Fit], count: int, seed: int, **subset: Any) -> Any:
         ]
         groups = _groups(chains, kept, names + ["labels"] * ("labels" in one), selection, count)
     return _container(groups, selection, {"note": _POINT_NOTE if is_point else _GUIDE_NOTE})
+
+
+def _latent_names(estimate: Estimate) -> list[str]:
+    """The latent sites of both models, but for the labels."""
+    names = [name for name, site in estimate.trace().items() if is_latent(site) and name != "labels"]
+    return list(dict.fromkeys([*names, *estimate.matcher_values]))
 
 
 def _run(estimate: Estimate, guide: Callable[[], Any], count: int) -> Iterator[Values]:
@@ -131,11 +141,11 @@ def _check_restart(fit: Fit, reference: Fit, number: int) -> None:
     def traits(estimate: Estimate, guide: Callable[[], Any] | None) -> dict[str, Any]:
         prior, vectors = estimate.prior, estimate.values["embeddings"]
         return {
-            "codes": list(estimate.model.data.dataset.codes),
+            "codes": list(estimate.data.dataset.codes),
             "anchored clusters": list(prior.names[: prior.num_anchored]),
             "rank": vectors.shape[1],
             "number of clusters": len(prior),
-            "kind of guide": (estimate.spread is None, guide is None),
+            "kind of guide": (not estimate.has_spread, guide is None),
             "dtype or device": (vectors.dtype, vectors.device),
             "sites": {name: value.shape for name, value in estimate.values.items()},
         }
@@ -214,7 +224,7 @@ class _Observer:
         return arrays
 
     def coordinates(self) -> dict[str, Any]:
-        codes, tables = self.estimate.model.data.dataset.codes, [self.selection.pairs[n] for n in self.labels]
+        codes, tables = self.estimate.data.dataset.codes, [self.selection.pairs[n] for n in self.labels]
         found: dict[str, Any] = (
             {"anchor": text(codes[to_numpy(self.selection.anchors)])} if self.left_out else {}
         )
@@ -247,16 +257,19 @@ def _prior(
     estimate: Estimate, names: Collection[str], layout: Layout, observer: _Observer, count: int
 ) -> dict[str, Arrays]:
     """Draw the posterior's sites from the model, and then the observations. The vectors are not kept."""
-    data, active = estimate.model.data, estimate.model.active
-    few = {name: drawing.some_pairs(getattr(data, name), 1) for name in drawing.PAIR_COMPONENTS}
-    model = replace(drawing.with_pairs(estimate, few).model, labeled=False)
+    few = {name: drawing.some_pairs(getattr(estimate.data, name), 1) for name in drawing.PAIR_COMPONENTS}
     free = [name for name in names if name not in ("embeddings", "labels")]
     given = {name: value for name, value in estimate.values.items() if name not in free}
-    ends = [drawing.ends_of(each) for each in layout.selection.pairs.values()]
+    unknown = replace(drawing.with_pairs(estimate, few), values=given)
+    matcher = {name: each for name, each in estimate.matcher_values.items() if name not in free}
+    ends = torch.cat(
+        [estimate.likeliest[:0], *map(drawing.ends_of, layout.selection.pairs.values())]
+    ).unique()
     arrays: dict[str, Arrays] = defaultdict(dict)
     for draw in range(count):
         try:
-            sites = model.trace(given, active, code_centers=given["embeddings"])
+            sites = unknown.trace()
+            sites |= {} if estimate.matching is None else estimate.matching.model.trace(Substitute(matcher))
         except NotImplementedError:
             _leave_out(layout.selection, "the prior, as one of its distributions cannot be drawn from")
             return {}
@@ -264,32 +277,28 @@ def _prior(
         for name in values:
             if sites[name]["type"] == "sample":
                 _record(arrays["prior"], name, *layout.cut(name, values[name]), *at)
-        if ends:
-            values |= _fresh_codes(sites["embeddings"], torch.cat(ends).unique())
+        if len(
+            ends
+        ):  # labels from the mixture's prior, and for the pairs' codes, vectors around their centres
+            mixture = estimate.mixture(values)
+            values["labels"] = mixture.labels.sample()
+            vectors = mixture.given(values["labels"][ends]).sample()
+            values["embeddings"] = given["embeddings"].index_copy(0, ends, vectors)
         for name, (_, replica) in observer(estimate.values | values).items():
             _record(arrays["prior_predictive"], name, (name[:-1],), to_numpy(replica), *at)
     return arrays
 
 
-def _fresh_codes(site: Site, rows: Tensor) -> Values:
-    """Labels from the mixture's prior, and for the codes at `rows`, vectors around their centres."""
-    mixture = site["fn"]
-    labels = SparseCategorical(
-        mixture.prior.pattern, mixture.prior.probabilities.clamp(min=1e-30).log()
-    ).sample()
-    concentration = mixture.concentration.expand(len(mixture.centers))[labels[rows]]
-    vectors = VonMisesFisher(mixture.centers[labels[rows]], concentration).sample()
-    return {"labels": labels, "embeddings": site["value"].index_copy(0, rows, vectors)}
-
-
 def _constants(estimate: Estimate, drawn: Collection[str], layout: Layout) -> xr.Dataset:
     """The fitted values of held sites and of arrays, the sources of each code, and the labels' names."""
-    dataset, rows = estimate.model.data.dataset, to_numpy(layout.selection.rows)
+    dataset, rows = estimate.data.dataset, to_numpy(layout.selection.rows)
+    values = estimate.values | estimate.matcher_values
+    with torch.no_grad():
+        names = _latent_names(estimate)
     arrays = {
-        name: layout.cut(name, site["value"])
-        for name, site in estimate.sites().items()
-        if is_latent(site)
-        and (name not in drawn or (site["value"].dim() and name not in ("embeddings", "centers")))
+        name: layout.cut(name, values[name])
+        for name in names
+        if name not in drawn or (values[name].dim() and name not in ("embeddings", "centers"))
     }
     held = [
         positions(dataset.sources[name].index, dataset.codes[rows]) >= 0

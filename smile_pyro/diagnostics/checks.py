@@ -1,7 +1,6 @@
 """Predictive checks that can fail: statistics of the data, against their range over replicas from the fit."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
@@ -11,14 +10,16 @@ import torch
 from torch import Tensor
 
 from smile_pyro.diagnostics.predictive import replicated_pairs
-from smile_pyro.distributions import FactorLikelihood, VonMisesFisher
+from smile_pyro.distributions import FactorLikelihood
+from smile_pyro.distributions.conjugate import unit
 from smile_pyro.errors import InputError
-from smile_pyro.inference.density import unit
-from smile_pyro.inference.estimate import Estimate, isolated
+from smile_pyro.inference.handlers import isolated
+from smile_pyro.inference.posterior import as_joint
+from smile_pyro.matching.probabilities import with_new_share
 from smile_pyro.models import Source
-from smile_pyro.models.joint.bound import Site, Values, component_of, is_likelihood
-from smile_pyro.models.joint.labels import shares_of
+from smile_pyro.models.sites import Site, Values, component_of, is_likelihood
 from smile_pyro.results import draws
+from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.result import Result
 from smile_pyro.results.tables import to_numpy
 
@@ -113,14 +114,9 @@ def _directions(first: Tensor, second: Tensor) -> Values:
 
 def _fresh_rows(estimate: Estimate, values: Values, codes: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
     """By source, which of some anchors it holds, and their observed and replicated rows."""
-    data, labels = estimate.model.data, estimate.prior.anchor[codes]
-    mixture = replace(estimate, values=values).mixture()
-    concentration = mixture.concentration
-    if estimate.model.composite:  # its loss holds no concentration but that of the mixture's weight
-        concentration = data.tensor(estimate.model.weighted_concentration)
-    fresh = VonMisesFisher(
-        mixture.centers[labels], concentration.expand(len(mixture.centers))[labels]
-    ).sample()
+    data, labels = estimate.data, estimate.prior.anchor[codes]
+    # The paper's loss holds no concentration but that of the mixture's weight.
+    fresh = as_joint(estimate.with_values(values), "map").mixture().given(labels).sample()
     moved = values | {"embeddings": values["embeddings"].index_copy(0, codes, fresh)}
     tables = {
         name: (torch.isin(codes, source.rows), fresh.new_zeros(2, len(codes), source.width))
@@ -145,7 +141,7 @@ def source_sites(
     estimate: Estimate, sites: dict[str, Site]
 ) -> Iterator[tuple[Site, tuple[str, ...], Source]]:
     """The sites that observe the table of one source, or of several side by side."""
-    data = estimate.model.data
+    data = estimate.data
     for name, site in sites.items():
         if component_of(site) == "sources" and is_likelihood(site):
             single = {(each,): source for each, source in data.sources.items() if name == f"source/{each}"}
@@ -162,7 +158,7 @@ def _sizes(estimate: Estimate) -> Rows:
     counts = torch.bincount(prior.category[codes], minlength=prior.num_categories).tolist()
     category, rng, tallies = to_numpy(prior.cluster_category), np.random.default_rng(0), []
     for values in draws.draw_values(estimate, REPLICAS, codes[:0]):
-        shares = to_numpy(shares_of(prior, replace(estimate, values=values).mixture().prior).values.double())
+        shares = to_numpy(_shares(estimate, values).double())
         replica = np.zeros(len(prior))
         for number in np.flatnonzero(counts):
             own = shares[category == number]
@@ -179,6 +175,16 @@ def _sizes(estimate: Estimate) -> Rows:
         for name, (observed, replicas) in zip(names, np.transpose(tallies), strict=True)
         if observed.any() or replicas.any()
     }
+
+
+def _shares(estimate: Estimate, values: Values) -> Tensor:
+    """Each cluster's prior share. A matcher has its own for the anchored clusters and the others together."""
+    shares = estimate.prior.shares_in(estimate.mixture(values).prior).values
+    return (
+        shares
+        if estimate.matching is None
+        else with_new_share(estimate.matching.model, estimate.prior, shares)
+    )
 
 
 def _by_cosine(component: str, estimate: Estimate) -> Rows:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from smile_pyro.diagnostics.alignment import Alignment
 from smile_pyro.diagnostics.subsets import Selection
-from smile_pyro.inference.estimate import Estimate
 from smile_pyro.models.prior import categories
+from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.tables import to_numpy
 
 _LATENT = ("dimension", "other_dimension")
@@ -30,7 +30,7 @@ class Layout:
     """Names the axes of a fit's sites, and cuts their values down to a selection."""
 
     def __init__(self, estimate: Estimate, selection: Selection) -> None:
-        data, prior, self.selection = estimate.model.data, estimate.prior, selection
+        data, prior, self.selection = estimate.data, estimate.prior, selection
         self.sizes = {"code": data.num_codes, "cluster": len(prior)} | dict.fromkeys(_LATENT, data.rank)
         self.sizes["category"] = len(categories(data.dataset))
         self.coordinates: dict[str, np.ndarray] = {

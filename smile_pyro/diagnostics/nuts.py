@@ -13,9 +13,11 @@ from tqdm.auto import tqdm
 
 from smile_pyro.data.checks.tables import pair_positions
 from smile_pyro.errors import ConvergenceWarning, InputError, InputWarning
-from smile_pyro.inference.estimate import Estimate, isolated
-from smile_pyro.inference.stock.coordinates import as_joint, sample_sites
+from smile_pyro.inference.handlers import isolated
+from smile_pyro.inference.posterior import as_joint
 from smile_pyro.inference.stock.nuts import Chain, Draw
+from smile_pyro.inference.stock.standardized import sample_sites
+from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.result import Result
 from smile_pyro.results.tables import check_count, membership, to_numpy
 
@@ -48,7 +50,7 @@ class Samples:
 
     def coassignment(self, pairs: Any) -> pd.Series:
         """For each row of a ``code1, code2`` table or file, the probability of sharing a cluster."""
-        chances = self._together[*pair_positions(self._estimate.model.data.dataset.codes, pairs, "pairs")]
+        chances = self._together[*pair_positions(self._estimate.data.dataset.codes, pairs, "pairs")]
         aligned = isinstance(pairs, pd.DataFrame) and len(pairs) == len(chances)
         return pd.Series(chances, pairs.index if aligned else None, name="coassignment")
 
@@ -104,7 +106,9 @@ def sample_nuts(
     ):
         check_count(name, value, least)
     with isolated(int(seed)):
-        estimate = as_joint(result._estimate)
+        estimate = as_joint(result._estimate, "map")
+        if estimate.specification.learn_loadings and not hold_points:  # their scale has a posterior too
+            estimate = replace(estimate, held=estimate.held - {"loading_scale"})
         sites = {
             name: site
             for name, site in sample_sites(estimate).items()
@@ -118,18 +122,17 @@ def sample_nuts(
                 f"most {_MOST_CODES} and {_MOST_COORDINATES:,}. Fit data.subset(codes) at a low rank, or use "
                 'fit(guide="meanfield").'
             )
-        if estimate.model.neighbors:
+        if estimate.specification.matcher:
             warnings.warn(
-                "result's labels are calibrated by its neighbors, which the vectors do not outvote, "
-                "so NUTS takes them as given. To sample them too, fit SmileModel(neighbors=False).",
+                "result's label probabilities are calibrated by its matcher, but NUTS samples the generative "
+                "model alone. To compare like with like, fit SmileModel(matcher=False).",
                 InputWarning,
                 stacklevel=2,
             )
         turning = any(name.startswith("loadings/") for name in sites)
-        joint = replace(estimate, model=replace(estimate.model, pooled=turning))
         kept: list[Draw] = []
         for number in range(chains):
-            states = Chain(joint, sites).run(warmup, draws, float(target_acceptance))
+            states = Chain(estimate, sites).run(warmup, draws, float(target_acceptance))
             bar = tqdm(states, f"chain {number + 1}", warmup + draws, disable=not progress, delay=2.0)
             kept += list(bar)[warmup:]
     if divergences := sum(each.diverging for each in kept):

@@ -17,10 +17,10 @@ from smile_pyro.diagnostics.canvas import BLUE, GREY, LITERAL, ORANGE, add_legen
 from smile_pyro.diagnostics.experiments import plot_comparison, plot_ranks
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import positions
-from smile_pyro.inference.estimate import Estimate
 from smile_pyro.models.model import LOSSES
 from smile_pyro.results import triage
 from smile_pyro.results.draws import PAIR_COMPONENTS, spread_sample
+from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.result import Result
 from smile_pyro.results.tables import check_count, to_numpy
 
@@ -50,22 +50,22 @@ _MOST_NAMED = 8  # categories in a legend, or sources whose cells are written ou
 def plot_history(result: Result, ax: Axes | None = None) -> Axes:
     """How the objective changed in each round, and the part of that which the convergence test reads.
 
-    A round first reads the labels afresh, which can raise the objective, and then climbs. Rises are marked.
+    A round of the paper's estimator first estimates kappa afresh, which can raise its loss. Rises are marked.
     """
     estimate, history = _estimate_of(result), result.history
     if history.empty:
         raise InputError("This result has no history: no round of fitting was run.")
     ax, stage = axes_for(ax), history["stage"]
-    nat = np.where((stage == "map") & result.specification.composite, estimate.model.unit, 1.0)
+    nat = np.where((stage == "map") & result.specification.composite, estimate.unit, 1.0)
     change = history["objective"].groupby(stage).diff() / nat
     climb = -history.reindex(columns=["gain"])["gain"] / nat
-    small = result._options.get("tolerance", 1e-3) * len(result.data) * estimate.model.data.rank
+    small = result._options.get("tolerance", 1e-3) * len(result.data) * estimate.data.rank
     ax.axhspan(-small, small, color=GREY, alpha=0.4, linewidth=0, label="tolerance")
     ax.axhline(0, color="grey", linewidth=0.5)
     for number, (name, rows) in enumerate(history.groupby(stage, sort=False).groups.items()):
         hidden = "_" * bool(number)
         ax.plot(rows + 1, change[rows], "o-", color="black", markersize=4, label=f"{hidden}whole round")
-        ax.plot(rows + 1, climb[rows], ".--", color=BLUE, label=f"{hidden}its climb")
+        ax.plot(rows + 1, climb[rows], ".--", color=BLUE, label=f"{hidden}tested part")
         if number:
             ax.axvline(rows[0] + 0.5, color=GREY, linestyle=":")
         ax.text(rows[0] + 0.6, 0.98, name, transform=ax.get_xaxis_transform(), va="top", color="dimgrey")

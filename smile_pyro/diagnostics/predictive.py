@@ -5,13 +5,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from smile_pyro.distributions import FactorLikelihood, VonMisesFisher
+from smile_pyro.distributions import FactorLikelihood
 from smile_pyro.errors import InputError
-from smile_pyro.inference.estimate import Estimate, isolated
+from smile_pyro.inference.handlers import isolated
 from smile_pyro.models import Pairs
-from smile_pyro.models.joint.bound import Site, Values, component_of, is_likelihood
-from smile_pyro.models.similar import cluster_pair
+from smile_pyro.models.sites import Site, component_of, is_likelihood
 from smile_pyro.results import draws
+from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.tables import to_numpy
 
 MOST_CODES = 2000
@@ -22,12 +22,12 @@ _BINS = 12
 
 
 def _some_rows(estimate: Estimate) -> Tensor:
-    return estimate.prior.anchor.new_tensor(draws.spread_sample(estimate.model.data.num_codes, MOST_CODES))
+    return estimate.prior.anchor.new_tensor(draws.spread_sample(estimate.data.num_codes, MOST_CODES))
 
 
 def source_surprise(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     """Minus the log density of observed and of replicated source rows, standardised by the replicas'."""
-    everything = torch.arange(estimate.model.data.num_codes).to(estimate.prior.anchor)
+    everything = torch.arange(estimate.data.num_codes).to(estimate.prior.anchor)
     share = min(1.0, MOST_CODES / len(everything))
     densities: dict[str, list[Tensor]] = {}
     with isolated(0), torch.no_grad():
@@ -56,19 +56,11 @@ def _row_densities(site: Site, share: float) -> Tensor:
 
 def center_angles(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     """The angles, in degrees, of the codes' vectors and of replicated vectors from their centres."""
-    assert estimate.label_logits is not None
-    rows, likeliest = _some_rows(estimate), estimate.prior.pattern.argmax(estimate.label_logits)
-    cosines = []
+    rows, cosines = _some_rows(estimate), []
     with isolated(0), torch.no_grad():
         for values in draws.draw_values(estimate, _ROW_REPLICAS, rows):
-            mixture, labels = (
-                draws.sites_at(estimate, values)["embeddings"]["fn"],
-                values.get("labels", likeliest),
-            )
-            centers = mixture.centers[labels[rows]]
-            concentration = mixture.concentration.expand(len(mixture.centers))[labels[rows]]
-            both = torch.stack([values["embeddings"][rows], VonMisesFisher(centers, concentration).sample()])
-            cosines.append((both * centers).sum(-1))
+            around = estimate.mixture(values).given(values.get("labels", estimate.likeliest)[rows])
+            cosines.append((torch.stack([values["embeddings"][rows], around.sample()]) * around.loc).sum(-1))
     observed, replicated = to_numpy(torch.cat(cosines, 1).clamp(-1, 1).acos().rad2deg())
     return observed, replicated
 
@@ -77,9 +69,9 @@ def replicated_pairs(
     estimate: Estimate, component: str, count: int
 ) -> tuple[Pairs, np.ndarray, np.ndarray, np.ndarray]:
     """Some of the pairs, their labels, their mean predictions, and `count` replicas of the labels."""
-    if component not in estimate.model.active:
+    if component not in estimate.components:
         raise InputError(f"This result was not fitted to {component} pairs, so there are none to check.")
-    pairs = draws.some_pairs(getattr(estimate.model.data, component), MOST_PAIRS)
+    pairs = draws.some_pairs(getattr(estimate.data, component), MOST_PAIRS)
     estimate, means, replicas = draws.with_pairs(estimate, {component: pairs}), [], []
     with isolated(0), torch.no_grad():
         for values in draws.draw_values(estimate, count, draws.ends_of(pairs)):
@@ -87,21 +79,9 @@ def replicated_pairs(
             if site is None:
                 raise InputError(f"The {component} component observes no site with one label per pair.")
             means.append(to_numpy(site["fn"].mean))
-            replicas.append(to_numpy(replicate_labels(estimate, component, site, values)))
+            replicas.append(to_numpy(site["fn"].sample()))
             observed = to_numpy(site["value"])
     return pairs, observed, np.mean(means, 0), np.array(replicas)
-
-
-def replicate_labels(estimate: Estimate, component: str, site: Site, values: Values) -> Tensor:
-    """Draw the pairs' labels. With cluster effects, each pair of anchored clusters has a rate of its own."""
-    if component != "similar" or (pooling := values.get("similar_pooling")) is None:
-        return site["fn"].sample()
-    pairs, anchor, chances = estimate.model.data.similar, estimate.prior.anchor, site["fn"].mean
-    keys = cluster_pair(anchor[pairs.first], anchor[pairs.second], len(estimate.prior))
-    distinct, group = keys.unique(return_inverse=True)
-    usual = chances.new_zeros(len(distinct)).index_copy(0, group, chances).clamp(1e-4, 1 - 1e-4)
-    rates = torch.distributions.Beta(pooling * usual, pooling * (1 - usual)).sample()
-    return torch.where(keys < 0, chances, rates[group]).bernoulli()
 
 
 def pair_rates(estimate: Estimate, component: str) -> pd.DataFrame:

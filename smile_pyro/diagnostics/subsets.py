@@ -12,9 +12,9 @@ from smile_pyro.diagnostics.anchors import held_out
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import as_codes, explain_unknown
 from smile_pyro.formats.origin import Origin, examples, warn
-from smile_pyro.inference.estimate import Estimate
 from smile_pyro.models import Pairs
 from smile_pyro.results.draws import PAIR_COMPONENTS, some_pairs, spread_sample
+from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.tables import check_count, to_numpy
 
 MOST_NUMBERS = 2**23  # by default, in the draws of the vectors and again of the centres
@@ -41,14 +41,14 @@ def select(
     clusters: Iterable[str] | None = None,
     max_pairs: int | None = None,
     likelihoods: Iterable[str] | None = None,
-    fit_seed: int | None = None,
+    with_anchors: bool = False,
 ) -> Selection:
     """Take what is asked for, and of the rest as much as fits. Warn if the defaults leave something out.
 
-    The `fit_seed` says which anchors the fit left out in turn. Without it there are none.
+    Only `with_anchors` can the anchors that the fit left out in turn count as observations.
     """
     assert estimate.label_logits is not None
-    data, prior = estimate.model.data, estimate.prior
+    data, prior = estimate.data, estimate.prior
     most = max(1, MOST_NUMBERS // (total_draws * data.rank))
     rows = spread_sample(data.num_codes, most) if codes is None else _find("codes", codes, data.dataset.codes)
     if clusters is not None:
@@ -59,8 +59,8 @@ def select(
         columns = np.sort(pd.unique(to_numpy(prior.pattern.argmax(estimate.label_logits))[rows])[:most])
     if max_pairs is not None:
         check_count("max_pairs", max_pairs, 0)
-    fitted = {name: getattr(data, name) for name in PAIR_COMPONENTS if name in estimate.model.active}
-    anchors = prior.anchor[:0] if fit_seed is None else held_out(estimate, fit_seed)
+    fitted = {name: getattr(data, name) for name in PAIR_COMPONENTS if name in estimate.components}
+    anchors = held_out(estimate) if with_anchors else prior.anchor[:0]
     if likelihoods is None:  # one variable, so that az.loo needs no further argument
         likelihoods = ["anchors"] if len(anchors) and not fitted else PAIR_COMPONENTS
     wanted = list(likelihoods) if isinstance(likelihoods, list | tuple | set) else [likelihoods]

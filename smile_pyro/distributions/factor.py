@@ -1,48 +1,39 @@
 """The factor model's likelihood, computed without forming the codes x width matrix of means."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import torch
-from pyro.distributions import Chi2, constraints
+from pyro.distributions import Chi2, TorchDistribution, constraints
 from torch import Tensor
 
 from smile_pyro.distributions.particles import FixedBatch, particle_shape, without_plate
 from smile_pyro.distributions.sparse import blocks
 
 T = TypeVar("T")
-_IN_GRAPH: ContextVar[dict[Hashable, Any] | None] = ContextVar("results that have a gradient", default=None)
 
 
 class Memo:
-    """Remembers results for as long as their inputs are the very same tensors, and need no gradient."""
+    """Remembers results for as long as their inputs are the very same tensors, and need no gradient.
+
+    It keeps the last two results of each key, since a fit goes back and forth between two draws.
+    """
 
     def __init__(self) -> None:
-        self._kept: dict[Hashable, tuple[tuple[Tensor, ...], Any]] = {}
+        self._kept: dict[Hashable, list[tuple[tuple[Tensor, ...], Any]]] = {}
 
     def get(self, key: Hashable, compute: Callable[..., T], *inputs: Tensor) -> T:
         """Return ``compute(*inputs)``."""
-        kept: dict[Hashable, Any] | None = self._kept
         if any(tensor.requires_grad for tensor in inputs):
-            kept, key = _IN_GRAPH.get(), (self, key)
-        if kept is None:
             return compute(*inputs)
-        if key not in kept or any(a is not b for a, b in zip(kept[key][0], inputs, strict=True)):
-            kept[key] = inputs, compute(*inputs)
-        return kept[key][1]
-
-
-@contextmanager
-def one_graph() -> Iterator[None]:
-    """Let memos keep results that have a gradient too, for a block that takes no gradient itself."""
-    token = _IN_GRAPH.set({})
-    try:
-        yield
-    finally:
-        _IN_GRAPH.reset(token)
+        kept = self._kept.setdefault(key, [])
+        for known, result in kept:
+            if all(a is b for a, b in zip(known, inputs, strict=True)):
+                return result
+        result = compute(*inputs)
+        kept[:] = [*kept[-1:], (inputs, result)]
+        return result
 
 
 class FactorLikelihood(FixedBatch):
@@ -60,6 +51,8 @@ class FactorLikelihood(FixedBatch):
         Makes each row multivariate Student-t, so that a row far from its mean counts for less.
     memo : Memo, optional
         Keeps the products of the data with parameters that are held fixed.
+    codes : LongTensor, shape (rows,), optional
+        The code of each row. With it, a fit can find where a code's rows point in closed form.
 
     Notes
     -----
@@ -76,12 +69,15 @@ class FactorLikelihood(FixedBatch):
         noise: Tensor,
         degrees_of_freedom: float | None = None,
         memo: Memo | None = None,
+        *,
+        codes: Tensor | None = None,
     ) -> None:
         width = loadings.shape[-2]
         self.correlated = noise.shape[-2:] == (width, width) and (width > 1 or noise.dim() == 2)
         self.embeddings, self.loadings = embeddings, without_plate(loadings, 2)
         self.noise = without_plate(noise, 2) if self.correlated else noise
         self.degrees_of_freedom, self._memo = degrees_of_freedom, memo or Memo()
+        self.codes = codes
         particles = particle_shape(
             embeddings.shape[:-2], self.loadings.shape[:-2], self.noise.shape[: -2 if self.correlated else -1]
         )
@@ -109,6 +105,13 @@ class FactorLikelihood(FixedBatch):
             return cross, gram
         variance = self.noise.square()[..., None]
         return cross / variance, gram / variance
+
+    def weights(self, value: Tensor, embeddings: Tensor) -> Tensor:
+        """How much each row counts at these vectors: 1, or less for a Student-t row far from its mean."""
+        if (freedom := self.degrees_of_freedom) is None:
+            return value.new_ones(len(value))
+        moved = FactorLikelihood(embeddings, self.loadings, self.noise, memo=self._memo)
+        return (freedom + self.event_shape[0]) / (freedom + moved.squared_distance(value).relu())
 
     def _products(self, value: Tensor) -> tuple[Tensor, Tensor]:
         full = [self.noise] if self.correlated else []
@@ -171,3 +174,40 @@ class _Quadratic(torch.autograd.Function):
             rows.T @ (rows * column) if needs[1] else None,
             rows * (-2 * column) if needs[2] else None,
         )
+
+
+class CorrelatedRows(TorchDistribution):
+    """A matrix whose rows are independent and normal, with mean 0 and covariance ``root @ root.T``.
+
+    Parameters
+    ----------
+    root : Tensor, shape (..., columns, columns)
+        Lower triangular.
+    rows : int
+    """
+
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+    support = constraints.independent(constraints.real, 2)
+
+    def __init__(self, root: Tensor, rows: int) -> None:
+        self.root = root
+        super().__init__(root.shape[:-2], torch.Size([rows, root.shape[-1]]), validate_args=False)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "CorrelatedRows":
+        """Return a batch of such matrices."""
+        return CorrelatedRows(self.root.expand(*batch_shape, -1, -1), self.event_shape[0])
+
+    @property
+    def mean(self) -> Tensor:
+        """Zeros."""
+        return self.root.new_zeros(self.shape())
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        """Draw matrices."""
+        return self.root.new_empty(self.shape(torch.Size(sample_shape))).normal_() @ self.root.detach().mT
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density of each matrix."""
+        whitened = torch.linalg.solve_triangular(self.root.mT, value, upper=True, left=False)
+        log_scale = self.root.diagonal(0, -2, -1).log().sum(-1) + self.root.shape[-1] / 2 * math.log(2 * math.pi)
+        return -0.5 * whitened.square().sum((-2, -1)) - self.event_shape[0] * log_scale

@@ -1,15 +1,24 @@
 """A von Mises-Fisher mixture in which every code has its own short list of clusters."""
 
+import copy
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.distributions import Transform, transform_to
+from torch.nn.functional import normalize, pad
 
 from smile_pyro.distributions.bessel import log_normalizer
-from smile_pyro.distributions.particles import FixedBatch, particle_shape, take, without_plate
+from smile_pyro.distributions.particles import (
+    FixedBatch,
+    entries_at,
+    particle_shape,
+    rows_at,
+    take,
+    without_plate,
+)
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.distributions.von_mises_fisher import VonMisesFisher
 
@@ -39,6 +48,41 @@ class Membership(NamedTuple):
         return self.pattern.transposed_matmul(self.probabilities, per_code)
 
 
+class SummedOut(NamedTuple):
+    """Stands in for the labels where they are summed out.
+
+    `log_factors`, of shape (entries,), is what other likelihoods add to the log-odds of each listed label.
+    """
+
+    log_factors: Tensor | None = None
+
+
+class ClusterNumbers(constraints.Constraint):
+    """The support of the labels. ``AutoDelta`` accepts it, and keeps each label where it starts."""
+
+    is_discrete = True
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def check(self, value: Tensor) -> Tensor:
+        """Whether each value is the number of a cluster."""
+        return (value >= 0) & (value < self.count)
+
+
+class _Rounding(Transform):
+    domain, codomain = constraints.real, constraints.nonnegative_integer
+
+    def _call(self, x: Tensor) -> Tensor:
+        return x.round().long()
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return y.double()
+
+
+transform_to.register(ClusterNumbers, lambda _: _Rounding())
+
+
 class SparseCategorical(FixedBatch):
     """One cluster per code, drawn from a `Membership` given by unnormalised log-probabilities."""
 
@@ -49,12 +93,19 @@ class SparseCategorical(FixedBatch):
     @property
     def support(self) -> Any:
         """The cluster numbers."""
-        return constraints.integer_interval(0, self.pattern.shape[1] - 1)
+        return ClusterNumbers(self.pattern.shape[1])
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Draw labels of shape ``sample_shape + batch_shape``."""
         noise = self.logits.new_empty(*sample_shape, *self.batch_shape[:-1], len(self.pattern))
         return self.pattern.argmax(self.logits - noise.exponential_().log())
+
+    def entries_at(self, levels: Tensor) -> Tensor:
+        """For each code, the entry of its list at a level between 0 and 1 of its distribution function."""
+        cumulative = pad(self.pattern.softmax(self.logits.double()).cumsum(0), (1, 0))
+        first, last = self.pattern.offsets[:-1], self.pattern.offsets[1:]
+        level = cumulative[first].lerp(cumulative[last], levels.double())
+        return (torch.searchsorted(cumulative, level) - 1).clamp(first, last - 1)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """The log-probability of each code's label; minus infinity off its list."""
@@ -133,6 +184,29 @@ class VonMisesFisherMixture(FixedBatch):
         particles = particle_shape(self.centers.shape[:-2], kappa.shape[:-1], prior.probabilities.shape[:-1])
         super().__init__(particles + prior.pattern.shape[:1], centers.shape[-1:], validate_args=False)
 
+    @property
+    def labels(self) -> FixedBatch:
+        """The prior distribution of the labels (z): over all clusters, if the prior knows more than its lists."""
+        whole = getattr(self.prior, "whole", None)
+        return whole or SparseCategorical(self.prior.pattern, self.prior.probabilities.log())
+
+    def given(self, labels: Tensor | SummedOut) -> TorchDistribution:
+        """The distribution of the vectors given their labels: each is von Mises-Fisher around its centre."""
+        if isinstance(labels, SummedOut):
+            return self.summed(labels)
+        kappa = self.concentration
+        kappa = entries_at(kappa, labels) if kappa.shape[-1:] == self.centers.shape[-2:-1] else kappa
+        return VonMisesFisher(rows_at(self.centers, labels), kappa)
+
+    def summed(self, labels: SummedOut) -> "VonMisesFisherMixture":
+        """This mixture, with its prior multiplied by what other likelihoods say of the labels."""
+        if labels.log_factors is None:
+            return self
+        mixture = copy.copy(self)
+        factors = labels.log_factors.clamp(-60, 60).exp()
+        mixture.prior = Membership(self.prior.pattern, self.prior.probabilities * factors)
+        return mixture
+
     def per_entry(self, per_cluster: Tensor) -> Tensor:
         """Spread a value per cluster over the entries of the lists. A shared value is left to broadcast."""
         shared = per_cluster.shape[-1:] != (self.prior.pattern.shape[1],)
@@ -169,9 +243,4 @@ class VonMisesFisherMixture(FixedBatch):
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Draw a label from each code's prior, then a vector around that centre."""
-        prior = SparseCategorical(self.prior.pattern, self.prior.probabilities.log())
-        labels = prior.expand(self.batch_shape).sample(sample_shape)
-        table = *labels.shape[:-1], self.centers.shape[-2]
-        centers = self.centers.expand(*table, -1).take_along_dim(labels[..., None], -2)
-        concentration = self.concentration.expand(table).gather(-1, labels)
-        return VonMisesFisher(centers, concentration, validate_args=False).sample()
+        return self.given(self.labels.expand(self.batch_shape).sample(sample_shape)).sample()

@@ -1,14 +1,39 @@
-"""The probability that a pair is similar, with both codes' labels summed out under their priors."""
+"""Inner products of centres for pairs of codes: at given labels, or summed over the labels' priors."""
+
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from smile_pyro.distributions import sparse
 from smile_pyro.distributions.mixture import Membership
 from smile_pyro.distributions.particles import take
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.errors import InputError
 
 MAXIMUM_SOFT_SIZE = 8192  # clusters, or distinct soft priors, for which the square tables are formed
+
+
+class ClusterProducts:
+    """``centers[first] @ matrix @ centers[second]``, for many lists of pairs of clusters in turn."""
+
+    def __init__(self, centers: Tensor, matrix: Tensor) -> None:
+        self.centers, self.matrix = centers, matrix
+
+    @cached_property
+    def _turned(self) -> Tensor:
+        return self.centers @ self.matrix
+
+    @cached_property
+    def _table(self) -> Tensor:
+        return self._turned @ self.centers.T
+
+    def __call__(self, first: Tensor, second: Tensor) -> Tensor:
+        count, rank = self.centers.shape
+        if count**2 <= sparse.BLOCK_ELEMENTS:
+            return self._table.take(first * count + second)
+        parts = sparse.blocks(max(len(first), 1), rank)
+        return torch.cat([(self._turned[first[each]] * self.centers[second[each]]).sum(1) for each in parts])
 
 
 class ClusterPairs:

@@ -33,6 +33,22 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     return values.index_select(-1, index)
 
 
+def entries_at(values: Tensor, index: Tensor) -> Tensor:
+    """`take`, where the index may have particles too."""
+    if index.dim() == 1:
+        return take(values, index)
+    particles = torch.broadcast_shapes(values.shape[:-1], index.shape[:-1])
+    return values.expand(*particles, -1).gather(-1, index.expand(*particles, -1))
+
+
+def rows_at(table: Tensor, index: Tensor) -> Tensor:
+    """The rows of a (..., rows, width) table at an index of shape (..., count). Particles broadcast."""
+    if index.dim() == 1:
+        return table.index_select(-2, index)
+    particles = torch.broadcast_shapes(table.shape[:-2], index.shape[:-1])
+    return table.expand(*particles, -1, -1).take_along_dim(index.expand(*particles, -1)[..., None], -2)
+
+
 class FixedBatch(TorchDistribution):
     """A distribution whose last batch axis is tied to particular codes. Particles go to the left of it."""
 

@@ -1,7 +1,6 @@
 """Simulation-based calibration (Talts and others, 2018): does the posterior cover the model's own draws?"""
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,24 +10,21 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from smile_pyro.data.dataset import Dataset
-from smile_pyro.diagnostics.checks import source_sites
-from smile_pyro.diagnostics.predictive import replicate_labels
-from smile_pyro.distributions import VonMisesFisher
-from smile_pyro.distributions.mixture import SparseCategorical
 from smile_pyro.errors import ConvergenceWarning, InputError, InputWarning
+from smile_pyro.evaluation.drawing import as_dataset, draw
 from smile_pyro.fitting import fit
-from smile_pyro.inference.estimate import Estimate, isolated
-from smile_pyro.inference.guides import Guide
-from smile_pyro.models.joint.bound import Values
-from smile_pyro.models.joint.outcomes import REVIEW_SITES
-from smile_pyro.models.model import LOSSES
+from smile_pyro.inference.guides import draw_shared
+from smile_pyro.inference.handlers import isolated
+from smile_pyro.inference.posterior import as_joint
+from smile_pyro.models.sites import Values
 from smile_pyro.results import draws as drawing
+from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.result import Result
 from smile_pyro.results.tables import check_count, to_numpy
 
 __all__ = ["simulation_based_calibration"]
 
-_NOT_SIMULATED = (*REVIEW_SITES, "similar_listing")  # which codes were reviewed, and which pairs listed
+_NOT_SIMULATED = ("similar_listing",)  # the study keeps its list of pairs
 _COSINES = 10
 
 
@@ -79,8 +75,7 @@ def simulation_based_calibration(
     quiet = not options.pop("progress", True)
     for number in tqdm(range(replications), "replications", disable=quiet, delay=2.0):
         with isolated(seed + number), torch.no_grad():
-            truth = _draw_truth(estimate, from_prior)
-            data = _draw_study(estimate, truth)
+            truth, data = _draw_truth(estimate, from_prior)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             warnings.simplefilter("ignore", InputWarning)  # the result has had them
@@ -91,53 +86,26 @@ def simulation_based_calibration(
     return table.assign(covered=table["rank"].between(0.05, 0.95))
 
 
-def _draw_truth(estimate: Estimate, from_prior: bool) -> Values:
-    values = dict(estimate.values)
+def _draw_truth(estimate: Estimate, from_prior: bool) -> tuple[Values, Dataset]:
+    """Values of the sites, and a study drawn at them."""
+    estimate = as_joint(estimate, estimate.method if estimate.has_spread else "map")
+    sites = {name: site for name, site in estimate.free_sites().items() if site["type"] == "sample"}
+    values = {name: each for name, each in estimate.values.items() if name != "embeddings"}
     if from_prior:
-        free = {name for name, site in estimate.free_sites(*LOSSES).items() if site["type"] == "sample"}
-        free = (free | {"centers"}) - set(_NOT_SIMULATED)
-        kept = {name: each for name, each in values.items() if name not in free}
-        sites = replace(estimate, values=kept).sites(LOSSES)
-        values |= {name: sites[name]["value"] for name in free}
-    elif estimate.spread is not None:
-        values |= {name: each[0] for name, each in Guide(estimate).draw_shared(1).items()}
-    mixture = replace(estimate, values=values).mixture()
-    concentration = mixture.concentration
-    if estimate.model.composite and not from_prior:
-        values["concentration"] = concentration = concentration.new_tensor(
-            estimate.model.weighted_concentration
-        )
-    labels = SparseCategorical(mixture.prior.pattern, mixture.prior.probabilities.log()).sample()
-    around = VonMisesFisher(mixture.centers[labels], concentration.expand(len(mixture.centers))[labels])
-    return values | {"labels": labels, "embeddings": around.sample()}
-
-
-def _draw_study(estimate: Estimate, truth: Values) -> Dataset:
-    data, sites = estimate.model.data, drawing.sites_at(estimate, truth, *LOSSES)
-    codes, parts = data.dataset.codes, {name: [] for name in data.sources}  # type: ignore[var-annotated]
-    for site, names, source in source_sites(estimate, sites):
-        drawn = site["fn"].sample().split([data.sources[name].width for name in names], -1)
-        for name, part in zip(names, drawn, strict=True):
-            parts[name].append(pd.DataFrame(to_numpy(part), codes[to_numpy(source.rows)]))
-    if missing := [name for name in parts if not parts[name]]:
-        raise InputError(f"To be simulated, the sources component must observe the site source/{missing[0]}.")
-    tables: dict[str, pd.DataFrame | None] = dict.fromkeys(drawing.PAIR_COMPONENTS)
-    for name in (name for name in tables if name in estimate.model.active):
-        pairs = getattr(data, name)
-        if (labelled := drawing.pair_site(sites, name, pairs)) is None:
-            raise InputError(f"To be simulated, the {name} component must observe one label for each pair.")
-        table = pd.DataFrame({"code1": codes[to_numpy(pairs.first)], "code2": codes[to_numpy(pairs.second)]})
-        table["label"] = to_numpy(replicate_labels(estimate, name, labelled, truth)).astype(int)
-        named = "relation" in getattr(data.dataset, name)
-        tables[name] = table.assign(relation=pairs.relations[to_numpy(pairs.relation)]) if named else table
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InputWarning)
-        return data.dataset.replace(sources={name: pd.concat(each) for name, each in parts.items()}, **tables)
+        values = {name: each for name, each in values.items() if name not in sites or name in _NOT_SIMULATED}
+    elif estimate.has_spread:
+        values |= {name: each[0] for name, each in draw_shared(estimate, sites, 1).items()}
+    drawn = draw(estimate.specification, estimate.data, values)
+    return values | {name: site["value"] for name, site in drawn.items()}, as_dataset(estimate.data, drawn)
 
 
 def _ranks(refit: Estimate, truth: Values, count: int) -> list[tuple[str, float, float]]:
-    assert refit.spread is not None
-    free = [name for name in refit.free_sites(*LOSSES) if name in refit.spread.scales.keys() & truth.keys()]
+    # The scale of the loadings' prior is not drawn with them, so its rank would not be uniform.
+    free = [
+        name
+        for name in refit.free_sites()
+        if name in refit.scales.keys() & truth.keys() - {"centers", "loading_scale"}
+    ]
     codes, centers = (
         refit.prior.anchor.new_tensor(drawing.spread_sample(size, 2 * min(_COSINES, size // 2)))
         for size in (len(refit.prior.anchor), refit.prior.num_anchored)

@@ -44,7 +44,7 @@ class Predictions:
             pairs = getattr(answers, name).reset_index(drop=True)
             if pairs["label"].nunique() == 2:
                 pairs = pairs.assign(score=scorer(pairs[["code1", "code2"]]))
-                if name in result._estimate.model.active:
+                if name in result._estimate.components:
                     pairs = pairs.assign(lpd=_pair_densities(result, name, pairs))
             tables[name] = pairs
         return cls(Answers(**tables), result.clusters, result.mapping(0))

@@ -1,1 +1,1 @@
-"""From a model and its data to an estimate: the start, the rounds and the guides."""
+"""From a model and its data to a `Posterior`: the start, and a folder for each method."""

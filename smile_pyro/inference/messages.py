@@ -1,59 +1,84 @@
-"""What the rest of the model says about a vector or a centre, read off the traced log density."""
+"""What the model says about a vector or a centre, read off the traced log density.
 
-from dataclasses import replace
+A message is the natural parameter h of the kernel ``exp(h'x)`` that matches some terms of the density near a
+point on the sphere. So a component needs no update rule of its own.
+"""
+
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from smile_pyro.inference.density import Density, message
-from smile_pyro.inference.estimate import Estimate
-from smile_pyro.models.joint.bound import SHARES, Site, is_likelihood, log_density
-from smile_pyro.models.model import FEATURE_LEVEL
-from smile_pyro.models.sources import OF_SOURCES, Sources
+from smile_pyro.inference.density import Density
+from smile_pyro.inference.optimize import PROBE_ANGLE
+from smile_pyro.inference.posterior import Posterior
+from smile_pyro.models.sites import Site, Values, is_likelihood, log_density
+
+
+def message(function: Callable[[Tensor], Tensor], rows: Tensor, order: Tensor | None = None) -> Tensor:
+    """Match ``exp(h'x)`` to a log density near each row: the same gradient, and the same mean curvature.
+
+    This is exact for a term that is linear in x, and for isotropic Gaussian sources. The curvature comes from
+    finite differences along the same few axes in every row. If the density couples the rows, pass their
+    `order`: each then moves with a random sign, so that the others' moves cancel.
+    """
+
+    def slope(points: Tensor) -> Tensor:
+        leaf = points.detach().requires_grad_()
+        gradient = torch.autograd.grad(function(leaf), leaf)[0]
+        return gradient - (gradient * points).sum(-1, keepdim=True) * points
+
+    if not (gradient := slope(rows)).any():
+        return gradient
+    rank, generator = rows.shape[-1], torch.Generator().manual_seed(0)
+    count = rank if rank <= 8 else 2 if rank > 64 else 4
+    axes = torch.linalg.qr(torch.randn(rank, count, generator=generator, dtype=torch.float64))[0].T.to(rows)
+    bend, weight = rows.new_zeros(2, len(rows), 1)
+    for axis in axes:
+        probe = axis - (rows @ axis)[:, None] * rows
+        if order is not None:
+            probe *= (2 * torch.randint(2, (len(rows), 1), generator=generator) - 1).to(rows)[order]
+        change = gradient - slope(normalize(rows + PROBE_ANGLE * probe, dim=-1))
+        bend += (change * probe).sum(-1, keepdim=True) / PROBE_ANGLE
+        weight += probe.square().sum(-1, keepdim=True)
+    return gradient + bend / weight * rows
 
 
 class Messages:
-    """Natural parameters of von Mises-Fisher kernels, ``exp(h'x)``, each read when it is first needed.
+    """The messages at a posterior's values, in nats. Each is read when it is first needed.
 
-    Where the loadings are held, a code's sources pin some directions down far better than others, and a
-    kernel that is matched at its fitted vector would point at its own cluster. Labels are then judged at the
-    codes' `directions`, which no cluster has moved.
+    In a held space, a code's sources pin some directions down far better than others, and a kernel that is
+    matched at its fitted vector would point at its own cluster. There the messages are read at the codes'
+    `directions`, which no cluster has moved.
     """
 
-    def __init__(self, estimate: Estimate) -> None:
-        self._estimate = estimate
-        self._at = None if estimate.model.specification.learn_loadings else estimate.directions
+    def __init__(self, posterior: Posterior, at_directions: bool | None = None, coupled: bool = True) -> None:
+        self.posterior, self.order = posterior, posterior.data.name_order if coupled else None
+        held = not posterior.specification.learn_loadings and posterior.method != "composite"
+        self._directions = (
+            posterior.directions if (held if at_directions is None else at_directions) else None
+        )
 
     @cached_property
-    def sources(self) -> Tensor:
-        """What a code's sources say of its vector; shape (codes, rank)."""
-        estimate, at, model = self._estimate, self._at, self._estimate.model
-        if at is None:
-            return vector_evidence(estimate, ("sources",))
-
-        def along(*_: Tensor) -> Tensor:
-            return at * vector_evidence(estimate, ("sources",), at).norm(dim=1, keepdim=True)
-
-        if type(component := model.specification.sources) is not Sources or model.composite:
-            return along()
-        space = [each for name, each in sorted(estimate.values.items()) if name.startswith(OF_SOURCES)]
-        return model.data.memo.get((component, model.weight("sources"), len(space)), along, at, *space)
-
-    @cached_property
-    def related(self) -> Tensor:
-        """What its related pairs say."""
-        return vector_evidence(self._estimate, ("related",), self._at)
+    def to_vectors(self) -> Values:
+        """By likelihood, what it says of each vector; shape (codes, rank). The silent ones are left out."""
+        posterior, found = self.posterior, {}
+        at = posterior.values["embeddings"] if self._directions is None else self._directions
+        for name in posterior.likelihoods:
+            density = Density(posterior, [name])
+            said = message(lambda rows: density({"embeddings": rows}), at, self.order)  # noqa: B023
+            if said.any() or name == "sources":
+                found[name] = said / posterior.unit if posterior.method == "composite" else said
+        if self._directions is not None:
+            found["sources"] = at * found["sources"].norm(dim=1, keepdim=True)
+        return found
 
     @cached_property
-    def vectors(self) -> Tensor:
-        """The two together, in units of the mixture's weight."""
-        return (self.sources + self.related) / (self._estimate.model.weight("mixture") or 1.0)
-
-    @cached_property
-    def of_members(self) -> Tensor:
-        """What a code tells of its centre by."""
-        return self.sources + self.related if self._at is None else self.sources
+    def evidence(self) -> Tensor:
+        """What all the likelihoods together say of each vector."""
+        return torch.stack(list(self.to_vectors.values())).sum(0)
 
     @cached_property
     def center_prior(self) -> Tensor:
@@ -62,32 +87,15 @@ class Messages:
         def prior(site: Site) -> Tensor:
             return site["value"].new_zeros(()) if is_likelihood(site) else log_density(site)
 
-        model, values = self._estimate.model, self._estimate.values
-        return message(Density(model, values, [SHARES], prior), "centers", values["centers"])
+        density = Density(self.posterior, ["mixture"], prior)
+        return message(lambda rows: density({"centers": rows}), self.posterior.values["centers"])
 
     @cached_property
-    def center_pairs(self) -> Tensor:
-        """What the similar pairs say."""
-        model, values = self._estimate.model, self._estimate.values
-        if "similar" not in model.active:
-            return torch.zeros_like(values["centers"])
-        return message(Density(model, values, ["similar"]), "centers", values["centers"])
-
-    @cached_property
-    def center_certainty(self) -> Tensor:
-        """What the two add to a centre's concentration; shape (clusters,)."""
-        along = (self.center_pairs * self._estimate.values["centers"]).sum(1)
-        return self.center_prior.norm(dim=1) + along.relu()
-
-
-def vector_evidence(
-    estimate: Estimate, components: tuple[str, ...] = FEATURE_LEVEL, at: Tensor | None = None
-) -> Tensor:
-    """What some components say about each vector, as a natural parameter in nats."""
-    model, vectors = estimate.model, estimate.values["embeddings"] if at is None else at
-    if not set(components) & set(model.active):
-        return torch.zeros_like(vectors)
-    blur = model.evidence.blur if model.evidence and model.integrated and at is None else None
-    density = Density(replace(model, integrated=blur is not None), estimate.values, components)
-    natural = message(density, "embeddings", vectors) / (model.unit if model.composite else 1.0)
-    return natural if blur is None else natural / blur.resultant[:, None]
+    def to_centers(self) -> Tensor:
+        """What its prior and the likelihoods say of each centre: all but its members' vectors."""
+        centers, density = (
+            self.posterior.values["centers"],
+            Density(self.posterior, self.posterior.likelihoods),
+        )
+        order = torch.arange(len(centers), device=centers.device)
+        return self.center_prior + message(lambda rows: density({"centers": rows}), centers, order)

@@ -1,9 +1,11 @@
-"""The model and its components, and what a component of your own is given."""
+"""The generative model and its components, and what a component of your own is given."""
+
+import importlib
+from typing import Any
 
 from smile_pyro.models.latent import Latent
 from smile_pyro.models.mixture import Mixture, uniform_directions
 from smile_pyro.models.model import Calibration, SmileModel
-from smile_pyro.models.neighbors import Neighborhood, Neighbors
 from smile_pyro.models.observations import Observations, Pairs, Source
 from smile_pyro.models.related import Related
 from smile_pyro.models.similar import Similar
@@ -13,8 +15,6 @@ __all__ = [
     "Calibration",
     "Latent",
     "Mixture",
-    "Neighborhood",
-    "Neighbors",
     "Observations",
     "Pairs",
     "Related",
@@ -24,3 +24,9 @@ __all__ = [
     "Sources",
     "uniform_directions",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("Neighborhood", "Neighbors"):  # the matcher's, which earlier releases kept here
+        return getattr(importlib.import_module("smile_pyro.matching.matcher"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

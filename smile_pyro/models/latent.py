@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from smile_pyro.distributions import Membership, VonMisesFisherMixture
-from smile_pyro.distributions.particles import take, without_plate
+from smile_pyro.distributions.mixture import SummedOut
+from smile_pyro.distributions.particles import rows_at, take, without_plate
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.models.observations import Observations, Pairs
 
@@ -15,47 +16,47 @@ from smile_pyro.models.observations import Observations, Pairs
 class Latent:
     """The latent state that the likelihoods share. Leading dimensions, if any, are particles.
 
+    Parameters
+    ----------
+    embeddings : Tensor, shape (..., codes, rank)
+    mixture : VonMisesFisherMixture
+    membership : LongTensor, Membership, SummedOut or None
+        The labels, their probabilities, or a sign that they are summed out.
+
     Attributes
     ----------
     embeddings : Tensor, shape (..., codes, rank)
         V.
     centers : Tensor, shape (..., clusters, rank)
-        mu.
+        mu, with a row for every cluster.
     labeled : bool
-        Whether the labels (z) are variables of the model. Under the Delta guide they are summed out.
+        Whether the labels are variables of the model. The paper's estimator sums them out.
     """
 
     def __init__(
         self,
         embeddings: Tensor,
         mixture: VonMisesFisherMixture,
-        membership: Membership | None,
+        membership: Tensor | Membership | SummedOut | None,
         labeled: bool | None = None,
     ) -> None:
-        self.embeddings, self.centers = embeddings, mixture.centers
-        self.labeled = membership is not None if labeled is None else labeled
-        self._mixture, self._given = mixture, membership
+        self.embeddings, self.centers, self._mixture = embeddings, mixture.centers, mixture
+        self._given = SummedOut() if membership is None else membership
+        self.labeled = not isinstance(self._given, SummedOut) if labeled is None else labeled
+
+    @cached_property
+    def labels(self) -> Tensor:
+        """Each code's cluster (z), as a row of `centers`; shape (..., codes). If summed out, the likeliest."""
+        return self._given if isinstance(self._given, Tensor) else self.likeliest[0]
 
     @cached_property
     def membership(self) -> Membership:
-        """The labels' probabilities."""
-        return self._given or self._mixture.responsibilities(self.embeddings)
-
-    @cached_property
-    def code_centers(self) -> Tensor:
-        """Each code's centre, shape (..., codes, rank): the expected one when the labels are summed out."""
-        return self.membership.average(self.centers)
-
-    def center_products(self, pairs: Pairs, matrix: Tensor) -> Tensor:
-        """``pairs.inner(code_centers, matrix)``. Given labels serve many runs, so sure codes share a row."""
-        given = self._given
-        if given is None or self.labeled or "code_centers" in vars(self):
-            return pairs.inner(self.code_centers, matrix)
-        distinct, merged, entry = pairs.memo.get(
-            "distinct", lambda *_: _distinct(given, pairs), given.pattern.columns, given.probabilities
-        )
-        left, right = (each.average(self.centers) for each in distinct)
-        return take(merged.dot(left @ without_plate(matrix, 2), right), entry)
+        """The labels' probabilities: 1 for the label itself, unless they are summed out."""
+        if isinstance(self._given, Tensor):
+            return Membership.from_labels(self.labels, self.centers)
+        if isinstance(self._given, SummedOut):
+            return self._mixture.summed(self._given).responsibilities(self.embeddings)
+        return self._given
 
     @cached_property
     def likeliest(self) -> tuple[Tensor, Tensor]:
@@ -63,32 +64,41 @@ class Latent:
         pattern, probabilities = self.membership
         return pattern.argmax(probabilities), pattern.row_max(probabilities)
 
+    @cached_property
+    def code_centers(self) -> Tensor:
+        """Each code's centre, shape (..., codes, rank): the expected one when the labels are summed out."""
+        return self._by_code(self.centers)
+
+    def center_products(self, pairs: Pairs, matrix: Tensor) -> Tensor:
+        """``pairs.inner(code_centers, matrix)``, with one product by the matrix for each cluster."""
+        if "code_centers" in vars(self):  # a caller may have put others in their place
+            return pairs.inner(self.code_centers, matrix)
+        turned = self.centers @ without_plate(matrix, 2)
+        if not isinstance(self._given, Tensor) or self._given.dim() > 1:
+            return pairs.between(self._by_code(turned), self._by_code(self.centers))
+
+        def distinct(labels: Tensor) -> tuple[Pattern, Tensor]:  # many pairs join the same two clusters
+            return Pattern.merge(labels[pairs.first], labels[pairs.second], (self.centers.shape[-2],) * 2)
+
+        clusters, entry = pairs.memo.get(("clusters", self.centers.shape[-2]), distinct, self.labels)
+        return take(clusters.dot(turned, self.centers), entry)
+
     def same_cluster(self, pairs: Pairs) -> Tensor:
-        """The probability that both codes of a pair have the same likeliest label; shape (..., pairs)."""
+        """Whether the two codes of each pair share a cluster, as a probability; shape (..., pairs)."""
+        same = (take(self.labels, pairs.first) == take(self.labels, pairs.second)).to(self.centers.dtype)
+        if isinstance(self._given, Tensor):
+            return same
+        return same * take(self.likeliest[1], pairs.first) * take(self.likeliest[1], pairs.second)
 
-        def compute(*_: Tensor) -> Tensor:
-            label, chance = self.likeliest
-            same = take(label, pairs.first) == take(label, pairs.second)
-            return same * take(chance, pairs.first) * take(chance, pairs.second)
+    @property
+    def labels_were_read(self) -> bool:
+        """Whether a likelihood has read the labels, or anything that depends on them."""
+        return "labels" in vars(self) or "membership" in vars(self)
 
-        return pairs.memo.get("same", compute, self.membership.pattern.columns, self.membership.probabilities)
-
-
-def _distinct(membership: Membership, pairs: Pairs) -> tuple[list[Membership], Pattern, Tensor]:
-    """The distinct memberships at each end of the pairs, their distinct pairs, and which each pair is."""
-    (pattern, probabilities), (size, count) = membership, membership.pattern.shape
-    codes, lengths = torch.arange(size, device=pattern.rows.device), pattern.offsets.diff()
-    keys = torch.where(lengths == 1, pattern.columns[pattern.offsets[:-1]], count + codes)
-    example = keys.new_full((count + size,), size).scatter_reduce(0, keys, codes, "amin")[keys]
-    distinct, ends = [], []
-    for end in (take(example, pairs.first), take(example, pairs.second)):
-        used = torch.zeros_like(codes).index_fill(0, end, 1)
-        number, kept = used.cumsum(0) - 1, used[pattern.rows].nonzero()[:, 0]
-        rows = Pattern(number[pattern.rows[kept]], pattern.columns[kept], (int(used.sum()), count))
-        distinct.append(Membership(rows, probabilities[kept]))
-        ends.append(take(number, end))
-    shape = (distinct[0].pattern.shape[0], distinct[1].pattern.shape[0])
-    return distinct, *Pattern.merge(ends[0], ends[1], shape)
+    def _by_code(self, per_cluster: Tensor) -> Tensor:
+        if isinstance(self._given, torch.Tensor):
+            return rows_at(per_cluster, self.labels)
+        return self.membership.average(per_cluster)
 
 
 Likelihood = Callable[[Observations, Latent], None]

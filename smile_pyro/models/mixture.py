@@ -15,6 +15,7 @@ from smile_pyro.distributions.mixture import UniformDirections
 from smile_pyro.distributions.particles import take, without_plate
 from smile_pyro.models.checks import check_choice
 from smile_pyro.models.observations import Observations
+from smile_pyro.models.sites import NO_MODE
 
 
 def uniform_directions(data: Observations, count: int) -> dist.TorchDistribution:
@@ -29,7 +30,7 @@ class Mixture:
     Parameters
     ----------
     concentration : {"common", "per_cluster"}
-        One kappa, as in the paper, or one for each cluster, drawn towards a common value.
+        One kappa, as in the paper, or one for each cluster, log-normal around a common value.
     sizes : {"learned", "even"}, optional
         How a code's remaining prior is spread over its category: by learned cluster sizes and a learned
         share of codes outside the anchored clusters, or evenly. By default they are learned, except for the
@@ -49,8 +50,9 @@ class Mixture:
             "concentration", dist.LogNormal(data.tensor(math.log(10 * data.rank)), 2.0)
         )
         if self.concentration == "per_cluster":
-            spread = dist.LogNormal(data.tensor(0.0), 0.3).expand([centers.shape[-2]]).to_event(1)
-            concentration = concentration[..., None] * pyro.sample("concentration_ratio", spread)
+            scale = pyro.sample("concentration_scale", dist.HalfNormal(data.tensor(1.0)), infer=dict(NO_MODE))  # type: ignore[arg-type]
+            ratios = dist.LogNormal(data.tensor(0.0).expand(centers.shape[-2]), scale[..., None]).to_event(1)
+            concentration = concentration[..., None] * pyro.sample("concentration_ratio", ratios)
         prior = data.prior
         learned = self.sizes == "learned" or (self.sizes is None and prior.concepts is None)
         pi = prior(*self.sample_shares(data)) if learned and prior.is_open else prior()

@@ -7,26 +7,32 @@ from dataclasses import KW_ONLY, dataclass, field, fields, is_dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
+import torch
 from torch.distributions import Distribution
 
+from smile_pyro.data.dataset import Dataset
 from smile_pyro.distributions import VonMisesFisherMixture
 from smile_pyro.errors import InputError
+from smile_pyro.models.binding import unfitted
 from smile_pyro.models.latent import Likelihood
 from smile_pyro.models.mixture import Mixture
-from smile_pyro.models.neighbors import Neighbors, NeighborsComponent
-from smile_pyro.models.observations import Observations
+from smile_pyro.models.observations import Defaults, Observations
+from smile_pyro.models.program import Program
 from smile_pyro.models.related import Related
 from smile_pyro.models.similar import Similar
 from smile_pyro.models.sources import Sources
 
 LOSSES = ("sources", "mixture", "similar", "related")  # the components that the paper has
-COMPONENTS = (*LOSSES, "neighbors")
-FEATURE_LEVEL = ("sources", "related")  # the likelihoods that read the vectors
+PAIRS = ("similar", "related")
+MATCHER = "neighbors"  # the matcher's name in `weights`, in `explain` and in saved files
+# A likelihood's name heads a column of `history` and of `explain`, beside these.
+_RESERVED = (*LOSSES, MATCHER, "priors", "entropy", "objective", "elbo", "gain", "stage", "found")
+_RESERVED += ("code", "cluster", "probability", "log_odds", "nearest", "nearest_name", "conflicts")
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """Fixed weights for `Neighbors`, as a fit saved in format 1 holds them.
+    """Fixed weights for the matcher, as a fit saved in format 1 holds them.
 
     Attributes
     ----------
@@ -62,12 +68,15 @@ class SmileModel:
         In place of `num_clusters`: by category, how many clusters to add to those that the data name.
     sources, mixture, similar, related : callable
         The paper's four components: `Sources`, `Mixture`, `Similar` and `Related`, or your own.
-    neighbors : callable or False, optional
-        The fifth: `Neighbors`, your own, or False for none. By default it is there if the data have anchors
-        and do not follow the factor model, as real embeddings do not.
+    likelihoods : dict, optional
+        By name, further likelihoods: functions of ``(data, latent)`` that make Pyro statements.
+    matcher : callable or False, optional
+        The second model, which maps codes to anchored clusters: `Matcher`, your own, or False for none. By
+        default it is there if the data have anchors and do not follow the factor model, as real embeddings
+        do not. `neighbors` is another name for this argument.
     weights : dict, optional
-        By component, the power of its likelihood: 1 unless given. 0 switches a component off. In a label's
-        log-odds, a power that is not given is learned on held-out anchors.
+        By component, the power of its likelihood: 1 unless given. 0 switches a component off. The
+        matcher learns a power of its own for each likelihood that is given none.
     priors : dict, optional
         By site name, a Pyro distribution to use in place of the component's own.
     shrinkage : float, optional
@@ -77,7 +86,7 @@ class SmileModel:
         Learn the loadings with everything else, or hold them at the directions that separate the anchored
         clusters. By default they are learned if the data follow the factor model.
     calibration : bool or Calibration, optional
-        True asks for `Neighbors` and learned powers, and False for neither.
+        True asks for the matcher, and False for none.
     normalize : bool
         Scale each source's rows to unit length.
     center : bool, optional
@@ -95,7 +104,9 @@ class SmileModel:
     mixture: Callable[[Observations], VonMisesFisherMixture] = field(default_factory=Mixture)
     similar: Likelihood = field(default_factory=Similar)
     related: Likelihood = field(default_factory=Related)
-    neighbors: NeighborsComponent | bool | None = None
+    likelihoods: Mapping[str, Likelihood] = field(default_factory=dict)
+    matcher: Callable[..., Any] | bool | None = None
+    neighbors: Callable[..., Any] | bool | None = None
     weights: Mapping[str, float] = field(default_factory=dict)
     priors: Mapping[str, Distribution] = field(default_factory=dict)
     shrinkage: float | None = None
@@ -129,7 +140,7 @@ class SmileModel:
         for name, least in (("rank", 2), ("num_clusters", 1)):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, _count(name, getattr(self, name), least))
-        for name in ("weights", "priors", "new_clusters"):
+        for name in ("weights", "priors", "new_clusters", "likelihoods"):
             value = getattr(self, name)
             _require(
                 isinstance(value, Mapping) or (value is None and name == "new_clusters"),
@@ -142,13 +153,10 @@ class SmileModel:
                 key: _count(f"new_clusters[{key!r}]", count, 0) for key, count in self.new_clusters.items()
             }
             object.__setattr__(self, "new_clusters", counts)
-        for name in COMPONENTS:
-            component = getattr(self, name)
-            usable = callable(component) and not isinstance(component, type)
-            usable |= name == "neighbors" and (component is None or component is False)
-            _require(usable, name, f"a function or an instance such as {name.title()}()", component)
+        self._check_components()
+        known = [*LOSSES, MATCHER, *self.likelihoods]
         for name, weight in self.weights.items():
-            _require(name in COMPONENTS, "A key of weights", f"one of {', '.join(COMPONENTS)}", name)
+            _require(name in known, "A key of weights", f"one of {', '.join(known)}", name)
             valid = isinstance(weight, Real) and 0 <= weight < math.inf and (weight > 0 or name != "sources")
             _require(
                 valid, f"weights[{name!r}]", "finite and not negative, and above 0 for the sources", weight
@@ -163,14 +171,58 @@ class SmileModel:
         valid = isinstance(self.calibration, bool | Calibration | None)
         _require(valid, "calibration", "a bool or a Calibration", self.calibration)
 
+    def _check_components(self) -> None:
+        matcher = self.neighbors if self.matcher is None else self.matcher
+        _require(
+            self.neighbors in (None, matcher), "neighbors", "left out if matcher is given", self.neighbors
+        )
+        for name in ("matcher", "neighbors"):
+            object.__setattr__(self, name, matcher)
+        object.__setattr__(self, "likelihoods", dict(self.likelihoods))
+        for name in (*LOSSES, *["matcher"] * (matcher not in (None, False))):
+            wanted = f"a function or an instance such as {name.title()}()"
+            _require(_is_component(getattr(self, name)), name, wanted, getattr(self, name))
+        for name, likelihood in self.likelihoods.items():
+            usable = isinstance(name, str) and name not in _RESERVED
+            _require(usable, "A key of likelihoods", f"a name other than {', '.join(_RESERVED)}", name)
+            _require(
+                _is_component(likelihood),
+                f"likelihoods[{name!r}]",
+                "a function of (data, latent)",
+                likelihood,
+            )
+
+    def all_likelihoods(self, data: Observations) -> dict[str, Likelihood]:
+        """The likelihoods that have something to observe and a weight above 0, by name."""
+        pairs = {name: getattr(self, name) for name in PAIRS if len(getattr(data, name))}
+        every = {"sources": self.sources, **pairs, **self.likelihoods}
+        return {name: each for name, each in every.items() if self.weights.get(name, 1)}
+
+    def bind(self, data: Dataset, *, dtype: torch.dtype = torch.float32) -> Callable[[], None]:
+        """The generative model of a dataset: a Pyro model that takes no arguments, and needs no fit.
+
+        It has no weights, and holds nothing. An open rank is taken as 10. If the number of clusters is open,
+        one is added for every ten codes that have no anchor and no prior.
+        """
+        _require(isinstance(data, Dataset), "data", "a Dataset", type(data))
+        return Program(self, unfitted(self, data, torch.zeros(0, dtype=dtype)))
+
     def replace(self, **settings: Any) -> "SmileModel":
         """Return a model with some settings exchanged."""
         if "num_clusters" in settings or "new_clusters" in settings:
             settings = {"num_clusters": None, "new_clusters": None} | settings
-        # `calibration` names a choice of neighbours, which may be filled in already.
-        if "calibration" in settings and (self.neighbors is False or not settings["calibration"]):
-            settings = {"neighbors": None} | settings
+        # `calibration` names a choice of matcher, which may be filled in already.
+        reopened = "calibration" in settings and (self.matcher is False or not settings["calibration"])
+        if reopened or "matcher" in settings or "neighbors" in settings:
+            settings = {"matcher": None, "neighbors": None} | settings
         return replace(self, **settings)
+
+    def filled_in(self, defaults: Defaults) -> "SmileModel":
+        """The same model, with the open options of the built-in components as a fit chose them."""
+        parts = {name: getattr(self, name) for name in ("sources", *PAIRS)}
+        return self.replace(
+            **{name: each.filled_in(defaults) for name, each in parts.items() if _is_built_in(each)}
+        )
 
     def describe(self) -> dict[str, Any]:
         """Every setting as plain values. A component of your own, or a prior, appears by name."""
@@ -180,12 +232,14 @@ class SmileModel:
         def show(value: Any) -> str:
             if isinstance(value, Calibration):
                 return "fixed weights"
+            if value is self.likelihoods:
+                return ", ".join(value) or "none"
             return (
                 "chosen from the data" if value is None else getattr(value, "__name__", None) or repr(value)
             )
 
-        rows = [(each.name, show(getattr(self, each.name))) for each in fields(self)]
-        usual = "the paper's loss" if self.composite else "1" if self.calibration is False else "learned"
+        rows = [(each.name, show(getattr(self, each.name))) for each in fields(self) if each.name != MATCHER]
+        usual = "the paper's loss" if self.composite else "1, and learned by a matcher"
         powers = ", ".join(f"{name} {each:.3g}" for name, each in self.weights.items())
         held = {None: "chosen from the data", True: "no loadings", False: "the loadings and the noise"}
         return [
@@ -205,13 +259,14 @@ class SmileModel:
         return f"<table><caption>SmileModel</caption>{''.join(rows)}</table>"
 
 
-BUILT_IN: dict[Any, Any] = {
-    kind.__name__: kind for kind in (Sources, Mixture, Similar, Related, Neighbors, Calibration)
-}
+def _is_built_in(value: object) -> bool:
+    return is_dataclass(value) and type(value).__module__.startswith(
+        ("smile_pyro.models", "smile_pyro.matching")
+    )
 
 
 def _describe(value: Any) -> Any:
-    if is_dataclass(value) and type(value) in BUILT_IN.values():
+    if _is_built_in(value):
         return {"kind": type(value).__name__} | {
             each.name: _describe(getattr(value, each.name)) for each in fields(value)
         }
@@ -224,6 +279,10 @@ def _describe(value: Any) -> Any:
     if callable(value):
         return {"kind": "custom", "name": getattr(value, "__name__", type(value).__name__)}
     return value.item() if hasattr(value, "item") else value
+
+
+def _is_component(value: object) -> bool:
+    return callable(value) and not isinstance(value, type)
 
 
 def _require(condition: bool, argument: str, wanted: str, value: object) -> None:

@@ -4,9 +4,11 @@ import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyro
 import torch
 from torch import Tensor
 
@@ -15,11 +17,31 @@ from smile_pyro.distributions import shards
 from smile_pyro.distributions.factor import Memo
 from smile_pyro.distributions.particles import without_plate
 from smile_pyro.distributions.sparse import Pattern, blocks, distinct, select_rows
+from smile_pyro.errors import InputError
 from smile_pyro.models.prior import ClusterPrior
 
 _MOST_STACKED = 6  # sources; each combination of them that occurs costs a Cholesky factor
 _MOST_COLUMNS = 1024  # of more sources than that, for which a covariance is held whole
 _COLUMNS_AT_ONCE = 32
+CODES_PLATE = "embedded_codes"
+
+
+class MissingFeature(InputError):
+    """A component asked for a column that the features do not have."""
+
+
+class Defaults(NamedTuple):
+    """What a fit chose for the options that the built-in components leave open.
+
+    They travel with the data, so a subclass of a component, or a function that calls one, gets them too.
+    """
+
+    noise: str = "per_source"
+    noise_covariance: Tensor | None = None
+    similar_scale: float = 0.0
+    related_scale: float = 1.0
+    cluster_effects: bool = True
+    direct: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +103,8 @@ class Pairs:
         Positions in `relations`.
     relations : Index
         The values of the table's ``relation`` column; one empty name if it has none.
-    record : Tensor, shape (2, pairs), optional
-        For pairs that are only being tried out: how many known pairs join the same two clusters, and how many
-        of those are positive.
+    record : None
+        No longer used.
     """
 
     first: Tensor
@@ -115,6 +136,10 @@ class Pairs:
         """The number of pairs, those of other processes included."""
         return shards.count(len(self))
 
+    def names_any(self, codes: Tensor) -> bool:
+        """Whether any pair, on any process, names one of the codes that a mask picks."""
+        return bool(shards.total((codes[self.first] | codes[self.second]).any().long()))
+
     def subset(self, kept: Tensor) -> "Pairs":
         """The pairs that a mask keeps."""
         return Pairs(
@@ -125,6 +150,11 @@ class Pairs:
     def _compact(self) -> tuple[Tensor, Tensor, Pattern]:
         (left, rows), (right, columns) = distinct(self.first), distinct(self.second)
         return left, right, Pattern(rows, columns, (len(left), len(right)))
+
+    def between(self, left: Tensor, right: Tensor) -> Tensor:
+        """``left[first] @ right[second]`` for each pair, from two tables of shape (..., codes, width)."""
+        first, second, pattern = self._compact
+        return pattern.dot(left.index_select(-2, first), right.index_select(-2, second))
 
     def inner(self, vectors: Tensor, matrix: Tensor | None = None) -> Tensor:
         """``vectors[first] @ matrix @ vectors[second]`` for each pair, without gathering a row per pair.
@@ -157,6 +187,7 @@ class Observations:
         Each source's columns among all the fitted sources' columns side by side.
     memo : Memo
         For what depends on parameters alone. New codes share it with the fit.
+    defaults : Defaults
     """
 
     dataset: Dataset
@@ -167,12 +198,47 @@ class Observations:
     related: Pairs
     spans: dict[str, Tensor]
     memo: Memo = field(default_factory=Memo, repr=False)
-    _stacked: Memo = field(default_factory=Memo, repr=False)
+    _stacked: Memo = field(default_factory=Memo, repr=False)  # and whatever else is of these codes alone
+    defaults: Defaults = field(default_factory=Defaults, repr=False)
+    _plate: pyro.plate | None = field(default=None, repr=False)
 
     @property
     def num_codes(self) -> int:
         """n."""
         return len(self.dataset)
+
+    def each_code(self) -> pyro.plate:
+        """The plate of the codes. A site inside it has one value for each code, and may read its label."""
+        if self._plate is not None:
+            return self._plate
+        return pyro.plate(CODES_PLATE, self.num_codes, dim=-1, device=str(self.prior.anchor.device))
+
+    def for_one_run(self) -> "Observations":
+        """The same data with one plate for all the components, as Pyro takes a plate's name once in a run."""
+        return replace(self, _plate=self.each_code())
+
+    def feature(self, name: str) -> Tensor:
+        """A column of numbers of the dataset's features; shape (codes,). A blank is NaN."""
+        numbers = self.dataset.features.select_dtypes("number")
+        if name not in numbers:
+            raise MissingFeature(
+                f"data.feature({name!r}): the features table has no such column of numbers; it has "
+                f"{list(numbers) or 'none'}. Add the column, and number its values if they are text."
+            )
+        return self._stacked.get(
+            ("feature", name), lambda: self.tensor(numbers[name].to_numpy(float, copy=True))
+        )
+
+    @property
+    def name_order(self) -> Tensor:
+        """Each code's place among the sorted names. Random choices go by it, so row order changes nothing."""
+        return self._stacked.get(
+            "order", lambda: self.prior.anchor.new_tensor(self.dataset.codes.argsort().argsort())
+        )
+
+    def by_name(self, noise: Tensor) -> Tensor:
+        """Deal random rows out to the codes in the order of their names, if there is one for each code."""
+        return noise[self.name_order] if noise.shape[:1] == (self.num_codes,) else noise
 
     @property
     def blockwise(self) -> bool:
@@ -319,9 +385,18 @@ def prepare_source(
 
 
 def observe(
-    data: Dataset, like: Tensor, *, normalize: bool, center: bool, means: Mapping[str, Tensor] | None = None
+    data: Dataset,
+    like: Tensor,
+    *,
+    normalize: bool,
+    center: bool,
+    means: Mapping[str, Tensor] | None = None,
+    concepts: pd.Series | None = None,
 ) -> Observations:
-    """Convert a dataset. The rank is left at 0, and only the clusters that the dataset names exist."""
+    """Convert a dataset. The rank is left at 0, and only the clusters that the dataset names exist.
+
+    `means` are taken off the sources in place of their own. For `concepts` see `ClusterPrior.from_dataset`.
+    """
     if means is None:
         means = (
             {} if center else {name: like.new_zeros(table.shape[1]) for name, table in data.sources.items()}
@@ -333,4 +408,5 @@ def observe(
     similar, related = (Pairs.from_table(table, data.codes, like) for table in (data.similar, data.related))
     widths = [source.width for source in sources.values()]
     spans = dict(zip(sources, torch.arange(sum(widths), device=like.device).split(widths), strict=True))
-    return Observations(data, 0, sources, ClusterPrior.from_dataset(data, like), similar, related, spans)
+    prior = ClusterPrior.from_dataset(data, like, concepts)
+    return Observations(data, 0, sources, prior, similar, related, spans)

@@ -1,10 +1,16 @@
 """What the two pair likelihoods share."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import pyro
 import pyro.distributions as dist
 from torch import Tensor
 
 from smile_pyro.models.observations import Observations, Pairs
+
+# For `infer=` of a pair site: a result scores pairs by their cosine in the metric of ``NAME_matrix``.
+COSINE_SCORE: Any = {"cosine_score": True}
 
 
 def coefficients(name: str, data: Observations, scale: float | None) -> tuple[Tensor, Tensor]:
@@ -19,9 +25,22 @@ def coefficients(name: str, data: Observations, scale: float | None) -> tuple[Te
     return intercept, pyro.deterministic(f"{name}_matrix", matrix, event_dim=2)
 
 
-def observe_pairs(name: str, pairs: Pairs, logits: Tensor, effects: Tensor | None = None) -> None:
-    """Observe each pair's label. `effects` are further terms of each pair's log-likelihood."""
-    with pyro.plate(f"{name}_pairs", len(pairs)):
-        pyro.sample(name, dist.Bernoulli(logits=logits), obs=pairs.label)
-        if effects is not None:
-            pyro.factor(f"{name}_effects", effects)
+class PairTerms(NamedTuple):
+    """A hook of a site with a term for each pair: those terms as a function of the two codes' labels.
+
+    Without it, a fit finds the same numbers by running the component again for each label that it tries.
+
+    Attributes
+    ----------
+    pairs : Pairs
+    at_labels : callable
+        From the labels of the first codes, those of the second, and the observed values, each of shape
+        (some pairs,), to the log density of each.
+    """
+
+    pairs: Pairs
+    at_labels: Callable[[Tensor, Tensor, Tensor], Tensor]
+
+    def as_hook(self) -> Any:
+        """For the site's ``infer=``."""
+        return {"pair_terms": self}

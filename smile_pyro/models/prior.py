@@ -1,6 +1,5 @@
 """Each code's prior over the clusters (pi), kept sparse."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.distributions.mixture import Membership
@@ -17,6 +17,7 @@ from smile_pyro.distributions.particles import take
 from smile_pyro.distributions.search import nearest
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.errors import InputError
+from smile_pyro.models.labels import LabelPrior
 
 SHORTLIST = 32
 _LONG_ENTRIES = 2_000_000  # past this many entries in all, lists get shorter, down to half
@@ -40,9 +41,10 @@ class Shares(NamedTuple):
 
 
 class Pi(Membership):
-    """The prior on the short lists, which remembers its shares."""
+    """The prior on the short lists. It remembers its `shares`, and the `whole` distribution of the labels."""
 
     shares: Shares
+    whole: LabelPrior
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,8 +142,18 @@ class ClusterPrior:
         if self.is_open:
             given = given + take(self.remainder, pattern.rows) * take(shares, pattern.columns)
         pi = Pi(pattern, given)
-        pi.shares = Shares(shares, counts)
+        pi.shares, pi.whole = Shares(shares, counts), LabelPrior(self, shares)
         return pi
+
+    def shares_in(self, pi: Membership) -> Shares:
+        """The shares of the clusters in the prior that a mixture returned."""
+        return pi.shares if isinstance(pi, Pi) else Shares(self.even_shares, None)
+
+    def look_up(self, codes: Tensor, clusters: Tensor) -> tuple[Tensor, Tensor]:
+        """For each code and cluster: the given probability, and the code's remainder if it can go there."""
+        pattern, given = self.given
+        allowed = (self.category[codes] == self.cluster_category[clusters]) & ~self.excludes(codes, clusters)
+        return pad(given, (0, 1))[pattern.find(codes, clusters)], self.remainder[codes] * allowed
 
     def __len__(self) -> int:
         return len(self.names)
@@ -185,6 +197,10 @@ class ClusterPrior:
         totals = per_cluster.new_zeros(*per_cluster.shape[:-1], 2 * self.num_categories)
         return totals.index_add(-1, self.side, per_cluster).unflatten(-1, (2, -1))
 
+    def per_category(self, per_code: Tensor) -> Tensor:
+        """The sum over each category's codes."""
+        return per_code.new_zeros(self.num_categories).index_add(0, self.category, per_code)
+
     @cached_property
     def anchored_per_category(self) -> Tensor:
         """The number of anchored clusters in each category."""
@@ -196,19 +212,27 @@ class ClusterPrior:
         return torch.bincount(self.anchor[self.anchor >= 0], minlength=len(self)).to(self.remainder.dtype)
 
     @cached_property
+    def needed(self) -> Tensor:
+        """1 for each category with codes that have no cluster to join unless one is added, and otherwise 0."""
+        named = torch.bincount(self.cluster_category, minlength=self.num_categories)
+        needed = named == 0
+        if self.unmatched is not None:
+            unmatched = torch.bincount(self.category[self.unmatched], minlength=self.num_categories) > 0
+            needed |= unmatched & (named == self.anchored_per_category)
+        return needed.long()
+
+    @cached_property
     def is_truncated(self) -> bool:
         """Whether the short lists leave out clusters that codes could take."""
         sizes = torch.bincount(self.cluster_category, minlength=int(self.category.max()) + 1)
         sizes = sizes[self.category[self.remainder > 0]]
         return int(sizes.sum()) > _EXACT_ENTRIES and int(sizes.max()) > SHORTLIST
 
-    def with_new_clusters(
-        self, category: Tensor, named: Collection[str] = (), retired: Collection[str] = ()
-    ) -> "ClusterPrior":
-        """Add a cluster for each entry of `category`: the `named`, then ones whose names were never used."""
-        taken = {*self.names, *named, *retired}
+    def with_new_clusters(self, category: Tensor) -> "ClusterPrior":
+        """Add a cluster named ``new:N`` for each entry of `category`."""
+        taken = set(self.names)
         fresh = (f"new:{number}" for number in range(1, len(taken) + len(category) + 1))
-        added = [*named, *(name for name in fresh if name not in taken)][: len(category)]
+        added = [name for name in fresh if name not in taken][: len(category)]
         names, (pattern, values) = self.names.append(pd.Index(added, dtype=str)), self.given
         return replace(
             self,

@@ -1,7 +1,6 @@
 """The factor model of the sources: the paper's equation 1."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import pyro
@@ -10,14 +9,13 @@ import torch
 from torch import Tensor
 
 from smile_pyro.distributions import FactorLikelihood
+from smile_pyro.distributions.factor import CorrelatedRows
 from smile_pyro.distributions.particles import particle_shape
 from smile_pyro.distributions.sparse import select_rows
 from smile_pyro.models.checks import check_choice, check_scale
 from smile_pyro.models.latent import Latent
-from smile_pyro.models.observations import Observations, Source
-
-NOISE_COVARIANCE = "noise_covariance"  # an empirical-Bayes value, which no optimiser moves
-OF_SOURCES = ("noise", "loadings/")  # how the names of the component's sites begin
+from smile_pyro.models.observations import Defaults, Observations, Source
+from smile_pyro.models.sites import NO_MODE
 
 
 @dataclass(frozen=True)
@@ -43,15 +41,9 @@ class Sources:
         check_scale("Sources(degrees_of_freedom=)", self.degrees_of_freedom, positive=True)
 
     def __call__(self, data: Observations, latent: Latent) -> None:
-        loadings = {}
-        for name, source in data.sources.items():
-            entry = dist.Normal(0.0, 3 * source.scale)
-            loadings[name] = pyro.sample(
-                f"loadings/{name}", entry.expand([source.width, data.rank]).to_event(2)
-            )
-
+        loadings, form = _sample_loadings(data), self.noise or data.defaults.noise
         groups = self.groups(data)
-        noises = self._noise(data, groups)
+        noises = _sample_noise(data, form, groups)
         partly = {names: each.rows for names, each in groups.items() if len(each.rows) < data.num_codes}
         held = dict(zip(partly, select_rows(latent.embeddings, *partly.values()), strict=True))
         for names, source in groups.items():
@@ -61,54 +53,61 @@ class Sources:
                 noises[names],
                 self.degrees_of_freedom,
                 source.memo,
+                codes=source.rows,
             )
             with pyro.plate(f"rows/{'+'.join(names)}", len(source.rows)):
                 pyro.sample(f"source/{'+'.join(names)}", likelihood, obs=source.vectors)
 
     def groups(self, data: Observations) -> dict[tuple[str, ...], Source]:
         """The tables that each get a likelihood site, by the names of their sources."""
-        if self.noise in ("correlated", None) and self.degrees_of_freedom is None:
+        if (self.noise or data.defaults.noise) == "correlated" and self.degrees_of_freedom is None:
             return data.stacks()
         return {(name,): source for name, source in data.sources.items()}
 
-    def _noise(
-        self, data: Observations, groups: dict[tuple[str, ...], Source]
-    ) -> dict[tuple[str, ...], Tensor]:
-        if self.noise == "isotropic":
-            scale = torch.stack([source.scale for source in groups.values()]).max()
-            return dict.fromkeys(groups, pyro.sample("noise", dist.HalfNormal(2 * scale)))
-        if self.noise == "per_source":
-            return {
-                (name,): pyro.sample(f"noise/{name}", dist.HalfNormal(2 * source.scale))
-                for name, source in data.sources.items()
-            }
+    def filled_in(self, defaults: Defaults) -> "Sources":
+        """The same component, with its open options as the fit chose them."""
+        return replace(self, noise=self.noise or defaults.noise)
 
-        def unexplained() -> Tensor:
-            return data.isotropic(source.scale.square() for source in data.sources.values())
 
-        def factor(names: tuple[str, ...], covariance: Tensor) -> Tensor:
-            return torch.linalg.cholesky(data.block(covariance, names))
+def _sample_loadings(data: Observations) -> dict[str, Tensor]:
+    """The rows of all the loadings share a covariance, whose Cholesky factor has a site of its own.
 
-        covariance = pyro.param(NOISE_COVARIANCE, unexplained)
+    Under a fixed vague prior nearly all the mass lies at huge loadings, and a posterior squeezes the vectors
+    together to make room for them. Learning the covariance removes that pull.
+    """
+    entries = dist.Normal(data.tensor(0.0), 1.0).expand([data.rank, data.rank]).to_event(2)
+    root = data.memo.get("root", _triangular, pyro.sample("loading_scale", entries, infer=dict(NO_MODE)))  # type: ignore[arg-type]
+    return {
+        name: pyro.sample(f"loadings/{name}", CorrelatedRows(3 * source.scale * root, source.width))
+        for name, source in data.sources.items()
+    }
+
+
+def _triangular(entries: Tensor) -> Tensor:
+    diagonal = entries.diagonal(0, -2, -1).exp()
+    return diagonal.diag_embed() + entries.tril(-1) * diagonal.unsqueeze(-2) / entries.shape[-1] ** 0.5
+
+
+def _sample_noise(
+    data: Observations, form: str, groups: dict[tuple[str, ...], Source]
+) -> dict[tuple[str, ...], Tensor]:
+    """For each table, a standard deviation or the Cholesky factor of a covariance."""
+    if form == "isotropic":
+        scale = torch.stack([source.scale for source in groups.values()]).max()
+        return dict.fromkeys(groups, pyro.sample("noise", dist.HalfNormal(2 * scale)))
+    if form == "per_source":
         return {
-            names: data.memo.get(("noise", names), partial(factor, names), covariance) for names in groups
+            (name,): pyro.sample(f"noise/{name}", dist.HalfNormal(2 * source.scale))
+            for name, source in data.sources.items()
         }
 
+    def factor(names: tuple[str, ...], covariance: Tensor) -> Tensor:
+        return torch.linalg.cholesky(data.block(covariance, names))
 
-def pooled_loadings(data: Observations, values: Mapping[str, Tensor]) -> Tensor:
-    """The log density of the ``loadings/NAME`` among `values`, with their rows' covariance integrated out.
-
-    Under a fixed vague prior, nearly all the mass lies at huge loadings, and the posterior squeezes the
-    vectors together to make room for them. This matrix-t factor cancels that volume. A mode has no volume,
-    and needs no such factor.
-    """
-    parts = [
-        values[key] / source.scale
-        for name, source in data.sources.items()
-        if (key := f"loadings/{name}") in values and values[key].shape == (source.width, data.rank)
-    ]
-    stacked = torch.cat([data.tensor(0.0).expand(0, data.rank), *parts]).double()
-    return -len(stacked) / 2 * (stacked.T @ stacked + torch.eye(data.rank).to(stacked)).logdet()
+    covariance = data.defaults.noise_covariance
+    if covariance is None:  # before a fit, nothing has been explained
+        covariance = data.isotropic(source.scale.square() for source in data.sources.values())
+    return {names: data.memo.get(("noise", names), partial(factor, names), covariance) for names in groups}
 
 
 def _stack(*parts: Tensor) -> Tensor:

@@ -15,9 +15,9 @@ from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.packing import pack_dataset
 from smile_pyro.distributions.sparse import blocks
 from smile_pyro.errors import InputError
-from smile_pyro.formats.archive import read_archive, write_archive
+from smile_pyro.formats.archive import FORMAT_VERSION, read_archive, write_archive
 from smile_pyro.formats.files import check_writable
-from smile_pyro.inference.estimate import Estimate
+from smile_pyro.inference.posterior import Posterior
 from smile_pyro.models import SmileModel
 from smile_pyro.results.storage import pack_estimate, pack_model, unpack_estimate, unpack_model
 
@@ -40,11 +40,15 @@ class Checkpoint:
             request = {name: value for name, value in options.items() if name != "max_rounds"}
             self.fingerprint = _fingerprint([pack_dataset(data), model.describe(), request])
 
-    def resume(self, like: Tensor) -> Estimate | None:
+    def resume(self, like: Tensor) -> Posterior | None:
         """The last state that was kept, if there is one."""
         if self.path is None or not self.path.exists():
             return None
         with read_archive(self.path, "checkpoint") as content:
+            if content["format_version"] < FORMAT_VERSION:
+                raise InputError(
+                    f"The checkpoint {self.path} is of an earlier release. Delete it, or give another path."
+                )
             if content["fingerprint"] != self.fingerprint:
                 raise InputError(
                     f"The checkpoint {self.path} is of a fit with other data, settings or seed. Repeat that "
@@ -65,7 +69,7 @@ class Checkpoint:
                 write_archive(self.path, "checkpoint", content, overwrite=True)
         return self._settings
 
-    def keep(self, estimate: Estimate) -> None:
+    def keep(self, estimate: Posterior) -> None:
         """Replace the file with this state, atomically."""
         start = time.monotonic()
         if self.path is not None and (start >= self.due or estimate.converged):

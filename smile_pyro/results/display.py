@@ -5,9 +5,9 @@ from html import escape
 from typing import Any
 
 from smile_pyro.formats.origin import count, examples
-from smile_pyro.inference.estimate import Estimate
-from smile_pyro.models.joint.evidence import MATCHED, UNMATCHED
+from smile_pyro.matching.cases import MATCHED, UNMATCHED
 from smile_pyro.results import tables, triage
+from smile_pyro.results.estimate import Estimate
 
 _GUIDES = {
     "map": "point estimate (MAP)",
@@ -34,7 +34,7 @@ def as_html(estimate: Estimate, options: Mapping[str, Any]) -> str:
 
 
 def _rows(estimate: Estimate, options: Mapping[str, Any]) -> dict[str, str]:
-    data, prior, mapping = estimate.model.data, estimate.prior, tables.mapping(estimate, 0)
+    data, prior, mapping = estimate.data, estimate.prior, tables.mapping(estimate, 0)
     state = "converged" if estimate.converged else "not converged"
     assigned = ", assigned to an earlier fit" if options.get("assigned") else ""
     guide, used = _GUIDES.get(options.get("guide", ""), "a posterior"), tables.clusters(estimate).nunique()
@@ -45,11 +45,13 @@ def _rows(estimate: Estimate, options: Mapping[str, Any]) -> dict[str, str]:
         "clusters": f"{len(prior):,} ({prior.num_anchored:,} anchored), {used:,} in use",
         "fit": f"{guide}, {state} after {count(len(estimate.history), 'round')}",
     }
-    powers = estimate.model.powers(estimate.values)
+    powers = {name: estimate.specification.weights.get(name, 1.0) for name in estimate.components}
+    powers |= {} if estimate.matching is None else estimate.matching.model.powers
     rows["powers"] = ", ".join(f"{name} {float(each):.3g}" for name, each in powers.items())
     rows["held"] = examples(sorted(estimate.held), 12) if estimate.held else "nothing"
-    if estimate.model.specification.neighbors:
-        rows["probabilities"] = _basis(estimate)
+    rows["probabilities"] = (
+        f"the matcher's, {_basis(estimate)}" if estimate.specification.matcher else "the generative model's"
+    )
     if len(mapping) and prior.num_anchored:
         known, new = ((mapping[column] >= _SURE).sum() for column in ("probability", "probability_new"))
         rows["mapping"] = (
@@ -60,14 +62,10 @@ def _rows(estimate: Estimate, options: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _basis(estimate: Estimate) -> str:
-    """What taught the neighbours' weights."""
-    if estimate.model.evidence is None or not len(estimate.evidence.cases.decided):
-        return (
-            "from the prior of the neighbours' weights"
-            if triage.rests_on_prior(estimate)
-            else "calibrated in the fit"
-        )
-    kinds = estimate.evidence.cases.kind
+    """What taught the matcher's weights."""
+    if estimate.matching is None or not len(estimate.matching.model.cases.decided):
+        return "from the prior of its weights" if triage.rests_on_prior(estimate) else "calibrated in the fit"
+    kinds = estimate.matching.model.cases.kind
     anchors, unmatched = int((kinds == MATCHED).sum()), int((kinds == UNMATCHED).sum())
     return f"calibrated on {count(anchors, 'held-out anchor')} and {count(unmatched, 'unmatched code')}"
 

@@ -4,7 +4,6 @@ Call these within `isolated`, which seeds them.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,10 @@ from torch import Tensor
 from smile_pyro.distributions.mixture import SparseCategorical
 from smile_pyro.distributions.sparse import Pattern, blocks
 from smile_pyro.errors import InputError
-from smile_pyro.inference.estimate import Estimate
-from smile_pyro.inference.guides import Guide
+from smile_pyro.inference.guides import draw_shared, vectors_given
 from smile_pyro.models import Pairs
-from smile_pyro.models.joint.bound import Site, Values, component_of, is_likelihood
+from smile_pyro.models.sites import Site, Values, component_of, is_likelihood
+from smile_pyro.results.estimate import Estimate
 
 PAIR_COMPONENTS = ("similar", "related")
 
@@ -40,22 +39,22 @@ def draw_values(estimate: Estimate, count: int, rows: Tensor) -> Iterator[Values
     Only the codes at `rows`, which are distinct and sorted, have their labels and vectors drawn. The others
     keep their likeliest label and their mean direction, so a question about a few codes draws only those.
     """
-    if estimate.spread is None:
+    if not estimate.has_spread:
         yield from (dict(estimate.values) for _ in range(count))
         return
     assert estimate.label_logits is not None
-    guide, pattern, vectors = Guide(estimate), estimate.prior.pattern, estimate.values["embeddings"]
-    kept, likeliest = torch.isin(pattern.rows, rows), pattern.argmax(estimate.label_logits)
+    pattern, vectors, likeliest = estimate.prior.pattern, estimate.values["embeddings"], estimate.likeliest
+    kept, sites = torch.isin(pattern.rows, rows), estimate.free_sites()
     listed = Pattern(
         torch.searchsorted(rows, pattern.rows[kept]), pattern.columns[kept], (len(rows), pattern.shape[1])
     )
     label_factor = SparseCategorical(listed, estimate.label_logits[kept])
     elements = (len(rows) + len(estimate.prior)) * vectors.shape[1]
-    for block in blocks(count, 4 * (elements + sum(map(torch.numel, estimate.spread.scales.values())))):
+    for block in blocks(count, 4 * (elements + sum(map(torch.numel, estimate.scales.values())))):
         size = len(range(count)[block])
-        shared = guide.draw_shared(size)
+        shared = draw_shared(estimate, sites, size)
         labels = label_factor.sample((size,)) if len(rows) else rows.expand(size, 0)
-        drawn = guide.vectors_given(labels, rows, shared["centers"]).sample()
+        drawn = vectors_given(estimate, labels, rows, shared["centers"]).sample()
         for number in range(size):
             yield (
                 estimate.values
@@ -79,16 +78,13 @@ def ends_of(pairs: Pairs) -> Tensor:
 
 def with_pairs(estimate: Estimate, pairs: Mapping[str, Pairs]) -> Estimate:
     """The same fit, with other pairs in some components."""
-    data = estimate.model.data
-    for component, each in pairs.items():
-        data = data.with_pairs(component, each)
-    return replace(estimate, model=replace(estimate.model, data=data))
+    return estimate.with_data(**pairs)
 
 
 def sites_at(estimate: Estimate, values: Values, *components: str) -> dict[str, Site]:
-    """Trace some components at a draw. Its labels are used if it has any, and summed out if not."""
+    """Trace the mixture and some likelihoods at a draw. If it has no labels, the likeliest stand in."""
     with torch.no_grad():
-        return replace(estimate.model, labeled="labels" in values, integrated=False).trace(values, components)
+        return estimate.trace(values, ["mixture", *components])
 
 
 def pair_site(sites: Mapping[str, Site], component: str, pairs: Pairs) -> Site | None:

@@ -11,18 +11,18 @@ from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import explain_unknown
 from smile_pyro.formats.origin import examples
-from smile_pyro.inference.estimate import Estimate
 from smile_pyro.matching.names.matches import search_names
 from smile_pyro.results import tables
+from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.tables import to_numpy
 
 TERMS = ("mixture", "neighbors", "sources", "similar", "related")
 
 
 def explain(estimate: Estimate, code: str | Iterable[str], only: pd.MultiIndex | None = None) -> pd.DataFrame:
-    """Each component's term for the clusters on some codes' lists, or `only` some, likeliest first."""
+    """Each component's and the matcher's term for the clusters on some codes' lists, or `only` some, likeliest first."""
     assert estimate.label_logits is not None
-    codes, pattern = estimate.model.data.dataset.codes, estimate.prior.pattern
+    codes, pattern = estimate.data.dataset.codes, estimate.prior.pattern
     wanted = (
         pd.Index([*code] if isinstance(code, Iterable) and not isinstance(code, str) else [code])
         .astype(str)
@@ -47,7 +47,7 @@ def explain(estimate: Estimate, code: str | Iterable[str], only: pd.MultiIndex |
         "log_odds": to_numpy(logits)[entries],
     }
     terms = estimate.terms or {}
-    for name in TERMS:
+    for name in (*TERMS, *(name for name in terms if name not in TERMS)):
         term = np.nan if estimate.terms is None else 0.0
         table[name] = to_numpy(terms[name].double())[entries] if name in terms else term
     return pd.DataFrame(table).join(_nearest(estimate, rows, columns))
@@ -56,7 +56,7 @@ def explain(estimate: Estimate, code: str | Iterable[str], only: pd.MultiIndex |
 def _nearest(estimate: Estimate, rows: np.ndarray, columns: np.ndarray) -> pd.DataFrame:
     """For each code and cluster, the nearest other anchor or, if the cluster has none, other member."""
     assert estimate.label_logits is not None
-    prior, data = estimate.prior, estimate.model.data.dataset
+    prior, data = estimate.prior, estimate.data.dataset
     likeliest = prior.pattern.argmax(estimate.label_logits)
     label = to_numpy(torch.where(likeliest >= prior.num_anchored, likeliest, prior.anchor))
     asked = pd.DataFrame({"row": rows, "column": columns}).reset_index()
@@ -87,7 +87,7 @@ def _cosines(left: torch.Tensor, rows: np.ndarray, right: torch.Tensor, columns:
 
 def search(estimate: Estimate, text: str, top: int) -> pd.DataFrame:
     """The concepts nearest to a text. With no vocabulary, a cluster's names are those of its codes."""
-    data = estimate.model.data.dataset
+    data = estimate.data.dataset
     tables.check_count("top", top)
     if not isinstance(text, str) or not text.strip():
         raise InputError(f"text must be some words to search for; it is {text!r}.")

@@ -10,11 +10,11 @@ import torch
 from scipy.special import gammaln
 
 from smile_pyro.distributions.bessel import log_normalizer
-from smile_pyro.distributions.integrated import gain
+from smile_pyro.distributions.conjugate import gain
 from smile_pyro.errors import InputError
-from smile_pyro.inference.estimate import Estimate
-from smile_pyro.models.joint.outcomes import FOUND
+from smile_pyro.matching.design import FOUND
 from smile_pyro.results.draws import check_seed
+from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.tables import check_count, to_numpy
 
 _SHAPE = 2.0  # of the gamma prior of a cluster's size, as in `Mixture`
@@ -25,7 +25,7 @@ def occupied_clusters(estimate: Estimate, draws: int, seed: int) -> pd.Series:
     """The probability of each number of clusters that hold a code."""
     check_count("draws", draws)
     rng, prior = np.random.default_rng(check_seed(seed)), estimate.prior
-    if estimate.model.evidence is None:
+    if estimate.evidence is None:
         raise InputError('This result has no posterior of its clusters. Fit again with guide="meanfield".')
     if (prior.anchor < 0).sum() > _MOST_CODES:
         raise InputError(f"At most {_MOST_CODES:,} unanchored codes can be sampled. Fit each category apart.")
@@ -45,12 +45,13 @@ class _Partition:
     """One category's codes that are in no anchored cluster, with the centres and the sizes integrated out."""
 
     def __init__(self, estimate: Estimate, category: int) -> None:
-        prior, values = estimate.prior, estimate.values
+        prior, values = estimate.prior, estimate.values | estimate.matcher_values
         self.codes = to_numpy(((prior.category == category) & (prior.anchor < 0)).nonzero()[:, 0])
-        evidence, rank = estimate.evidence.posterior.vectors[self.codes].double(), estimate.model.data.rank
+        assert estimate.evidence is not None
+        evidence, rank = estimate.evidence[self.codes].double(), estimate.data.rank
         kappa = values["cluster_concentration"].double().mean()
         # A code says about exp(said'mu) of its centre.
-        self.said = to_numpy((kappa * gain(kappa, evidence.norm(dim=1), rank))[:, None] * evidence)
+        self.said = to_numpy(gain(kappa, evidence.norm(dim=1), rank)[:, None] * evidence)
         self.squares = (self.said**2).sum(1)
         self.power = float(values.get(f"power/{FOUND}", values.get("power/sources", 1.0)))
         self.grid = np.expm1(np.linspace(0, np.log(2 + np.sqrt(self.squares).sum()), 4000))

@@ -3,7 +3,6 @@
 import copy
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,11 +13,13 @@ from smile_pyro.data.dataset import Dataset, Names, as_new_codes
 from smile_pyro.data.packing import pack_dataset, unpack_dataset
 from smile_pyro.errors import InputError
 from smile_pyro.formats.archive import read_archive, write_archive
-from smile_pyro.inference.assignment import assign
-from smile_pyro.inference.estimate import Estimate, isolated
+from smile_pyro.inference.fitted_model import FittedModel
 from smile_pyro.inference.guides import Guide
+from smile_pyro.inference.handlers import isolated
 from smile_pyro.models import SmileModel
 from smile_pyro.results import display, explanation, scores, storage, summaries, tables, triage, uncertainty
+from smile_pyro.results.assignment import assign
+from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.migration import migrate
 from smile_pyro.results.occupancy import occupied_clusters
 
@@ -47,7 +48,7 @@ class Result:
     @property
     def data(self) -> Dataset:
         """The dataset that was fitted or assigned."""
-        return self._estimate.model.data.dataset
+        return self._estimate.data.dataset
 
     @property
     def embeddings(self) -> pd.DataFrame:
@@ -97,7 +98,8 @@ class Result:
         -------
         DataFrame
             ``code, cluster, probability``; the ``log_odds``, which are the sum of the terms ``mixture``,
-            ``neighbors``, ``sources``, ``similar`` and ``related``, each with its power; and the cluster's
+            ``neighbors`` (the matcher's own), ``sources``, ``similar``, ``related`` and any likelihood of yours,
+            each with its power; and the cluster's
             ``nearest`` member with its ``nearest_name``, which may be one of a concept's own names. Only
             differences between a code's rows have a meaning. A fit that was saved in format 1 has no terms.
         """
@@ -205,7 +207,10 @@ class Result:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """Every fitted value but the vectors and the centres, as NumPy. ``loadings`` is a dict by source."""
+        """Every fitted value of both models but the vectors and the centres, as NumPy.
+
+        ``loadings`` is a dict by source.
+        """
         return summaries.parameters(self._estimate)
 
     @cached_property
@@ -233,7 +238,10 @@ class Result:
 
     @property
     def history(self) -> pd.DataFrame:
-        """One row per round: the ``stage``, the ``objective`` that it lowers, and that objective's parts."""
+        """One row per round: the ``stage``, the ``objective`` that it lowers, and that objective's parts.
+
+        Under mean-field the objective is minus the ``elbo``, which has a column too.
+        """
         return pd.DataFrame(list(self._estimate.history)).rename_axis("round")
 
     @property
@@ -244,24 +252,38 @@ class Result:
     @property
     def specification(self) -> SmileModel:
         """The model with every chosen setting filled in. Fitting it again skips the choosing."""
-        return self._estimate.model.specification
+        return self._estimate.specification
 
     @property
     def settings(self) -> dict[str, Any]:
         """Every setting of the model and of `fit`, chosen ones included, and the sites that were ``held``."""
-        weights = dict.fromkeys(self._estimate.model.active, 1.0) | dict(self.specification.weights)
-        chosen = {"weights": weights, "held": sorted(self._estimate.held)}
+        weights = dict.fromkeys(
+            [*self._estimate.components, *["neighbors"] * bool(self.specification.matcher)], 1.0
+        ) | dict(self.specification.weights)
+        estimated = ["noise_covariance"] * (self._estimate.data.defaults.noise == "correlated")
+        chosen = {"weights": weights, "held": sorted([*self._estimate.held, *estimated])}
         return self.specification.describe() | chosen | copy.deepcopy(self._options)
 
     @cached_property
     def model(self) -> Callable[[], None]:
-        """The Pyro model with the data bound. It takes no arguments."""
-        return replace(self._estimate.model, params=dict(self._estimate.values), held=self._estimate.held)
+        """The generative Pyro model, with the data bound and the method's weights. It takes no arguments."""
+        if self._guide is not None:
+            return self._guide.model  # type: ignore[attr-defined]
+        return FittedModel(self._estimate.variational or self._estimate)
+
+    @property
+    def matcher(self) -> Callable[[], None] | None:
+        """The second Pyro model, which gave the label probabilities, or None if the generative model did."""
+        return None if self._estimate.matching is None else self._estimate.matching.model
 
     @cached_property
     def guide(self) -> Callable[[], Any]:
-        """The fitted Pyro guide of `model`. It takes no arguments."""
-        return self._guide or Guide(self._estimate)
+        """The fitted Pyro guide of `model`. It takes no arguments.
+
+        After a mean-field fit it is the guide whose ELBO `history` records. Intervals, radii and `to_arviz` come
+        from the correction of its moments, and are wider.
+        """
+        return self._guide or Guide(self._estimate.variational or self._estimate)
 
     def to_arviz(
         self,
@@ -306,8 +328,7 @@ class Result:
             raise InputError("restarts must be a list of results of fit.")
         subset = {"codes": codes, "clusters": clusters, "max_pairs": max_pairs, "likelihoods": likelihoods}
         no_anchors = self._options.get("assigned") or (likelihoods is None and len(fits) > 1)
-        fit_seed = None if no_anchors else self._options.get("seed", 0)
-        return from_fits(fits, draws, seed, fit_seed=fit_seed, **subset)
+        return from_fits(fits, draws, seed, with_anchors=not no_anchors, **subset)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one file, atomically. It holds the dataset too, so guard it as you guard that."""
@@ -331,7 +352,7 @@ def load(path: str | os.PathLike[str], model: SmileModel | None = None) -> Resul
     """
     if model is not None and not isinstance(model, SmileModel):
         raise InputError(f"model must be the SmileModel that was fitted; it is {model!r}.")
-    with read_archive(path, "result") as content:
+    with torch.inference_mode(False), read_archive(path, "result") as content:
         dataset = unpack_dataset(content["dataset"])
         packed = migrate(content["estimate"], content["format_version"])
         estimate = storage.unpack_estimate(packed, dataset, model, torch.device("cpu"))

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from smile_pyro.data.checks.tables import pair_positions
+from smile_pyro.distributions import VonMisesFisherMixture
+from smile_pyro.distributions.conjugate import unit
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import explain_unknown
-from smile_pyro.inference.density import unit
-from smile_pyro.inference.estimate import Estimate, isolated
-from smile_pyro.models import Pairs, Related, Similar
-from smile_pyro.models.joint.bound import component_of, is_likelihood
+from smile_pyro.inference.handlers import isolated
+from smile_pyro.models import Latent, Pairs
+from smile_pyro.results.draws import pair_site
+from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.tables import check_count, to_numpy
 
 KINDS = {"similarity": "similar", "relatedness": "related"}
@@ -27,22 +29,11 @@ def scorer(estimate: Estimate, component: str) -> Callable[[Pairs], Tensor]:
     The built-in components give a cosine in the metric that their pairs taught, which is the plain cosine if
     there were none. The default relatedness gives log-odds instead, and so does a component of the user's.
     """
-    values, specification = estimate.values, estimate.model.specification
-    vectors, matrix = values["embeddings"], values.get(f"{component}_matrix")
+    vectors, matrix = estimate.values["embeddings"], estimate.values.get(f"{component}_matrix")
     if matrix is not None and not matrix.any():
         return lambda pairs: pairs.inner(vectors)
-    chosen = getattr(specification, component)
-    if matrix is None or type(chosen) not in (Similar, Related):
+    if matrix is None or component not in estimate.scored_by_cosine:
         return lambda pairs: traced_log_odds(estimate, component, pairs)
-    if type(chosen) is Related and chosen.score == "log_odds":
-
-        def log_odds(pairs: Pairs) -> Tensor:
-            direct = (
-                estimate.model.data.source_cosines(pairs) @ values["related_direct"] if chosen.direct else 0
-            )
-            return values["related_intercept"] + pairs.inner(vectors, matrix) + direct
-
-        return log_odds
     # An indefinite matrix has no real root, so its negative eigenvalues count as 0.
     spectrum, axes = torch.linalg.eigh(matrix.double())
     if spectrum[-1] > 0:
@@ -52,21 +43,18 @@ def scorer(estimate: Estimate, component: str) -> Callable[[Pairs], Tensor]:
 
 def traced_log_odds(estimate: Estimate, component: str, pairs: Pairs) -> Tensor:
     """The log-odds that a component gives the labels of pairs."""
-    specification = estimate.model.specification
-    specification = replace(specification, weights={**specification.weights, component: 1.0})
-    data = estimate.model.data.with_pairs(component, pairs)
-    model = replace(estimate.model, specification=specification, data=data)
+    model = estimate.specification
+    asked = replace(
+        estimate.with_data(**{component: pairs}),
+        specification=model.replace(weights={**model.weights, component: 1.0}),
+    )
     with isolated(0), torch.no_grad():
-        sites = model.trace(estimate.values, [component], membership=estimate.membership).values()
-        for site in sites:
-            if (
-                component_of(site) == component
-                and is_likelihood(site)
-                and site["value"].shape == (len(pairs),)
-            ):
-                return site["fn"].log_prob(torch.ones_like(pairs.label)) - site["fn"].log_prob(
-                    pairs.label * 0
-                )
+        mixture = VonMisesFisherMixture(estimate.values["centers"], 1.0, estimate.prior.given)
+        sites = asked.trace(
+            None, [component], Latent(estimate.values["embeddings"], mixture, estimate.membership)
+        )
+        if (site := pair_site(sites, component, pairs)) is not None:
+            return site["fn"].log_prob(torch.ones_like(pairs.label)) - site["fn"].log_prob(pairs.label * 0)
     raise InputError(
         f"The {component} component observes no site with one label per pair, so it cannot score."
     )
@@ -84,7 +72,7 @@ def score_positions(
     if not len(first):
         return np.empty(0)
     order, like = np.argsort(first, kind="stable"), estimate.prior.anchor
-    fitted: Pairs = getattr(estimate.model.data, component)
+    fitted: Pairs = getattr(estimate.data, component)
     ends = like.new_tensor(first[order]), like.new_tensor(second[order])
     label, score = fitted.label.new_zeros(len(first)), score or scorer(estimate, component)
     if relation is not None:
@@ -97,7 +85,7 @@ def score_positions(
 
 def relation_numbers(estimate: Estimate, component: str, pairs: Any) -> np.ndarray | None:
     """Number the ``relation`` column of a table as the fit did, if both have one."""
-    known = getattr(estimate.model.data, component).relations
+    known = getattr(estimate.data, component).relations
     if not isinstance(pairs, pd.DataFrame) or "relation" not in pairs or len(known) < 2:
         return None
     numbers = known.get_indexer(pairs["relation"].fillna("").astype(str))
@@ -111,7 +99,7 @@ def relation_numbers(estimate: Estimate, component: str, pairs: Any) -> np.ndarr
 
 def score_table(estimate: Estimate, by: str, pairs: Any) -> pd.Series:
     """Score each row of a ``code1, code2`` table or file."""
-    first, second = pair_positions(estimate.model.data.dataset.codes, pairs, "pairs")
+    first, second = pair_positions(estimate.data.dataset.codes, pairs, "pairs")
     scores = score_positions(estimate, KINDS[by], first, second, relation_numbers(estimate, KINDS[by], pairs))
     aligned = isinstance(pairs, pd.DataFrame) and len(pairs) == len(scores)
     return pd.Series(scores, pairs.index if aligned else None, name=by)
@@ -119,7 +107,7 @@ def score_table(estimate: Estimate, by: str, pairs: Any) -> pd.Series:
 
 def neighbors(estimate: Estimate, code: str, top: int, by: str) -> pd.DataFrame:
     """The other codes that score highest with `code`."""
-    dataset = estimate.model.data.dataset
+    dataset = estimate.data.dataset
     check_count("top", top)
     if by not in KINDS:
         raise InputError(f'by must be "similarity" or "relatedness"; it is {by!r}.')

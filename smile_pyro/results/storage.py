@@ -11,20 +11,30 @@ from torch import Tensor
 
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.distributions import Membership
-from smile_pyro.distributions.integrated import Blur, Posterior
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.errors import InputError
-from smile_pyro.inference.estimate import Estimate, Frozen, Spread
-from smile_pyro.models import Pairs, SmileModel
-from smile_pyro.models.joint.bound import BoundModel
-from smile_pyro.models.joint.evidence import FIELDS, Cases, Design, Evidence
-from smile_pyro.models.model import BUILT_IN, COMPONENTS
-from smile_pyro.models.neighbors import Weight, WeightPriors
-from smile_pyro.models.observations import observe
+from smile_pyro.inference.posterior import Posterior
+from smile_pyro.matching.cases import Cases
+from smile_pyro.matching.design import Design
+from smile_pyro.matching.matched import Matching
+from smile_pyro.matching.matcher import Matcher, Weight, WeightPriors
+from smile_pyro.matching.program import MatcherModel
+from smile_pyro.models import Calibration, Mixture, Observations, Pairs, Related, Similar, SmileModel, Sources
+from smile_pyro.models.model import LOSSES
+from smile_pyro.models.observations import Defaults, observe
 from smile_pyro.models.prior import ClusterPrior
+from smile_pyro.results.estimate import Estimate
 
 Packed = dict[str, Any]
-_PLAIN = ("directions", "label_logits", "converged", "terms", "roots")
+
+_BUILT_IN: dict[str, Any] = {
+    each.__name__: each for each in (Sources, Mixture, Similar, Related, Matcher, Calibration)
+}
+_BUILT_IN["Neighbors"] = Matcher
+# The attributes of a posterior that an archive holds as they are.
+_PLAIN = [
+    each.name for each in fields(Posterior) if each.name not in ("specification", "data", "held", "history")
+]
 _OF_PRIOR = (
     "remainder",
     "anchor",
@@ -82,21 +92,32 @@ def pack_model(model: SmileModel) -> Packed:
 
 def unpack_model(packed: Packed, supplied: SmileModel | None, device: torch.device) -> SmileModel:
     """The inverse of `pack_model`. Components and priors of the user's come from the `supplied` model."""
-    settings = {each.name: packed[each.name] for each in fields(SmileModel)}
-    for name in (*COMPONENTS, "calibration"):
-        if not isinstance(described := settings[name], dict):
-            continue
+
+    def component(name: str, described: Any, given: Any, given_as: Any) -> Any:
+        if not isinstance(described, dict):
+            return described
         if described["kind"] != "custom":
             parts = {key: tuple(each) if isinstance(each, list) else each for key, each in described.items()}
-            settings[name] = BUILT_IN[parts.pop("kind")](**parts)
-        elif supplied is None:
-            settings[name] = Absent(described["name"])
-        elif supplied.describe()[name] == described:
-            settings[name] = getattr(supplied, name)
-        else:
+            return _BUILT_IN[parts.pop("kind")](**parts)
+        if supplied is None:
+            return Absent(described["name"])
+        if given_as != described:
             raise InputError(
                 f"model.{name} must be {described['name']}, as it was in the fit. Pass that model."
             )
+        return given
+
+    settings = {each.name: packed[each.name] for each in fields(SmileModel)} | {"neighbors": None}
+    own = SmileModel() if supplied is None else supplied
+    names = own.describe()
+    for name in (*LOSSES, "matcher", "calibration"):
+        settings[name] = component(name, packed[name], getattr(own, name), names[name])
+    settings["likelihoods"] = {
+        name: component(
+            f"likelihoods[{name!r}]", each, own.likelihoods.get(name), names["likelihoods"].get(name)
+        )
+        for name, each in packed["likelihoods"].items()
+    }
     settings["priors"] = {}
     for name, prior in packed["priors"].items():
         if prior is not None and prior["kind"] in _PRIORS:
@@ -126,39 +147,65 @@ class AbsentPrior(torch.distributions.Distribution):
 
 def is_whole(model: SmileModel) -> bool:
     """Whether a loaded model has no stand-ins."""
-    parts = [*(getattr(model, name) for name in COMPONENTS), *model.priors.values()]
+    parts = [
+        *(getattr(model, name) for name in (*LOSSES, "matcher")),
+        *model.likelihoods.values(),
+        *model.priors.values(),
+    ]
     return not any(isinstance(each, Absent | AbsentPrior) for each in parts)
 
 
-def pack_estimate(estimate: Estimate) -> Packed:
-    """An estimate without its dataset."""
-
-    def membership(each: Membership | None) -> list[Tensor] | None:
-        return None if each is None else [each.pattern.rows, each.pattern.columns, each.probabilities]
+def pack_estimate(posterior: Posterior) -> Packed:
+    """A posterior or an estimate, without its dataset."""
 
     def pairs(each: Pairs) -> list[Any]:
         return [each.first, each.second, each.label, each.relation, list(each.relations)]
 
-    model, data, prior = estimate.model, estimate.model.data, estimate.prior
-    return {
-        "model": pack_model(model.specification),
-        "binding": {"labeled": model.labeled, "integrated": model.integrated, "unit": model.unit},
-        "evidence": None if model.evidence is None else _pack_evidence(model.evidence),
-        "frozen": estimate.frozen,
+    data, prior = posterior.data, posterior.prior
+    packed = _pack_state(posterior) | {
+        "model": pack_model(posterior.specification),
+        "defaults": data.defaults,
         "means": {name: source.mean for name, source in data.sources.items()},
         "spans": data.spans,
         "pairs": {"similar": pairs(data.similar), "related": pairs(data.related)},
         "clusters": {
             "names": list(prior.names),
             "num_anchored": prior.num_anchored,
-            "given": membership(prior.given),
-            "shortlist": membership(prior.shortlist),
+            "given": _pack_lists(prior.given),
+            "shortlist": _pack_lists(prior.shortlist),
             **{name: getattr(prior, name) for name in _OF_PRIOR},
         },
-        "held": sorted(estimate.held),
-        "spread": estimate.spread,
-        **{name: getattr(estimate, name) for name in (*_PLAIN, "values", "history")},
     }
+    if isinstance(posterior, Estimate):
+        packed["scored_by_cosine"] = sorted(posterior.scored_by_cosine)
+        packed["matching"] = posterior.matching and _pack_matching(posterior.matching)
+        if (guide := posterior.variational) is not None:
+            packed["variational"] = _pack_state(guide) | {
+                "shortlist": _pack_lists(guide.prior.shortlist),
+                "directions": None,
+            }
+    return packed
+
+
+def _pack_lists(lists: Membership | None) -> list[Tensor] | None:
+    return None if lists is None else [lists.pattern.rows, lists.pattern.columns, lists.probabilities]
+
+
+def _pack_state(posterior: Posterior) -> Packed:
+    return {name: getattr(posterior, name) for name in (*_PLAIN, "history")} | {
+        "held": sorted(posterior.held)
+    }
+
+
+def _pack_matching(matching: Matching) -> Packed:
+    model = matching.model
+    packed = {
+        "design": vars(model.design),
+        "cases": model.cases.parts(),
+        "values": model.values,
+        "scores": model.scores,
+    }
+    return packed | {"centers": matching.centers, "shares": matching.shares}
 
 
 def unpack_estimate(
@@ -166,73 +213,88 @@ def unpack_estimate(
 ) -> Estimate:
     """The inverse of `pack_estimate`. Positions are checked, as the sparse kernels trust them."""
     state = _tensors({name: each for name, each in packed.items() if name != "model"}, device)
-    specification, values, clusters = (
-        unpack_model(packed["model"], supplied, device),
-        state["values"],
-        state["clusters"],
+    specification = unpack_model(packed["model"], supplied, device)
+    data, variational = _unpack_data(state, dataset, specification), None
+    if (guide := state.get("variational")) is not None:
+        prior = replace(data.prior, shortlist=_unpack_lists(guide["shortlist"], data.prior.pattern.shape))
+        variational = Posterior(**_unpack_state(guide, specification, replace(data, prior=prior)))
+    return Estimate(
+        **_unpack_state(state, specification, data),
+        matching=state.get("matching") and _unpack_matching(state["matching"], specification, data),
+        variational=variational,
+        scored_by_cosine=frozenset(state.get("scored_by_cosine", ())),
     )
-    shape, rank = (len(dataset), len(clusters["names"])), specification.rank
-    _require(values["embeddings"].shape == (shape[0], rank) and values["centers"].shape == (shape[1], rank))
 
-    def pattern(rows: Tensor, columns: Tensor, size: tuple[int, int], per_entry: Tensor) -> Pattern:
-        _require(rows.shape == columns.shape == per_entry.shape and bool((rows.diff() >= 0).all()))
-        for positions, limit in zip((rows, columns), size, strict=True):
-            _require(positions.dtype == torch.long and bool(((positions >= 0) & (positions < limit)).all()))
-        return Pattern(rows, columns, size)
 
-    for name in ("given", "shortlist"):
-        if clusters[name] is not None:
-            rows, columns, probabilities = clusters[name]
-            clusters[name] = Membership(pattern(rows, columns, shape, probabilities), probabilities)
-    prior = ClusterPrior(**clusters | {"names": pd.Index(clusters["names"], dtype=str)})
+def _unpack_state(state: Packed, specification: SmileModel, data: Observations) -> Packed:
+    values, (codes, clusters), draws = state["values"], data.prior.pattern.shape, state.get("label_draws")
+    _require(
+        values["embeddings"].shape == (codes, data.rank) and values["centers"].shape == (clusters, data.rank)
+    )
+    _require(
+        state["label_logits"].shape == data.prior.pattern.rows.shape
+        and (draws is None or draws.shape[1] == codes)
+    )
+    parts = {
+        "specification": specification,
+        "data": data,
+        "held": frozenset(state["held"]),
+        "history": tuple(state["history"]),
+    }
+    return parts | {name: state[name] for name in _PLAIN if name in state}
+
+
+def _unpack_data(state: Packed, dataset: Dataset, specification: SmileModel) -> Observations:
+    clusters = state["clusters"]
+    shape = len(dataset), len(clusters["names"])
+    lists = {name: _unpack_lists(clusters[name], shape) for name in ("given", "shortlist")}
+    prior = ClusterPrior(**clusters | lists | {"names": pd.Index(clusters["names"], dtype=str)})
     _require(prior.anchor.shape == prior.category.shape == prior.remainder.shape == shape[:1])
-    _require(state["label_logits"] is None or state["label_logits"].shape == prior.pattern.rows.shape)
     pairs: dict[str, Any] = {}
     for name, (first, second, label, relation, relations) in state["pairs"].items():
-        pattern(first, second, (shape[0], shape[0]), label)
+        _unpack_lists([first, second, label], (shape[0], shape[0]))
         pairs[name] = Pairs(first, second, label, relation, pd.Index(relations))
-
-    like = values["embeddings"][:0]
+    like = state["values"]["embeddings"][:0]
     data = observe(dataset, like, normalize=specification.normalize, center=True, means=state["means"])
-    sources = {name: data.sources[name] for name in state["means"]}
-    data = replace(data, rank=rank or 0, sources=sources, prior=prior, spans=state["spans"], **pairs)
-    evidence = None if state["evidence"] is None else _unpack_evidence(state["evidence"], prior)
-    return Estimate(
-        BoundModel(specification, data, dict(values), evidence=evidence, **state["binding"]),
-        values,
-        held=frozenset(state["held"]),
-        spread=None if state["spread"] is None else Spread(*state["spread"]),
-        frozen=None if state["frozen"] is None else Frozen(*state["frozen"]),
-        history=tuple(state["history"]),
-        **{name: state[name] for name in _PLAIN},
+    sources, defaults = {name: data.sources[name] for name in state["means"]}, Defaults(*state["defaults"])
+    return replace(
+        data,
+        rank=specification.rank or 0,
+        sources=sources,
+        prior=prior,
+        spans=state["spans"],
+        defaults=defaults,
+        **pairs,
     )
 
 
-def _pack_evidence(evidence: Evidence) -> Packed:
-    posterior = evidence.posterior
-    return vars(evidence) | {
-        "design": vars(evidence.design),
-        "cases": {name: getattr(evidence.cases, name) for name in FIELDS},
-        "posterior": [posterior.labels.probabilities, posterior.vectors, posterior.centers],
-    }
+def _unpack_lists(packed: list[Tensor] | None, shape: tuple[int, int]) -> Membership | None:
+    if packed is None:
+        return None
+    rows, columns, per_entry = packed
+    _require(rows.shape == columns.shape == per_entry.shape and bool((rows.diff() >= 0).all()))
+    _require(_are_positions(rows, shape[0]) and _are_positions(columns, shape[1]))
+    return Membership(Pattern(rows, columns, shape), per_entry)
 
 
-def _unpack_evidence(packed: Packed, prior: ClusterPrior) -> Evidence:
+def _unpack_matching(packed: Packed, specification: SmileModel, data: Observations) -> Matching:
     design, cases = packed["design"], Cases(**packed["cases"])
-    for positions, limit in ((cases.codes, len(prior.anchor)), (cases.clusters[cases.valid], len(prior))):
-        _require(bool(((positions >= 0) & (positions < limit)).all()))
+    _require(
+        _are_positions(cases.codes, data.num_codes)
+        and _are_positions(cases.clusters[cases.valid], len(data.prior))
+    )
     which, whether = ({name: Weight(*each) for name, each in part.items()} for part in design["weights"][:2])
     weights = WeightPriors(which, whether, *design["weights"][2:])
-    powers = {name: tuple(each) for name, each in design["powers"].items()}
-    probabilities, vectors, centers = packed["posterior"]
-    _require(probabilities.shape == prior.pattern.rows.shape)
-    restored: Packed = {
-        "design": Design(**design | {"weights": weights, "powers": powers}),
-        "cases": cases,
-        "posterior": Posterior(Membership(prior.pattern, probabilities), vectors, centers),
-        "blur": None if packed["blur"] is None else Blur(*packed["blur"]),
-    }
-    return Evidence(**packed | restored)
+    design = Design(
+        **design
+        | {"weights": weights, "powers": {name: tuple(each) for name, each in design["powers"].items()}}
+    )
+    model = MatcherModel(specification, data, design, cases, packed["values"], packed["scores"])
+    return Matching(model, packed["centers"], packed["shares"])
+
+
+def _are_positions(positions: Tensor, limit: int) -> bool:
+    return positions.dtype == torch.long and bool(((positions >= 0) & (positions < limit)).all())
 
 
 def _tensors(value: Any, device: torch.device) -> Any:

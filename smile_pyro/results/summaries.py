@@ -8,17 +8,23 @@ import pandas as pd
 import torch
 
 from smile_pyro.distributions import FactorLikelihood, shards
-from smile_pyro.inference.estimate import Estimate
+from smile_pyro.inference.handlers import CompositeLoss
 from smile_pyro.inference.start.spectral import residual_variances
-from smile_pyro.models.joint.bound import Site, component_of, is_likelihood
 from smile_pyro.models.model import LOSSES
+from smile_pyro.models.sites import Site, component_of, is_likelihood
+from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.tables import to_numpy
 
 
 def parameters(estimate: Estimate) -> dict[str, Any]:
     """The values of the sites as NumPy. Sites named ``group/name`` are gathered in a dict."""
-    values = dict(estimate.values)
+    values, data = estimate.values | estimate.matcher_values, estimate.data
     values["concentration"] = values.pop("cluster_concentration")
+    deviations = [values.get(f"noise/{name}") for name in data.spans]
+    if all(each is not None and not each.dim() for each in deviations):
+        values["noise_covariance"] = data.isotropic(each**2 for each in deviations)  # type: ignore[operator]
+    elif "noise" not in values and data.defaults.noise_covariance is not None:
+        values["noise_covariance"] = data.defaults.noise_covariance
     gathered: dict[str, Any] = {}
     for name, value in values.items():
         group, _, member = name.partition("/")
@@ -30,28 +36,29 @@ def parameters(estimate: Estimate) -> dict[str, Any]:
 
 
 def _likelihoods(estimate: Estimate, *components: str) -> list[Site]:
-    sites = estimate.sites(components).values()
+    sites = estimate.trace(components=components).values()
     return [site for site in sites if is_likelihood(site) and component_of(site) in components]
 
 
 def losses(estimate: Estimate) -> dict[str, float]:
     """Minus the mean log-likelihood per source row, code or pair; for a composite, the paper's losses."""
-    model = replace(estimate.model, labeled=False, integrated=False)
-    num_codes, num_rows = model.sizes
-    counts = dict(
-        zip(LOSSES, (num_rows, num_codes, model.data.similar.count, model.data.related.count), strict=True)
-    )
+    data, is_composite = estimate.data, estimate.method == "composite"
+    rows = sum(each.count for each in data.sources.values())
+    counts = dict(zip(LOSSES, (rows, data.num_codes, data.similar.count, data.related.count), strict=True))
     # Pairs of weight 0 are left at even odds.
-    totals = {name: math.log(2) if counts[name] and name not in model.active else 0.0 for name in LOSSES}
-    for site in _likelihoods(replace(estimate, model=model), *LOSSES):
+    totals = {
+        name: math.log(2) if counts[name] and name not in estimate.components else 0.0 for name in LOSSES
+    }
+    for site in _likelihoods(estimate if is_composite else replace(estimate, method="svi"), *LOSSES):
         name, density = component_of(site), site["fn"]
         terms = -density.log_prob(site["value"])
-        if model.composite and isinstance(density, FactorLikelihood) and density.degrees_of_freedom is None:
+        if is_composite and isinstance(density, FactorLikelihood) and density.degrees_of_freedom is None:
             terms = density.squared_distance(site["value"]) / 2
-        divisor = model.normalizer(name, density) if model.composite else counts[name]
-        processes = 1 if name == "mixture" else shards.size()
-        totals[name] += processes * float(terms.sum(dtype=torch.float64) / divisor)
-    return {name: sum(shards.gather(total)) / shards.size() for name, total in totals.items()}
+        divisor = CompositeLoss(data, estimate.unit).divisor(site) if is_composite else counts[name]
+        totals[name] += float(terms.sum(dtype=torch.float64) / divisor) / (
+            shards.size() if name == "mixture" else 1
+        )
+    return {name: sum(shards.gather(total)) for name, total in totals.items()}
 
 
 def contributions(estimate: Estimate) -> pd.DataFrame:
@@ -59,7 +66,7 @@ def contributions(estimate: Estimate) -> pd.DataFrame:
 
     The evidence is how much likelier the source's rows are at the fitted vectors than at their opposites.
     """
-    data, vectors = estimate.model.data, estimate.values["embeddings"]
+    data, vectors = estimate.data, estimate.values["embeddings"]
     opposite = replace(estimate, values=estimate.values | {"embeddings": -vectors})
     evidence: dict[str, float] = {}
     for site, other in zip(_likelihoods(estimate, "sources"), _likelihoods(opposite, "sources"), strict=True):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from smile_pyro.distributions.search import nearest
 from smile_pyro.errors import InputError
-from smile_pyro.inference.estimate import Estimate
+from smile_pyro.results.estimate import Estimate
 
 
 def check_count(argument: str, value: object, least: int = 1) -> None:
@@ -42,7 +42,7 @@ def clusters(estimate: Estimate) -> pd.Series:
     """Each code's likeliest cluster."""
     assert estimate.label_logits is not None
     best = to_numpy(estimate.prior.pattern.argmax(estimate.label_logits))
-    return pd.Series(estimate.prior.names[best], estimate.model.data.dataset.codes, name="cluster")
+    return pd.Series(estimate.prior.names[best], estimate.data.dataset.codes, name="cluster")
 
 
 def membership(estimate: Estimate, top: int | None) -> pd.DataFrame:
@@ -51,7 +51,7 @@ def membership(estimate: Estimate, top: int | None) -> pd.DataFrame:
     if top is not None:
         check_count("top", top)
         entries = entries[entries.groupby("row").cumcount() < top]
-    codes, names = estimate.model.data.dataset.codes, estimate.prior.names
+    codes, names = estimate.data.dataset.codes, estimate.prior.names
     table = {"code": codes[entries["row"]], "cluster": names[entries["column"]]}
     return pd.DataFrame(table | {"probability": entries["probability"].to_numpy()})
 
@@ -59,7 +59,7 @@ def membership(estimate: Estimate, top: int | None) -> pd.DataFrame:
 def mapping(estimate: Estimate, runners_up: int) -> pd.DataFrame:
     """The likeliest anchored clusters of each unanchored code."""
     check_count("runners_up", runners_up, 0)
-    prior, entries, codes = estimate.prior, ranked_entries(estimate), estimate.model.data.dataset.codes
+    prior, entries, codes = estimate.prior, ranked_entries(estimate), estimate.data.dataset.codes
     is_new = entries["column"] >= prior.num_anchored
     new = np.bincount(entries["row"], entries["probability"] * is_new, len(codes)).clip(max=1)
     entries = entries[~is_new]

@@ -10,8 +10,8 @@ import pandas as pd
 from smile_pyro.data.checks.tables import Verbatim, clean_table
 from smile_pyro.errors import InputError
 from smile_pyro.formats.origin import examples, warn
-from smile_pyro.inference.estimate import Estimate
 from smile_pyro.results import tables
+from smile_pyro.results.estimate import Estimate
 
 OVERCONFIDENT = (
     "The probabilities of an uncalibrated point estimate are overconfident on real data. For ones to act on, "
@@ -25,17 +25,19 @@ FIRST_DAY = (
 
 def rests_on_prior(estimate: Estimate) -> bool:
     """Whether a study with a vocabulary has no outcome to learn from."""
-    fitted = estimate.prior.concepts is not None and estimate.prior.fitted_shares is None
-    return fitted and estimate.model.neighbors is not None and not len(estimate.evidence.cases.decided)
+    matching = estimate.matching
+    return (
+        estimate.prior.concepts is not None and matching is not None and not len(matching.model.cases.decided)
+    )
 
 
 def is_overconfident(estimate: Estimate) -> bool:
     """Whether the label probabilities are those of a point estimate that no held-out anchor has checked."""
-    return (
-        estimate.spread is None
-        and not estimate.model.specification.calibration
-        and not estimate.rounds("svi")
+    model = estimate.specification
+    checked = model.matcher or (
+        model.calibration and (model.learn_loadings or "power/sources" in estimate.values)
     )
+    return estimate.method in ("map", "composite") and not checked
 
 
 def judged_mappings(estimate: Estimate, truth: Any = None) -> pd.DataFrame:
@@ -55,9 +57,7 @@ def judged_mappings(estimate: Estimate, truth: Any = None) -> pd.DataFrame:
         truth = truth.drop(columns="kind", errors="ignore") if isinstance(truth, pd.DataFrame) else truth
     notes: list[str] = []
     try:
-        known = clean_table("anchors", Verbatim(truth), estimate.model.data.dataset.codes, notes).set_index(
-            "code"
-        )
+        known = clean_table("anchors", Verbatim(truth), estimate.data.dataset.codes, notes).set_index("code")
     except InputError as error:
         raise InputError(str(error).replace("anchors", "truth", 1)) from None
     notes = [note.replace("anchors", "truth", 1) for note in notes]
@@ -102,7 +102,7 @@ def entropy(estimate: Estimate) -> pd.Series:
     pattern = estimate.prior.pattern
     chances = pattern.softmax(estimate.label_logits.double())
     nats = tables.to_numpy(pattern.row_sum(-chances.xlogy(chances)))
-    return pd.Series(nats.clip(min=0), estimate.model.data.dataset.codes, name="entropy")
+    return pd.Series(nats.clip(min=0), estimate.data.dataset.codes, name="entropy")
 
 
 def review_queue(estimate: Estimate, threshold: float, top: int | None) -> pd.DataFrame:
@@ -114,9 +114,10 @@ def review_queue(estimate: Estimate, threshold: float, top: int | None) -> pd.Da
     if is_overconfident(estimate):
         warn([OVERCONFIDENT], stacklevel=4)
     queue = tables.mapping(estimate, 1)
-    data = estimate.model.data.dataset
+    data = estimate.data.dataset
     answered = [*data.unmatched["code"], *data.decisions["code"][data.decisions["decision"] == "ignore"]]
     queue = queue[(queue["probability"] < threshold) & ~queue.index.isin(answered)]
     best_answer = np.maximum(queue["probability"], queue["probability_new"]).to_numpy()
     queue = queue.iloc[np.argsort(best_answer, kind="stable")[:top]]
-    return data.features.loc[queue.index].join([queue, entropy(estimate)[queue.index]])
+    features = data.features.loc[queue.index].drop(columns=[*queue, "entropy"], errors="ignore")
+    return features.join([queue, entropy(estimate)[queue.index]])

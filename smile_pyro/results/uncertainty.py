@@ -16,11 +16,12 @@ from smile_pyro.data.checks.tables import pair_positions
 from smile_pyro.distributions import VonMisesFisher
 from smile_pyro.distributions.sparse import blocks
 from smile_pyro.errors import InputError
-from smile_pyro.inference.estimate import Estimate, Spread, isolated
-from smile_pyro.inference.guides import Guide
-from smile_pyro.models import Pairs, Related, Similar
-from smile_pyro.models.joint.bound import is_deterministic
+from smile_pyro.inference.guides import vectors_given
+from smile_pyro.inference.handlers import isolated
+from smile_pyro.models import Pairs
+from smile_pyro.models.sites import is_deterministic
 from smile_pyro.results import draws, scores
+from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.tables import check_count, to_numpy
 
 _POINTS = 1024  # of the quasi-Monte Carlo rule for a radius
@@ -37,30 +38,39 @@ def membership_matrix(estimate: Estimate) -> sparse.csr_array:
 
 
 def coassignment(estimate: Estimate, pairs: Any) -> pd.Series:
-    """The probability that the two codes of each row share a cluster."""
-    first, second = pair_positions(estimate.model.data.dataset.codes, pairs, "pairs")
+    """The probability that the two codes of each row share a cluster.
+
+    It is the share of the joint draws of the labels if there are some, which no swap of clusters' names changes.
+    Otherwise the codes are taken as independent.
+    """
+    first, second = pair_positions(estimate.data.dataset.codes, pairs, "pairs")
     matrix, shared = membership_matrix(estimate), np.empty(len(first))
-    for block in blocks(len(first), int(np.diff(matrix.indptr).max())):
-        shared[block] = matrix[first[block]].multiply(matrix[second[block]]).sum(1)
+    labels = None if estimate.label_draws is None else to_numpy(estimate.label_draws.T)
+    for block in blocks(len(first), int(np.diff(matrix.indptr).max()) if labels is None else labels.shape[1]):
+        if labels is None:
+            shared[block] = matrix[first[block]].multiply(matrix[second[block]]).sum(1)
+        else:
+            shared[block] = (labels[first[block]] == labels[second[block]]).mean(1)
     shared[first == second] = 1
     aligned = isinstance(pairs, pd.DataFrame) and len(pairs) == len(shared)
     return pd.Series(shared.clip(max=1), pairs.index if aligned else None, name="coassignment")
 
 
-def _posterior(estimate: Estimate, level: float, wanted: str) -> Spread:
-    if estimate.spread is None:
+def _require_posterior(estimate: Estimate, level: float, wanted: str) -> None:
+    if not estimate.has_spread:
         raise InputError(
             f'{wanted} needs a posterior, but this result holds point values. Fit with guide="meanfield".'
         )
     if not isinstance(level, Real) or not 0 < level < 1:
         raise InputError(f"level must lie strictly between 0 and 1, such as 0.9; it is {level!r}.")
-    return estimate.spread
 
 
 def center_radii(estimate: Estimate, level: float) -> pd.Series:
     """The angle around each centre, in degrees, that holds `level` of its posterior."""
-    concentration = _posterior(estimate, level, "A credible radius").center_concentration
-    radii = VonMisesFisher(estimate.values["centers"], concentration, False).angular_radius(float(level))
+    _require_posterior(estimate, level, "A credible radius")
+    radii = VonMisesFisher(estimate.values["centers"], estimate.center_concentration, False).angular_radius(
+        float(level)
+    )
     return pd.Series(
         np.degrees(to_numpy(radii.double())), estimate.prior.names.rename("cluster"), name="degrees"
     )
@@ -74,10 +84,10 @@ def embedding_radii(estimate: Estimate, level: float) -> pd.Series:
     ``cos t cos a + u sin t sin a``, where u is a coordinate of a uniform tangent. Three numbers thus make a
     draw at any rank, and one fixed set of Sobol points serves every code.
     """
-    _posterior(estimate, level, "A credible radius")
+    _require_posterior(estimate, level, "A credible radius")
     entries = membership_matrix(estimate)
     entries = sparse.csr_array(entries.multiply(entries > _NEGLIGIBLE))
-    for_label, log_angles, tangent = _rule(estimate.model.data.rank)
+    for_label, log_angles, tangent = _rule(estimate.data.rank)
     cosine, concentration = _mixture_components(estimate, entries)
     knot = (concentration.log1p() / _KNOT_STEP).clamp(max=_KNOTS - 1.001)
     cumulative, offsets = torch.as_tensor(np.r_[0, entries.data.cumsum()]), torch.as_tensor(entries.indptr)
@@ -90,16 +100,16 @@ def embedding_radii(estimate: Estimate, level: float) -> pd.Series:
         drawn = angle.cos() * along + tangent * angle.sin() * (1 - along.square()).sqrt()
         quantiles.append(np.quantile(drawn.numpy(), 1 - float(level), axis=1, method="hazen"))
     radii = np.degrees(np.arccos(np.concatenate(quantiles).clip(-1, 1)))
-    return pd.Series(radii, estimate.model.data.dataset.codes, name="degrees")
+    return pd.Series(radii, estimate.data.dataset.codes, name="degrees")
 
 
 def _mixture_components(estimate: Estimate, entries: sparse.csr_array) -> tuple[Tensor, Tensor]:
     """Of ``q(V | z)`` at each entry: the cosine of its mode with the code's vector, and its concentration."""
     rows, labels = (estimate.prior.anchor.new_tensor(each) for each in entries.nonzero())
-    guide, vectors, parts = Guide(estimate), estimate.values["embeddings"], []
+    vectors, parts = estimate.values["embeddings"], []
     with isolated(0), torch.no_grad():
         for block in blocks(len(rows), vectors.shape[1]):
-            given = guide.vectors_given(labels[block], rows[block])
+            given = vectors_given(estimate, labels[block], rows[block])
             chord = (given.loc - vectors[rows[block]]).norm(dim=1).double()  # exact at small angles too
             parts.append(torch.stack([(1 - chord.square() / 2).clamp(min=-1), given.concentration.double()]))
     cosine, concentration = torch.cat(parts, 1).cpu()
@@ -125,20 +135,20 @@ def score_intervals(
     estimate: Estimate, by: str, pairs: Any, level: float, count: int, seed: int
 ) -> pd.DataFrame:
     """The median and the central interval of each pair's score over draws from the posterior."""
-    _posterior(estimate, level, "An interval")
+    _require_posterior(estimate, level, "An interval")
     check_count("draws", count, 2)
     seed, component, like = draws.check_seed(seed), scores.KINDS[by], estimate.prior.anchor
-    first, second = pair_positions(estimate.model.data.dataset.codes, pairs, "pairs")
+    first, second = pair_positions(estimate.data.dataset.codes, pairs, "pairs")
     relation = scores.relation_numbers(estimate, component, pairs)
     rows, drawn = like.new_tensor(np.union1d(first, second)), np.empty((count, len(first)), np.float32)
     estimate, pattern = _with_coefficients(estimate, component), estimate.prior.pattern
-    built_in = type(getattr(estimate.model.specification, component)) in (Similar, Related)
-    ends = np.searchsorted(to_numpy(rows), [first, second]) if built_in else np.array([first, second])
+    by_cosine = component in estimate.scored_by_cosine
+    ends = np.searchsorted(to_numpy(rows), [first, second]) if by_cosine else np.array([first, second])
     with isolated(seed), torch.no_grad():
         for row, values in zip(drawn, draws.draw_values(estimate, count, rows), strict=True):
             sites = draws.sites_at(estimate, values, component)
             values |= {name: site["value"] for name, site in sites.items() if is_deterministic(site)}
-            if built_in:  # its score reads no vector but the pair's
+            if by_cosine:  # its score reads no vector but the pair's
                 at_draw = replace(estimate, values=values | {"embeddings": values["embeddings"][rows]})
             else:
                 certain = pattern.columns == values.pop("labels")[pattern.rows]
@@ -151,7 +161,7 @@ def score_intervals(
 
 def _with_coefficients(estimate: Estimate, component: str) -> Estimate:
     """Leave a fitted component one pair: enough for it to state its coefficients, after `assign` too."""
-    matrix, fitted = estimate.values.get(f"{component}_matrix"), getattr(estimate.model.data, component)
+    matrix, fitted = estimate.values.get(f"{component}_matrix"), getattr(estimate.data, component)
     if matrix is not None and not matrix.any():
         return estimate
     zero = estimate.prior.anchor.new_zeros(1)

@@ -70,7 +70,8 @@ def clean_table(
         return _empty(name).copy()
     required = [column for column in COLUMNS[name] if column not in _OPTIONAL]
     if isinstance(given, pd.Series) and name in ("anchors", "features"):
-        column = "category" if name == "features" and given.name == "category" else COLUMNS[name][1]
+        is_covariate = isinstance(given.name, str) and pd.api.types.is_numeric_dtype(given)
+        column = given.name if name == "features" and (given.name == "category" or is_covariate) else COLUMNS[name][1]
         given = given.to_frame(column).rename_axis(index=["code"] * given.index.nlevels)
     elif name == "unmatched" and isinstance(given, pd.Series | pd.Index | list | tuple):
         given = pd.DataFrame({"code": list(given)}, dtype=object)
@@ -157,6 +158,9 @@ def _used_columns(name: str, table: pd.DataFrame, origin: Origin, *, from_file: 
             origin.note(f"the descriptions were taken from a column of another name ({quote(column)}).")
             table = table.rename(columns={column: "description"})
     taken = [*COLUMNS[name], *_IF_GIVEN.get(name, [])]
+    if name == "features":  # a likelihood of the user's may read any column of numbers
+        others = [column for column in table if column not in taken and not UNNAMED.fullmatch(column)]
+        taken += [column for column in others if _as_numbers(table[column]) is not None]
     unused = [
         column
         for column in table
@@ -166,13 +170,25 @@ def _used_columns(name: str, table: pd.DataFrame, origin: Origin, *, from_file: 
     ]
     if unused:
         message = f"set aside {count(len(unused), 'column')} that this table does not take"
-        fix = f"It takes {', '.join(taken)}."
+        fix = f"It takes {', '.join(taken)}{', and any column of numbers' * (name == 'features')}."
         if name == "candidates" or ("label" in taken and "label" not in table):
             message = f"every pair is taken as positive; {message}"
             fix = "If one holds labels, "
             fix += "rename it to label." if "label" in taken else "keep only the rows that are proposals."
         origin.note(f"{message} ({examples(unused, 20)}). {fix}")
     return table.loc[:, [column for column in taken if column in table]].copy(deep=False)
+
+
+def _as_numbers(column: pd.Series) -> pd.Series | None:
+    """A column as floats, with NaN for a blank. None if it is all blank, or holds anything else."""
+    if pd.api.types.is_numeric_dtype(column):
+        numbers = column.astype(float)
+    else:
+        text = as_stripped(column)
+        numbers = pd.to_numeric(text, errors="coerce").astype(float)
+        if (numbers.isna() & ~text.str.lower().isin(["", "na", "nan"])).any():
+            return None
+    return numbers if numbers.notna().any() else None
 
 
 def _is_filler(column: pd.Series) -> bool:
@@ -252,6 +268,8 @@ def _features(table: pd.DataFrame, origin: Origin, codes: pd.Index) -> pd.DataFr
         clean[column] = as_stripped(table.get(column, pd.Series("", index=table.index)))
     if "count" in table:
         clean["count"] = as_counts(table["count"], origin)
+    for column in table.columns.difference(clean.columns, sort=False):
+        clean[column] = _as_numbers(table[column])
     clean, (found,) = _known(clean, origin, codes)
     return _once(clean, found, list(clean)[1:], origin).set_index("code")
 

@@ -1,1 +1,1 @@
-"""Everything before the rounds: the spectral estimate, seeding and the held-out choices."""
+"""Everything before a method's rounds: the settings, the space, the clusters and the likelihoods' sites."""

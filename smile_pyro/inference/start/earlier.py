@@ -1,19 +1,28 @@
-"""Start from an earlier fit: take its settings, turn the new space onto its space, and reuse its values."""
+"""Start from an earlier fit: take its settings and its values, and its space too if little has changed."""
 
 from dataclasses import replace
 
+import pandas as pd
 import torch
 
+from smile_pyro.data.dataset import Dataset
+from smile_pyro.distributions import shards
 from smile_pyro.errors import InputError
-from smile_pyro.inference.estimate import Estimate
-from smile_pyro.models import Related, Similar, SmileModel
+from smile_pyro.inference.posterior import Posterior
+from smile_pyro.models import Observations, SmileModel
+from smile_pyro.models.model import PAIRS
+from smile_pyro.models.sites import Values
 
-_OF_THE_SPACE = ("embeddings", "centers", "sizes", "concentration", "noise", "loadings/")
+# Of the decided codes since the last full fit. Held-out anchors keep the neighbours that they had then, and
+# past this the open codes have so many more that probabilities come out too high.
+_GROWTH = 0.05
+_SPACE_SETTINGS = ("sources", "shrinkage", "learn_loadings", "normalize", "center", "calibration")
+_SPACE_SITES = ("noise", "loading")  # how their names begin
 
 
-def inherit(model: SmileModel, earlier: Estimate) -> SmileModel:
-    """Fill in the open settings that held-out anchors and pairs chose before. Clusters are counted afresh."""
-    before = earlier.model.specification
+def inherit(model: SmileModel, earlier: Posterior) -> SmileModel:
+    """Fill in the open settings that held-out anchors chose before. Clusters are counted afresh."""
+    before = earlier.specification
     if model.composite != before.composite:
         raise InputError("start and model must both be the paper's model, or neither. Leave start out.")
     if model.rank not in (None, before.rank):
@@ -21,44 +30,102 @@ def inherit(model: SmileModel, earlier: Estimate) -> SmileModel:
     names = ["rank", "shrinkage", "learn_loadings"]
     names += ["center"] if model.learn_loadings in (None, before.learn_loadings) else []
     settings = {name: getattr(before, name) for name in names if getattr(model, name) is None}
-    if model.neighbors is None and model.calibration is None and before.neighbors:
+    if model.matcher is None and model.calibration is None and before.matcher:
         settings["calibration"] = True
-    for name, kind in (("similar", Similar), ("related", Related)):
-        own, old = getattr(model, name), getattr(before, name)
-        if type(own) is type(old) is kind and own.scale is None and name in earlier.model.active:
-            settings[name] = replace(own, scale=old.scale)
-    return replace(model, **settings)
+    return model.replace(**settings)
 
 
-def reopened(earlier: Estimate) -> SmileModel:
+def reopened(earlier: Posterior) -> SmileModel:
     """The earlier model for data that have changed: with more clusters, perhaps, or with a first anchor."""
-    model = earlier.model.specification.replace(num_clusters=None)
-    if earlier.prior.num_anchored or model.composite:
-        return model
-    return replace(model, neighbors=None, calibration=None)
-
-
-def turned_onto(estimate: Estimate, earlier: Estimate) -> Estimate:
-    """Rotate a first estimate onto the earlier one. Values in that frame can then start its other sites."""
-    rows, old_rows = _shared(estimate, earlier)
-    vectors = estimate.values["embeddings"]
-    old = {name: each.to(vectors) for name, each in earlier.values.items()}
-    left, _, right = torch.linalg.svd(vectors[rows].T @ old["embeddings"][old_rows])
-    turned = {
-        name: each @ left @ right if name == "embeddings" or name.startswith("loadings/") else each
-        for name, each in estimate.values.items()
-    }
-    return replace(
-        estimate,
-        values=turned,
-        suggested={name: each for name, each in old.items() if not name.startswith(_OF_THE_SPACE)},
-        roots={name: each.to(vectors.device) for name, each in earlier.roots.items() if each.dim()},
+    model = earlier.specification.replace(num_clusters=None)
+    return (
+        model
+        if earlier.prior.num_anchored or model.composite
+        else model.replace(matcher=None, calibration=None)
     )
 
 
-def _shared(estimate: Estimate, earlier: Estimate) -> tuple[torch.Tensor, torch.Tensor]:
-    codes = earlier.model.data.dataset.codes.get_indexer(estimate.model.data.dataset.codes)
-    old_rows = estimate.prior.anchor.new_tensor(codes)
+def suggestions(earlier: Posterior) -> Values:
+    """The earlier values that can start a site: all but those of the space and of each cluster."""
+    of_clusters = [name for name, each in earlier.values.items() if each.shape[:1] == (len(earlier.prior),)]
+    fresh = (*_SPACE_SITES, "embeddings", "concentration", "new_share")
+    return {
+        name: each
+        for name, each in earlier.values.items()
+        if not name.startswith(fresh) and name not in of_clusters
+    }
+
+
+def turned_onto(space: Posterior, earlier: Posterior) -> Posterior:
+    """Rotate a new space onto the earlier one, so that values in that frame can start its other sites."""
+    old_rows = space.prior.anchor.new_tensor(earlier.data.dataset.codes.get_indexer(space.data.dataset.codes))
     if (old_rows >= 0).sum() * 2 < len(old_rows):
         raise InputError("start holds under half of the codes of data. Give a fit of this study, or none.")
-    return (old_rows >= 0).nonzero()[:, 0], old_rows[old_rows >= 0]
+    vectors, old = space.values["embeddings"], earlier.values["embeddings"].to(space.values["embeddings"])
+    left, _, right = torch.linalg.svd(vectors[old_rows >= 0].T @ old[old_rows[old_rows >= 0]])
+    names = [name for name in space.values if name == "embeddings" or name.startswith("loadings/")]
+    turned = {name: space.values[name] @ (left @ right) for name in names}
+    return replace(space.with_values(turned), directions=turned["embeddings"])
+
+
+def decided(data: Dataset) -> int:
+    """The number of codes that are anchored, or known to have no match."""
+    return len(data.anchors) + len(data.unmatched)
+
+
+def can_keep_space(
+    earlier: Posterior, data: Dataset, model: SmileModel, like: torch.Tensor, at_full_fit: int
+) -> bool:
+    """Whether the held space of `earlier`, and its held-out anchors, serve `model` and `data` too."""
+    model, before, old = inherit(model, earlier), earlier.specification, earlier.data.dataset
+    model = model.replace(
+        sources=model.filled_in(earlier.data.defaults).sources, calibration=model.calibration
+    )
+    vectors = earlier.values["embeddings"]
+    same_model = (
+        all(getattr(model, name) == getattr(before, name) for name in _SPACE_SETTINGS)
+        and model.weights.get("sources") == before.weights.get("sources")
+        and not any(name.startswith(_SPACE_SITES) for name in (*model.priors, *before.priors))
+        and (vectors.dtype, vectors.device) == (like.dtype, like.device)
+    )
+    return (
+        same_model
+        and bool(before.matcher and model.matcher is not False)
+        and "concentration" in earlier.held  # it records the signal of the space
+        and shards.size() == 1
+        and data.vocabulary is None
+        and old.vocabulary is None
+        and decided(data) <= (1 + _GROWTH) * at_full_fit
+        and data.features["category"].equals(old.features["category"])
+        and data.anchors.reindex(old.anchors.index).equals(old.anchors)
+        and _soft_prior(data).equals(_soft_prior(old))
+        and data.candidates.equals(old.candidates)
+        and list(data.sources) == list(old.sources)
+        and all(table.equals(old.sources[name]) for name, table in data.sources.items())
+    )
+
+
+def kept_space(earlier: Posterior, model: SmileModel, data: Observations) -> Posterior:
+    """The earlier space in place of `first_space`, with the sources as it prepared them."""
+    assert earlier.directions is not None
+    old = earlier.data
+    pairs = {
+        name: getattr(old, name)
+        for name in PAIRS
+        if getattr(data.dataset, name).equals(getattr(old.dataset, name))
+    }
+    data = replace(data, rank=old.rank, sources=old.sources, memo=old.memo, defaults=old.defaults, **pairs)
+    kept = {
+        *earlier.free_sites(["sources"]),
+        *(name for name in earlier.held if name.startswith(_SPACE_SITES)),
+    }
+    values = {name: earlier.values[name] for name in (*kept, "concentration")} | {
+        "embeddings": earlier.directions
+    }
+    held = (earlier.held & values.keys()) - model.priors.keys()
+    return Posterior(model, data, "map", values, frozenset(held), directions=earlier.directions)
+
+
+def _soft_prior(data: Dataset) -> pd.DataFrame:
+    """The prior without the rejections, which only take a cluster off a list."""
+    return data.prior[data.prior["probability"] > 0].reset_index(drop=True)

@@ -6,28 +6,32 @@ mapped against all the other anchors, and a code of a hidden cluster against all
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from smile_pyro.inference.density import unit
-from smile_pyro.inference.labels.neighborhood import Reference
+from smile_pyro.distributions.conjugate import unit
+from smile_pyro.distributions.search import nearest
 from smile_pyro.inference.start.spectral import (
     Spectrum,
     decompose,
     noise_covariance,
     project,
+    total_covariance,
     within_covariance,
 )
 from smile_pyro.models import Observations
+from smile_pyro.models.prior import ClusterPrior
 
 LEAST_HELD_OUT = 20  # anchors that share a cluster, below which rules stand in for held-out scores
 _FOLDS, _SHRINKAGE_FOLDS, _FOLD_SIZE, _ENOUGH = 7, 2, 1000, 2000
+_RIVALS = 16
 _SHRINKAGES = (1.0, 0.6, 0.3, 0.1)
 
 
 class Folds:
-    """The folds.
+    """The folds. They go by the names of the codes, so neither row order nor the seed changes them.
 
     Attributes
     ----------
@@ -35,11 +39,11 @@ class Folds:
         By fold, the positions of its anchors that share a cluster, and of the anchors of its hidden clusters.
     """
 
-    def __init__(self, data: Observations, total: Tensor, seed: int, rank: int | None = None) -> None:
-        self.data, self.total, self._rank, anchor = data, total, rank, data.prior.anchor
-        codes = (anchor >= 0).nonzero()[:, 0]
+    def __init__(self, data: Observations, rank: int | None = None) -> None:
+        self.data, self._rank, anchor, by_name = data, rank, data.prior.anchor, data.name_order.argsort()
+        codes = by_name[anchor[by_name] >= 0]
         shared = data.prior.anchor_counts[anchor[codes]] > 1
-        generator, count = torch.Generator().manual_seed(seed), max(_FOLDS, len(codes) // _FOLD_SIZE)
+        generator, count = torch.Generator().manual_seed(0), max(_FOLDS, len(codes) // _FOLD_SIZE)
         single, whole = (
             torch.randperm(size, generator=generator).to(anchor.device) % count
             for size in (len(codes), data.prior.num_anchored)
@@ -52,6 +56,11 @@ class Folds:
         self._plenty, self._size = int(shared.sum()) >= 10 * LEAST_HELD_OUT, math.ceil(len(codes) / count)
         self._within: dict[int, Tensor] = {}
         self._spectra: dict[tuple[int, float], Spectrum] = {}
+
+    @cached_property
+    def total(self) -> Tensor:
+        """The second moments of all the sources' columns."""
+        return total_covariance(self.data)
 
     def spectrum(self, fold: int, shrinkage: float) -> Spectrum:
         """The spectrum without a fold. One variance per source gains nothing from a fold."""
@@ -72,9 +81,7 @@ class Folds:
         for fold, held in enumerate(self.single[: folds or math.ceil(_FOLD_SIZE / self._size)]):
             spectrum = self.spectrum(fold, shrinkage)
             evidence = project(self.data, spectrum.axes[:, : max(ranks)], spectrum.noise, prior.anchor >= 0)
-            margins.append(
-                torch.stack([_margins(Reference(unit(evidence[:, :r]), prior), held) for r in ranks])
-            )
+            margins.append(torch.stack([_margins(unit(evidence[:, :rank]), prior, held) for rank in ranks]))
         return torch.stack([_best_loss(each) for each in torch.cat(margins, 1)])
 
     def best_shrinkage(self, ranks: Sequence[int]) -> float:
@@ -95,11 +102,15 @@ def within_noise(losses: Tensor, best: Tensor, errors: float = 1.0) -> Tensor:
     return excess.mean(-1) <= errors * excess.std(-1) / excess.shape[-1] ** 0.5
 
 
-def _margins(reference: Reference, held: Tensor) -> Tensor:
-    """Each rival centre's cosine less that of the anchor's own cluster without it."""
-    cases = reference.by_center(held)
-    cosines = reference.cosines(reference.directions[held], cases.clusters, reference.prior.anchor[held])[0]
-    return (cosines - cosines[:, :1]).masked_fill(~cases.valid, -torch.inf)[:, 1:]
+def _margins(directions: Tensor, prior: ClusterPrior, held: Tensor) -> Tensor:
+    """The cosine of some anchors to the nearest rival centres, less that to their own cluster without them."""
+    anchors, own, queries = (prior.anchor >= 0).nonzero()[:, 0], prior.anchor[held], directions[held]
+    sums = queries.new_zeros(prior.num_anchored, queries.shape[1]).index_add(
+        0, prior.anchor[anchors], directions[anchors]
+    )
+    category, apart = prior.cluster_category[: len(sums)], (own, torch.arange(len(sums), device=own.device))
+    rivals = nearest(queries, unit(sums), min(_RIVALS, len(sums)), category[own], category, apart)[0]
+    return rivals - (queries * unit(sums[own] - queries)).sum(1, keepdim=True)
 
 
 def _best_loss(margins: Tensor) -> Tensor:

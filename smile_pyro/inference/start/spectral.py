@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from smile_pyro.distributions import shards
+from smile_pyro.distributions.conjugate import unit
 from smile_pyro.distributions.sparse import blocks
-from smile_pyro.inference.density import unit
-from smile_pyro.inference.labels.directions import gaussian_directions
-from smile_pyro.models.joint.bound import Values
+from smile_pyro.inference.directions import gaussian_directions
 from smile_pyro.models.observations import Observations, Source
+from smile_pyro.models.sites import Values
 
 LEAST_FREEDOM = 8  # anchors beyond the first of each cluster, below which a source's scatter is not used
 _COMPLETE, _ENOUGH_ANCHORS = 0.9, 100_000
@@ -252,8 +252,15 @@ def residual_variances(data: Observations, embeddings: Tensor) -> tuple[Values, 
     return loadings, torch.stack(variances)
 
 
-def spectral_start(data: Observations, spectrum: Spectrum, *, learned: bool, anchored_noise: bool) -> Values:
-    """Starting values, by site name, for the vectors and for every form of `Sources`.
+def has_scatter(data: Observations) -> bool:
+    """Whether enough anchors share a cluster for their scatter to be the noise."""
+    return bool((data.prior.anchor_counts - 1).relu().sum() >= LEAST_FREEDOM)
+
+
+def start(
+    data: Observations, spectrum: Spectrum, learned: bool, anchored_noise: bool
+) -> tuple[Values, Tensor]:
+    """Starting values for the vectors and for the sites of every form of `Sources`, and the noise covariance.
 
     Parameters
     ----------
@@ -272,12 +279,8 @@ def spectral_start(data: Observations, spectrum: Spectrum, *, learned: bool, anc
     else:
         noise = data.isotropic(variances)
     sizes = data.tensor([source.count for source in data.sources.values()])
-    values = {
-        "embeddings": embeddings,
-        "noise_covariance": noise,
-        "noise": (sizes @ variances / sizes.sum()).sqrt(),
-    }
+    values = {"embeddings": embeddings, "noise": (sizes @ variances / sizes.sum()).sqrt()}
     for (name, span), variance in zip(data.spans.items(), variances, strict=True):
         values[f"loadings/{name}"] = regressed[name] if learned else stacked[span]
         values[f"noise/{name}"] = variance.sqrt()
-    return values
+    return values, noise

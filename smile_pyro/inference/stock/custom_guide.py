@@ -4,6 +4,7 @@ import copy
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,10 +17,11 @@ from pyro.poutine.guide import GuideMessenger
 from torch import Tensor
 
 from smile_pyro.errors import InputError
-from smile_pyro.inference.estimate import Estimate
-from smile_pyro.inference.stock.coordinates import Coordinates, sample_sites
-from smile_pyro.models.joint.bound import Site, Values, component_of, log_density
-from smile_pyro.models.joint.handlers import whole_plates
+from smile_pyro.inference.fitted_model import FittedModel
+from smile_pyro.inference.posterior import Posterior
+from smile_pyro.inference.stock.standardized import sample_sites, standardized
+from smile_pyro.models.sites import Site, Values, component_of, log_density
+from smile_pyro.models.subsampling import run_whole
 
 _AUTOMATIC = (AutoGuide, GuideMessenger)
 _FORMS = (
@@ -54,46 +56,54 @@ def _arguments(guide: Any) -> dict[str, bool]:
 
 
 class CustomGuide:
-    """A guide of every site of ``estimate.model``. It takes no arguments and uses no global parameters.
+    """A guide of every site of `model`. It takes no arguments and uses no global parameters.
 
     A hand-written guide states sites of the model itself. An autoguide is built on the same model in
-    `Coordinates`, where every site is real and starts at 0. A site that neither states keeps its value if the
-    estimate holds it, and otherwise gets independent normal offsets.
+    `standardized` coordinates, where every site is real and starts at 0. A site that neither states keeps its value if the
+    posterior holds it, and otherwise gets independent normal offsets.
 
     Attributes
     ----------
+    model : FittedModel
     parameters : dict of Tensor
         The unconstrained leaves that training moves.
     standardized : set of str
-        Those of them that are in `Coordinates`.
+        Those of them that are in standardised coordinates.
     points : set of str
         The sites that have no spread.
     """
 
-    def __init__(self, estimate: Estimate, guide: Callable[..., Any]) -> None:
-        self.estimate, self.sites = estimate, sample_sites(estimate)
-        self._compose(guide, estimate.held)
+    def __init__(self, posterior: Posterior, guide: Callable[..., Any]) -> None:
+        self.posterior, self.sites, self._training = posterior, sample_sites(posterior), True
+        mixture = {name for name, site in self.sites.items() if component_of(site) == "mixture"}
+        self._compose(guide, posterior.held)
         if "embeddings" in self.points:  # a concentration fitted to point vectors grows without limit
-            mixture = {name for name, site in self.sites.items() if component_of(site) == "mixture"}
-            self._compose(guide, estimate.held | (mixture - {"embeddings", "centers"}))
+            self._compose(guide, posterior.held | (mixture - {"embeddings", "centers"}))
 
     def _compose(self, guide: Callable[..., Any], held: frozenset[str]) -> None:
         self._store: Any = {"params": {}, "constraints": {}}
         self._written: Callable[[], Any] = dict
         self._automatic: Callable[[], Any] = dict
-        self.points: set[str] = set()
+        self.sites, self.points = sample_sites(self.posterior), set[str]()
         with self._private(), poutine.block():
             if not takes_model(guide):
-                self._written = self._bind(guide)
+                self._written = partial(run_whole, self._bind(guide), latent=True)
             stated = _draws(self._written)
             self._check_stated(guide, stated)
             own = set(pyro.get_param_store().keys())
             free = {name: site for name, site in self.sites.items() if name not in {*held, *stated}}
-            self._coordinates = Coordinates(self.estimate, free)
+            self._coordinates = standardized(self.posterior, free)
             if takes_model(guide):
                 self._automatic = self._build(guide)
             first, second = self._draw(), self._draw()
         self.points = {name for name in self.sites if torch.equal(first[name], second[name])}
+        # A held site that a written guide states is held no longer. The components' params do not move.
+        params = self.posterior.values.keys() - self.sites.keys()
+        self.model = FittedModel(replace(self.posterior, held=frozenset((held - stated.keys()) | params)))
+        self.sites = {
+            name: site for name, site in self.sites.items() if name not in self.model.posterior.held
+        }
+        self.points &= self.sites.keys()
         self.parameters: dict[str, Tensor] = self._store["params"]
         self.standardized = set(self.parameters) - own
 
@@ -107,8 +117,8 @@ class CustomGuide:
         return built
 
     def _bind(self, guide: Callable[..., Any]) -> Callable[[], Any]:
-        start = {name: value.clone() for name, value in self.estimate.values.items()}
-        offered = {"data": self.estimate.model.data, "start": start}
+        start = {name: value.clone() for name, value in self.posterior.values.items()}
+        offered = {"data": self.posterior.data, "start": start}
         arguments = {name: offered[name] for name in _arguments(guide) if name in offered}
         if not isinstance(guide, torch.nn.Module):
             return partial(guide, **arguments)
@@ -145,7 +155,6 @@ class CustomGuide:
         with (
             pyro.settings.context(module_local_params=False),
             pyro.get_param_store().scope(self._store),
-            whole_plates(self.estimate.model.data),
         ):
             yield
 
@@ -155,8 +164,8 @@ class CustomGuide:
             name: pyro.sample(name, dist.Normal(0 * origin, 1e-3).to_event(origin.dim()).mask(False))
             for name, origin in self._coordinates.origin.items()
         }
-        values, extra = self._coordinates(offsets)
-        sites = self.estimate.model.trace(self.estimate.values | values)
+        values, extra = self._coordinates.with_jacobian(offsets)
+        sites = self.posterior.trace(values)
         pyro.factor("log_density", extra + sum(log_density(site) for site in sites.values()))
 
     def _offsets(self) -> Values:
@@ -176,7 +185,9 @@ class CustomGuide:
         values = {name: site["value"] for name, site in _draws(self._written).items() if name in self.sites}
         with poutine.block(), poutine.trace() as tracer:
             offsets = self._offsets()
-        implied, extra = self._coordinates(offsets, self.points)
+        # A point has no Jacobian, so that its optimum is the mode of the value and not of the offset.
+        spread = {name: each for name, each in offsets.items() if name not in self.points}
+        implied, extra = self._coordinates.values(offsets), self._coordinates.with_jacobian(spread)[1]
         log_offsets = sum(site["fn"].log_prob(site["value"]).sum() for site in _latent(tracer.trace).values())
         pyro.factor("log_guide", log_offsets - extra, has_rsample=True)
         for name, site in self.sites.items():
@@ -185,9 +196,14 @@ class CustomGuide:
                     for frame in site["cond_indep_stack"]:
                         if frame.vectorized:  # with no size, so that the user may enter the same plate
                             stack.enter_context(pyro.plate(frame.name, dim=frame.dim))
-                    value = implied.get(name, self.estimate.values[name])
+                    value = implied.get(name, self.posterior.values[name])
                     values[name] = pyro.sample(name, dist.Delta(value, event_dim=site["fn"].event_dim))
         return values
+
+    def finished(self) -> "CustomGuide":
+        """End the training, so that draws carry no gradient."""
+        self._training = False
+        return self
 
     def __call__(self) -> Values:
         """State every latent site, and return the values."""
@@ -196,7 +212,7 @@ class CustomGuide:
                 "A guide that fit(guide=...) trained draws one particle at a time. Leave parallel and "
                 "vectorize_particles off, or train a guide on reparameterize(result.model)."
             )
-        with self._private(), poutine.block(hide_types=["param"]):
+        with self._private(), poutine.block(hide_types=["param"]), torch.set_grad_enabled(self._training):
             return {name: value.clone() for name, value in self._draw().items()}
 
 

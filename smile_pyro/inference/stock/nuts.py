@@ -1,12 +1,10 @@
 """One Markov chain on the joint density of the model: NUTS, and Metropolis steps for labels that need them.
 
-A label that only the mixture reads is summed out exactly. Similar pairs tie labels to each other, so the sum
-over those has no closed form, and the expected centre that a point estimate uses is not the model. Such
-labels stay in the state of the chain.
+A label that only the mixture reads is summed out exactly. One that a likelihood reads too, as similar pairs
+do, is tied: it stays in the state of the chain.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -14,11 +12,11 @@ from pyro.infer import NUTS
 from torch import Tensor
 
 from smile_pyro.distributions import Membership
-from smile_pyro.inference.density import Density
-from smile_pyro.inference.estimate import Estimate
-from smile_pyro.inference.stock.coordinates import Coordinates
-from smile_pyro.models.joint.bound import Site, Values, log_density
-from smile_pyro.models.model import COMPONENTS
+from smile_pyro.inference.density import by_component
+from smile_pyro.inference.label_terms import label_log_likelihoods
+from smile_pyro.inference.posterior import Posterior
+from smile_pyro.inference.stock.standardized import standardized
+from smile_pyro.models.sites import Site, Values
 
 _FIRST_STEP = 0.3
 _DEEPEST_TREE = 7
@@ -41,28 +39,28 @@ class Draw(NamedTuple):
     step_size: float
 
 
-def tied_labels(estimate: Estimate) -> Tensor:
+def tied_labels(posterior: Posterior) -> Tensor:
     """Mask of the codes whose label is uncertain and cannot be summed out."""
-    mixture, vectors = estimate.mixture(), estimate.values["embeddings"]
-    uncertain = estimate.prior.pattern.offsets.diff() > 1
-    if estimate.model.weight("mixture") != 1:  # the power of a sum is not the sum of the powers
-        return uncertain
-    leaf = mixture.responsibilities(vectors).average(mixture.centers).detach().requires_grad_()
-    model = replace(estimate.model, labeled=True)
-    density = Density(model, estimate.values, COMPONENTS, membership=mixture.responsibilities(vectors))
-    return uncertain & torch.autograd.grad(density({"code_centers": leaf}), leaf)[0].ne(0).any(1)
+    pattern = posterior.prior.pattern
+    if posterior.power("mixture") != 1:  # the power of a sum is not the sum of the powers
+        return pattern.offsets.diff() > 1
+    terms = [each.abs() for each in label_log_likelihoods(posterior, pattern).values()]
+    return pattern.row_sum(sum(terms, torch.zeros_like(posterior.membership.probabilities))) > 0
 
 
 class Chain:
-    """A chain over `sites` and the labels. The model's other sites keep the estimate's values."""
+    """A chain over `sites` and the labels. The model's other sites keep the posterior's values."""
 
-    def __init__(self, estimate: Estimate, sites: Mapping[str, Site]) -> None:
-        self.estimate, self.model = estimate, replace(estimate.model, labeled=True)
-        self.coordinates, self.tied = Coordinates(estimate, sites), tied_labels(estimate)
-        self.labels = estimate.mixture().labels_given(estimate.values["embeddings"]).sample()
+    def __init__(self, posterior: Posterior, sites: Mapping[str, Site]) -> None:
+        self.posterior, self.coordinates, self.tied = (
+            posterior,
+            standardized(posterior, sites),
+            tied_labels(posterior),
+        )
+        self.labels = posterior.mixture().labels_given(posterior.values["embeddings"]).sample()
 
     def run(self, warmup: int, draws: int, target_acceptance: float) -> Iterator[Draw]:
-        """Yield every state, the warm-up's included. The start is a standard deviation off the estimate."""
+        """Yield every state, the warm-up's included. The start is a standard deviation off the fit."""
         size = sum(origin.numel() for origin in self.coordinates.origin.values())
         state = {"offsets": torch.randn(size, dtype=torch.float64, device=self.labels.device)}
         kernel = NUTS(
@@ -85,21 +83,15 @@ class Chain:
             yield Draw(values | {"labels": self.labels}, membership, diverging, kernel.step_size)
 
     def _values(self, flat: Tensor) -> tuple[Values, Tensor]:
-        origins = self.coordinates.origin
-        parts = flat.to(self.estimate.values["embeddings"]).split([each.numel() for each in origins.values()])
-        return self.coordinates(
-            {name: part.view_as(origins[name]) for name, part in zip(origins, parts, strict=True)}
+        return self.coordinates.with_jacobian(
+            self.coordinates.split(flat.to(self.posterior.values["embeddings"]))
         )
 
     def _log_density(self, values: Values, labels: Tensor) -> Tensor:
-        """The joint log density, summed over the labels that are not tied."""
-        if not self.tied.any():
-            membership = Membership.from_labels(labels, self.estimate.values["centers"])
-            sites = self.model.trace(self.estimate.values | values, membership=membership)
-        else:
-            sites = self.model.trace(self.estimate.values | values | {"labels": labels})
-            sites["labels"] = {**sites["labels"], "mask": self.tied}
-        return torch.stack([log_density(site) for site in sites.values()]).sum()
+        """The joint log density, summed over the labels that are not tied: p(V) is p(V, z) / p(z | V)."""
+        parts = by_component(self.posterior, self.posterior.trace(values | {"labels": labels}))
+        given = self.posterior.mixture(values).labels_given(values["embeddings"])
+        return torch.stack(list(parts.values())).sum() - given.log_prob(labels)[~self.tied].sum()
 
     def _potential(self, state: Values) -> Tensor:
         values, extra = self._values(state["offsets"])
@@ -107,8 +99,7 @@ class Chain:
 
     def _update_labels(self, values: Values) -> Membership:
         """Draw each label given its vector. A tied one is only a proposal, which the pairs may refuse."""
-        current = replace(self.estimate, values=self.estimate.values | values)
-        given = current.mixture().labels_given(current.values["embeddings"])
+        given = self.posterior.mixture(values).labels_given(values["embeddings"])
         proposed, labels = given.sample(), self.labels
         proposal_odds = given.log_prob(proposed) - given.log_prob(labels)
         density = None

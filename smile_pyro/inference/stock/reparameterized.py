@@ -1,6 +1,5 @@
 """The model with real latent sites only, for Pyro's own autoguides and MCMC kernels."""
 
-import math
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
@@ -13,10 +12,11 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from smile_pyro.errors import InputError
-from smile_pyro.inference.estimate import Estimate, isolated
-from smile_pyro.inference.stock.coordinates import Coordinates, as_joint, sample_sites
-from smile_pyro.models.joint.bound import BoundModel, Values
-from smile_pyro.models.joint.handlers import Aligned
+from smile_pyro.inference.fitted_model import FittedModel
+from smile_pyro.inference.handlers import isolated
+from smile_pyro.inference.posterior import Posterior, as_joint
+from smile_pyro.inference.stock.standardized import sample_sites, standardized
+from smile_pyro.models.sites import Aligned, Values
 
 
 def reparameterize(model: Callable[[], None], held: Collection[str] | None = None) -> Callable[[], None]:
@@ -39,23 +39,28 @@ def reparameterize(model: Callable[[], None], held: Collection[str] | None = Non
         A Pyro model that takes no arguments. ``Predictive`` turns draws of the offsets into draws of the
         original sites.
     """
-    if not isinstance(model, BoundModel) or "embeddings" not in model.params:
+    if not isinstance(model, FittedModel):
         raise InputError(f"model must be the model of a fit, result.model; it is a {type(model).__name__}.")
     with isolated(0):
-        return _Reparameterized(as_joint(Estimate(model, dict(model.params))), held, model.params)
+        return _Reparameterized(as_joint(model.posterior, "svi"), held)
 
 
 class _Reparameterized:
-    def __init__(self, estimate: Estimate, held: Collection[str] | None, fitted: Collection[str]) -> None:
-        sites = sample_sites(estimate)
+    def __init__(self, posterior: Posterior, held: Collection[str] | None) -> None:
+        sites = sample_sites(posterior)
         if held is None:
-            held = estimate.model.held
-        elif isinstance(held, str) or not set(held) <= {*sites, *fitted}:
+            held = posterior.held
+        elif isinstance(held, str) or not set(held) <= {
+            *sites,
+            *posterior.values,
+            "labels",
+            "noise_covariance",
+        }:
             raise InputError(f"held must be a list of sites among {sorted(sites)}; it is {held!r}.")
-        self.model = replace(estimate.model, params=estimate.values)
-        self.fitted = {name: estimate.values[name] for name in sites}
+        posterior = replace(posterior, held=frozenset())
+        self.model, self.fitted = FittedModel(posterior), {name: posterior.values[name] for name in sites}
         self.depths = {name: len(site["fn"].batch_shape) for name, site in sites.items()}
-        self.coordinates = Coordinates(estimate, {name: sites[name] for name in sites if name not in held})
+        self.coordinates = standardized(posterior, {name: sites[name] for name in sites if name not in held})
 
     def __call__(self) -> None:
         values, extra = dict(self.fitted), self.model.data.tensor(0.0)
@@ -69,7 +74,7 @@ class _Reparameterized:
             kept = particles[: max(len(particles) - self.depths[name], 0)]
             values[name] = value.reshape(kept + self.fitted[name].shape)
             extra = extra + terms.reshape(*particles, -1).sum(-1)
-            extra = extra + origin.numel() * math.log(self.coordinates.scales[name])
+            extra = extra + self.coordinates.log_volume(name)
         pyro.factor("log_jacobian", extra)
         with _Determined(values):
             self.model()

@@ -1,0 +1,72 @@
+"""Closed forms for a vector that is von Mises-Fisher around a centre, and whose data say ``exp(h'V)``.
+
+Given the centre, the vector's posterior is von Mises-Fisher with natural parameter ``h + kappa mu``. `h` is
+called the message of the data, and its length their strength.
+"""
+
+import torch
+from torch import Tensor
+
+from smile_pyro.distributions.bessel import log_normalizer, mean_resultant
+
+
+def unit(rows: Tensor) -> Tensor:
+    """Scale rows to unit length. A row of zeros becomes the first axis."""
+    length = rows.norm(dim=-1, keepdim=True)
+    if (length > 1e-18).all():
+        return rows / length
+    axis = torch.eye(1, rows.shape[-1], dtype=rows.dtype, device=rows.device)
+    return torch.where(length > 1e-18, rows / length, axis)
+
+
+def length_of_sum(first: Tensor, second: Tensor, cosine: Tensor) -> Tensor:
+    """The length of the sum of two vectors, from their lengths and their cosine."""
+    return (first.square() + second.square() + 2 * first * second * cosine).clamp(min=1e-12).sqrt()
+
+
+def log_marginal(strength: Tensor, concentration: Tensor, cosine: Tensor, rank: int) -> Tensor:
+    """``log E exp(h'V)`` for a vector around a centre that has this cosine with h."""
+    posterior = length_of_sum(strength, concentration, cosine)
+    return log_normalizer(concentration, rank) - log_normalizer(posterior, rank)
+
+
+def gain(concentration: Tensor, strength: Tensor, rank: int) -> Tensor:
+    """With its vector integrated out, a member's data say about ``exp(gain * h'mu)`` of its centre."""
+    cosine = mean_resultant(concentration, rank) * mean_resultant(strength, rank)
+    length = length_of_sum(concentration, strength, cosine)
+    return concentration * mean_resultant(length, rank) / length
+
+
+def convolved(concentration: Tensor, certainty: Tensor, rank: int) -> Tensor:
+    """The concentration of a vector around the mean of a centre whose own concentration is `certainty`.
+
+    The vector is close to von Mises-Fisher, and its mean cosine is the product of the two.
+    """
+    tight = mean_resultant(concentration, rank)
+    loose = approximate_concentration(tight * mean_resultant(certainty, rank), rank)
+    return concentration * loose / approximate_concentration(tight, rank)
+
+
+def approximate_concentration(resultant: Tensor, rank: int) -> Tensor:
+    """The concentration that has this mean cosine, by the formula of Banerjee and others (2005)."""
+    square = resultant.square()
+    return (resultant * (rank - square) / (1 - square).clamp(min=1e-12)).clamp(min=1e-12)
+
+
+def sigma_point(natural: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """A unit vector at the mean cosine from each von Mises-Fisher's mode, and the distributions' entropy.
+
+    It lies off the mode in the direction of `noise`. With the point for ``-noise``, it has the distribution's
+    mean and total variance.
+
+    Parameters
+    ----------
+    natural, noise : Tensor, shape (..., rank)
+        The natural parameters, and random unit vectors.
+    """
+    rank, length = natural.shape[-1], natural.norm(dim=-1).double().clamp(min=1e-9)
+    resultant, along = mean_resultant(length, rank), torch.linalg.vecdot(natural, noise) / length
+    aside = ((1 - resultant.square()).clamp(min=1e-12) / (1 - along.square()).clamp(min=1e-4)).sqrt()
+    weights = ((resultant - aside * along) / length).to(natural), aside.to(natural)
+    point = torch.addcmul(weights[1][..., None] * noise, weights[0][..., None], natural)
+    return point, -(log_normalizer(length, rank) + length * resultant).sum()

@@ -1,0 +1,164 @@
+"""Maximise a function of some sites, by L-BFGS in coordinates that are scaled to unit curvature.
+
+torch's own L-BFGS shrinks its first step and searches for the strong Wolfe conditions. The many short runs of
+a blockwise fit would spend most of their evaluations on that.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Mapping
+
+import torch
+from pyro.distributions import constraints
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from smile_pyro.inference.coordinates import Coordinates, Transforms, transforms_of
+from smile_pyro.inference.density import Density, Objective
+from smile_pyro.inference.posterior import Posterior
+from smile_pyro.models.sites import Site, Values, component_of
+
+PROBE_ANGLE = 0.05  # of a finite difference on the sphere
+# Stands for the site of the vectors or of the centres, where only its support and its component matter.
+ON_THE_SPHERE: Site = {
+    "type": "param",
+    "kwargs": {"constraint": constraints.sphere},
+    "infer": {"component": "mixture"},
+}
+_MOST_PROBED_ALONE = 6  # sites of the form group/name; more would cost the square of the number of sources
+_MEMORY, _SHORT_MEMORY, _LONG = 8, 3, 2**24  # steps, for points of up to and of over so many coordinates
+_BACKTRACKS = 12
+
+
+def maximize_sites(
+    posterior: Posterior, sites: Mapping[str, Site], components: list[str], steps: int, tolerance: float
+) -> Posterior:
+    """Maximise the log density of some components over some of their sites."""
+    if not sites:
+        return posterior
+
+    def around(site: Site) -> Density:  # only the mixture's sites and the vectors reach other components
+        own = component_of(site)
+        return Density(posterior, components if own == "mixture" else {own, "mixture"} & set(components))
+
+    scales = measure_scales(around, posterior, sites)
+    coordinates = Coordinates(posterior.values, transforms_of(sites), scales)
+    return posterior.with_values(maximize(Density(posterior, components), coordinates, steps, tolerance))
+
+
+def maximize(objective: Objective, coordinates: Coordinates, steps: int, tolerance: float) -> Values:
+    """Take up to `steps` steps from the origin, until two in a row gain under `tolerance`."""
+
+    def loss(point: Tensor) -> tuple[float, Tensor]:
+        point = point.detach().requires_grad_()
+        value = -objective(coordinates.values(coordinates.split(point)))
+        return value.item(), torch.autograd.grad(value, point)[0]
+
+    start = coordinates.zeros()
+    if not math.isfinite((first := loss(start))[0]):
+        names = ", ".join(coordinates.origin)
+        raise FloatingPointError(f"The log density is {-first[0]} at the current values of {names}.")
+    return coordinates.values(coordinates.split(minimize(loss, start, first, steps, tolerance)))
+
+
+def measure_scales(
+    around: Callable[[Site], Objective], posterior: Posterior, sites: Mapping[str, Site]
+) -> Values:
+    """One over the root of the mean curvature: of each row on the sphere, each element of a vector, or a whole site.
+
+    `around` gives the objective for moving one site, which may leave out the terms that do not depend on it.
+    """
+    groups: dict[str, list[str]] = {}
+    for name in sites:
+        groups.setdefault(name.partition("/")[0], []).append(name)
+    scales = {}
+    for group in groups.values():
+        for names in [group] if len(group) > _MOST_PROBED_ALONE else [[name] for name in group]:
+            transforms = transforms_of({name: sites[name] for name in names})
+            scales |= _curvatures(around(sites[names[0]]), posterior, transforms)
+    return {name: each.rsqrt() for name, each in scales.items()}
+
+
+def _curvatures(objective: Objective, posterior: Posterior, transforms: Transforms) -> Values:
+    """From the change of the gradient along random signs. The sites should not depend on each other."""
+    coordinates, generator = Coordinates(posterior.values, transforms), torch.Generator().manual_seed(0)
+
+    def gradients(offsets: Values) -> Values:
+        leaves = {name: each.requires_grad_() for name, each in offsets.items()}
+        slopes = torch.autograd.grad(-objective(coordinates.values(leaves)), list(leaves.values()))
+        return dict(zip(leaves, slopes, strict=True))
+
+    probes, steps = {}, {}
+    for name, origin in coordinates.origin.items():
+        signs = (2 * torch.randint(2, origin.shape, generator=generator, dtype=torch.int8) - 1).to(origin)
+        signs = posterior.data.by_name(signs)
+        if transforms[name] is None:
+            probes[name] = normalize(signs - (signs * origin).sum(-1, keepdim=True) * origin, dim=-1)
+            steps[name] = PROBE_ANGLE
+        else:
+            probes[name], steps[name] = signs, 0.01 * max(0.1, float(origin.square().mean().sqrt()))
+    here = gradients({name: torch.zeros_like(probe) for name, probe in probes.items()})
+    there = gradients({name: steps[name] * probe for name, probe in probes.items()})
+    found = {}
+    for name, probe in probes.items():
+        # Where the density is flat or convex, the size of the gradient keeps the first step short.
+        bend = (there[name] - here[name]) * probe / steps[name]
+        if transforms[name] is None:
+            rows = bend.sum(-1, keepdim=True).maximum(here[name].norm(dim=-1, keepdim=True))
+            found[name] = rows.clamp(min=max(1e-12, 0.1 * float(rows.median())))
+        else:
+            found[name] = bend.mean().abs().maximum(here[name].abs().max() / 10).clamp(min=1e-12)
+            if bend.dim() == 1:  # an element for each cluster or code, whose sizes differ
+                found[name] = (bend.abs() + found[name] / 4).clamp(min=1e-12)
+    return found
+
+
+def minimize(
+    function: Callable[[Tensor], tuple[float, Tensor]],
+    point: Tensor,
+    first: tuple[float, Tensor],
+    steps: int,
+    tolerance: float,
+) -> Tensor:
+    """Descend from `point`, with value and gradient `first`, until two steps each gain under `tolerance`."""
+    value, gradient = first
+    memory: deque[tuple[Tensor, Tensor, float]] = deque(
+        maxlen=_SHORT_MEMORY if len(point) > _LONG else _MEMORY
+    )
+    calm = 0
+    for _ in range(steps):
+        direction = _direction(gradient, memory)
+        slope, length = float(gradient @ direction), 1.0
+        if not -slope > tolerance / 10:
+            break
+        for _ in range(_BACKTRACKS):
+            trial = point.add(direction, alpha=length)
+            new_value, new_gradient = function(trial)
+            if new_value <= value + 1e-4 * length * slope and new_gradient.sum().isfinite():
+                break
+            if -slope * length < tolerance / 10:
+                return point
+            excess = new_value - value - length * slope  # over the tangent; NaN falls to the shortest step
+            length *= min(0.5, max(0.05, -slope * length / (2 * excess))) if excess > 0 else 0.05
+        else:
+            break
+        step, change = direction.mul_(length), new_gradient - gradient
+        if (curvature := float(step @ change)) > 0:
+            memory.append((step, change, curvature))
+        calm = calm + 1 if value - new_value < tolerance else 0
+        point, value, gradient = trial, new_value, new_gradient
+        if calm == 2:
+            break
+    return point
+
+
+def _direction(gradient: Tensor, memory: deque[tuple[Tensor, Tensor, float]]) -> Tensor:
+    direction, weights = -gradient, []
+    for step, change, curvature in reversed(memory):
+        weights.append(float(step @ direction) / curvature)
+        direction.sub_(change, alpha=weights[-1])
+    if memory:
+        direction.mul_(memory[-1][2] / max(float(memory[-1][1] @ memory[-1][1]), 1e-30))
+    for (step, change, curvature), weight in zip(memory, reversed(weights), strict=True):
+        direction.add_(step, alpha=weight - float(change @ direction) / curvature)
+    return direction

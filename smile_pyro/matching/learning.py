@@ -1,0 +1,136 @@
+"""Fit the matcher's weights: the mode of its posterior by Newton's method, and the curvature there."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from smile_pyro.inference.coordinates import Coordinates, transforms_of
+from smile_pyro.inference.handlers import Substitute
+from smile_pyro.inference.initial import Initialize
+from smile_pyro.inference.optimize import maximize, minimize
+from smile_pyro.matching.cases import UNMATCHED
+from smile_pyro.matching.program import MatcherModel
+from smile_pyro.models.sites import Values, is_latent, log_density
+
+_PASSES, _SETTLED = 6, 0.02  # the latter is a mean change of the scores' log-odds
+_RESTARTS, _STEPS, _NATS = 8, 15, 0.005
+_MOST_COORDINATES = 200  # for which the whole Hessian is worked out
+_HESSIAN_CASES = 600  # decided ones that are enough to whiten the coordinates
+_LEAST_CURVATURE = 1.0  # a unit prior's; a lower one throws the first steps far out
+# The likelihood of a review has a mode for each order that it may have gone in: (review_rate, review_order).
+_ORDERS = ((-1.0, 3.0), (-1.0, -3.0))
+_SUREST_FIRST = (-6.0, 2.0)
+
+
+def learn(model: MatcherModel, tolerance: float = 0.0, passes: int = _PASSES) -> MatcherModel:
+    """Fit every site, from the model's values where it has some.
+
+    The model of the selection reads the cases' scores, which depend on the weights. So the two are updated in
+    turn, until the scores settle.
+    """
+    design, nats = model.design, max(_NATS, tolerance / 2)
+    earlier = model.values
+    model, whitening = _Newton(model, nats).solve()
+    for number in range(passes if design.sampled or design.incomplete else 0):
+        scores = scores_of(model)
+        if model.scores is not None:
+            if (scores[0] - model.scores[0]).abs().mean() < max(_SETTLED, tolerance):
+                break
+            scores = model.scores.lerp(
+                scores, min(1.0, 2 / number)
+            )  # with full steps they can swing for ever
+        starts: list[Values] = [{}]
+        if not number and (design.incomplete or (model.cases.kind == UNMATCHED).any()):
+            orders = [_SUREST_FIRST] if design.incomplete else _ORDERS
+            curves = [
+                dict(zip(("review_rate", "review_order"), model.data.tensor(each), strict=True))
+                for each in orders
+            ]
+            starts = curves if design.incomplete else starts + curves
+        trials = [
+            _Newton(replace(model, scores=scores, values=earlier | model.values | each), nats)
+            for each in starts
+        ]
+        outcomes = [each.solve(whitening) for each in trials]
+        model, whitening = outcomes[min(range(len(trials)), key=lambda each: trials[each].lowest)]
+    return model
+
+
+def scores_of(model: MatcherModel) -> Tensor:
+    """See `MatcherModel.scores`."""
+    judged = model.judged(model.cases)
+    return torch.stack(
+        [judged.whether + model.values.get("omitted", 0.0), judged.chances[:, :-1].amax(1).exp()]
+    )
+
+
+def laplace_draws(model: MatcherModel, count: int) -> Values:
+    """Draws of the sites from the normal approximation at their mode; shapes (count, ...)."""
+    newton = _Newton(model, _NATS)
+    if not 0 < sum(newton.coordinates.sizes) <= _MOST_COORDINATES:
+        return {}
+    with torch.enable_grad():
+        root = newton.whitening(newton.coordinates.zeros(), least=1e-2)
+    points = torch.randn(count, len(root)).to(root) @ root.T
+    draws = [newton.coordinates.values(newton.coordinates.split(point)) for point in points]
+    return {name: torch.stack([each[name] for each in draws]) for name in draws[0]}
+
+
+class _Newton:
+    """L-BFGS in coordinates that the Hessian has whitened. The Hessian is worked out again only if that fails."""
+
+    def __init__(self, model: MatcherModel, nats: float) -> None:
+        with torch.no_grad():
+            traced = model.trace(Initialize(model.values, {}, model.data.tensor(0.0)))
+        sites = {name: site for name, site in traced.items() if is_latent(site)}
+        self.model, self.nats, self.lowest = model, nats, 0.0
+        self.coordinates = Coordinates(
+            {name: site["value"] for name, site in sites.items()}, transforms_of(sites)
+        )
+
+    def log_density(self, values: Mapping[str, Tensor], model: MatcherModel | None = None) -> Tensor:
+        terms = [log_density(site) for site in (model or self.model).trace(Substitute(values)).values()]
+        return torch.stack([*terms, *(each.sum().double() * 0 for each in values.values())]).sum()
+
+    def _loss(self, point: Tensor, model: MatcherModel | None = None) -> Tensor:
+        return -self.log_density(self.coordinates.values(self.coordinates.split(point)), model)
+
+    def whitening(self, point: Tensor, stride: int = 1, least: float = _LEAST_CURVATURE) -> Tensor:
+        """A root of the inverse Hessian, from one case in `stride`. Curvatures lose their signs."""
+        model = self.model
+        scores = None if model.scores is None else model.scores[:, ::stride]
+        model = replace(model, cases=model.cases[::stride], scores=scores)
+        hessian = stride * torch.autograd.functional.hessian(partial(self._loss, model=model), point)
+        hessian = hessian.double().nan_to_num(0, 0, 0)
+        curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
+        return (axes * curvatures.abs().clamp(min=least).rsqrt()).to(point)
+
+    def _whitened(self, origin: Tensor, root: Tensor) -> Callable[[Tensor], tuple[float, Tensor]]:
+        def loss(move: Tensor) -> tuple[float, Tensor]:
+            move = move.detach().requires_grad_()
+            value = self._loss(origin + root @ move)
+            return value.item(), torch.autograd.grad(value, move)[0]
+
+        return loss
+
+    def solve(self, root: Tensor | None = None) -> tuple[MatcherModel, Tensor | None]:
+        """The model at its mode, and the whitening, which a like problem can start from."""
+        size = sum(self.coordinates.sizes)
+        if not 0 < size <= _MOST_COORDINATES:
+            values = (
+                maximize(self.log_density, self.coordinates, _RESTARTS * _STEPS, self.nats) if size else {}
+            )
+            return replace(self.model, values=values), None
+        stride = max(1, len(self.model.cases.decided) // _HESSIAN_CASES)
+        point = zeros = self.coordinates.zeros()
+        for number in range(_RESTARTS):
+            root = self.whitening(point, stride) if number or root is None or len(root) != size else root
+            loss = self._whitened(point, root)
+            move = minimize(loss, zeros, loss(zeros), _STEPS, self.nats / 10)
+            point, (self.lowest, gradient) = point + root @ move, loss(move)
+            if gradient.square().sum() / 2 < self.nats:
+                break
+        return replace(self.model, values=self.coordinates.values(self.coordinates.split(point))), root
