@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy.linalg import orthogonal_procrustes
+from smile_pyro.data.simulation import Truth
 
 import smile_pyro as smile
 from smile_pyro.data.hpo import hpo_study
-from smile_pyro.data.simulation import Truth
 from smile_pyro.evaluation.metrics import auc
 
 SCALARS = ("concentration", "similar_intercept", "similar_slope", "related_intercept", "related_slope")

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from reproduction import BASELINES, CLUSTERINGS, QUICK_FIT, fit, make_parser, quartiles, report, run, simulate
+from smile_pyro.data.simulation import Simulation
 
 import smile_pyro as smile
-from smile_pyro.data.simulation import Simulation
 from smile_pyro.evaluation import baselines, clustering, metrics
 
 BASE = {"num_sources": 3, "concentration": 150, "num_clusters": 50, "pair_share": 0.06}

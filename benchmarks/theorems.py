@@ -17,9 +17,9 @@ from reproduction import QUICK_FIT, fit, make_parser, report, run, simulate
 from scipy.linalg import orthogonal_procrustes
 from scipy.optimize import linear_sum_assignment
 from scipy.stats import linregress
+from smile_pyro.data.simulation import Truth
 
 import smile_pyro as smile
-from smile_pyro.data.simulation import Truth
 
 STATED_SLOPE = -1
 BASE = {

@@ -209,5 +209,7 @@ class CorrelatedRows(TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density of each matrix."""
         whitened = torch.linalg.solve_triangular(self.root.mT, value, upper=True, left=False)
-        log_scale = self.root.diagonal(0, -2, -1).log().sum(-1) + self.root.shape[-1] / 2 * math.log(2 * math.pi)
+        log_scale = self.root.diagonal(0, -2, -1).log().sum(-1) + self.root.shape[-1] / 2 * math.log(
+            2 * math.pi
+        )
         return -0.5 * whitened.square().sum((-2, -1)) - self.event_shape[0] * log_scale

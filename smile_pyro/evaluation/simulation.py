@@ -189,7 +189,9 @@ def simulate(
     latent_rng, source_rng, similar_rng, related_rng, anchor_rng = np.random.default_rng(seed).spawn(5)
     codes, cluster_names = _names("code", num_codes), _names("cluster", num_clusters)
     labels = latent_rng.integers(num_clusters, size=num_codes)
-    centers = _unit(latent_rng.normal(rank**-0.5 if center_mean is None else center_mean, size=(num_clusters, rank)))
+    centers = _unit(
+        latent_rng.normal(rank**-0.5 if center_mean is None else center_mean, size=(num_clusters, rank))
+    )
     truth = Truth(
         embeddings=pd.DataFrame(index=codes),
         centers=pd.DataFrame(centers, index=cluster_names),
@@ -203,17 +205,29 @@ def simulate(
         related_matrix=relation,
     )
     vocabularies = _vocabularies(num_codes, num_sources, coverage, source_rng)
-    sources = {f"source{number + 1}": each for number, each in enumerate(zip(vocabularies, widths, strict=True))}
+    sources = {
+        f"source{number + 1}": each for number, each in enumerate(zip(vocabularies, widths, strict=True))
+    }
     pairs = {"similar": (num_similar, similar_rng), "related": (num_related, related_rng)}
     if from_model:
-        loadings = {name: source_rng.normal(loading_mean, size=(each, rank)) for name, (_, each) in sources.items()}
-        ends = {name: _ends(rng.choice(all_pairs, count, replace=False)) for name, (count, rng) in pairs.items()}
+        loadings = {
+            name: source_rng.normal(loading_mean, size=(each, rank)) for name, (_, each) in sources.items()
+        }
+        ends = {
+            name: _ends(rng.choice(all_pairs, count, replace=False)) for name, (count, rng) in pairs.items()
+        }
         rows = {name: each for name, (each, _) in sources.items()}
         tables, truth = _from_the_model(replace(truth, loadings=loadings), rows, ends, seed)
     else:
-        truth = replace(truth, embeddings=pd.DataFrame(_draw_around(centers[labels], concentration, latent_rng), codes))
-        tables, truth = _as_in_the_paper(truth, sources, loading_mean, source_concentration, source_rng, pairs)
-    anchors = truth.clusters[_draw_anchors(labels, round(anchored_share * num_clusters), withheld_share, anchor_rng)]
+        truth = replace(
+            truth, embeddings=pd.DataFrame(_draw_around(centers[labels], concentration, latent_rng), codes)
+        )
+        tables, truth = _as_in_the_paper(
+            truth, sources, loading_mean, source_concentration, source_rng, pairs
+        )
+    anchors = truth.clusters[
+        _draw_anchors(labels, round(anchored_share * num_clusters), withheld_share, anchor_rng)
+    ]
     prior = _uniform_prior(codes, anchors, num_clusters) if uniform_prior and not withheld_share else None
     return Simulation(Dataset(**tables, anchors=anchors if len(anchors) else None, prior=prior), truth)
 
@@ -221,20 +235,29 @@ def simulate(
 def _like(model: SmileModel, like: Dataset, seed: int) -> Simulation:
     """A draw of a model's prior, on the codes, sources, pairs and anchors of a dataset."""
     if not isinstance(model, SmileModel) or not isinstance(like, Dataset):
-        raise InputError("simulate(model=, like=) takes a SmileModel and a Dataset, such as like=simulate().data.")
+        raise InputError(
+            "simulate(model=, like=) takes a SmileModel and a Dataset, such as like=simulate().data."
+        )
     _require(like.vocabulary is None, "The model does not generate names, so like must have no vocabulary.")
     with isolated(check_seed(seed)):
         data = unfitted(model, like, torch.zeros(0))
         sites = draw(model, data, {})
         drawn = as_dataset(data, sites)
-    values = {name: to_numpy(site["value"])[()] for name, site in sites.items() if not is_likelihood(site) or name in PER_CODE}
+    values = {
+        name: to_numpy(site["value"])[()]
+        for name, site in sites.items()
+        if not is_likelihood(site) or name in PER_CODE
+    }
     truth = Truth(
         embeddings=pd.DataFrame(values["embeddings"], like.codes),
         centers=pd.DataFrame(values["centers"], data.prior.names.rename("cluster")),
         clusters=pd.Series(data.prior.names[values["labels"]], like.codes, name="cluster"),
         loadings={name: values[f"loadings/{name}"] for name in like.sources if f"loadings/{name}" in values},
         noise=values.get("noise"),
-        **{name: values.get(name, np.nan) for name in ("concentration", "similar_intercept", "similar_slope", "related_intercept")},
+        **{
+            name: values.get(name, np.nan)
+            for name in ("concentration", "similar_intercept", "similar_slope", "related_intercept")
+        },
         related_matrix=values.get("related_matrix", np.zeros((data.rank, data.rank))),
         sites=values,
     )
@@ -247,24 +270,46 @@ def _from_the_model(
     """Run the paper's model at the true parameters and labels, which draws the vectors, the rows and the pairs."""
     codes, rank, like = truth.clusters.index, truth.centers.shape[1], torch.zeros(0)
     model = SmileModel.paper(rank, new_clusters={"": len(truth.centers)})
-    listed = {name: pd.DataFrame({"code1": codes[first], "code2": codes[second], "label": 0}) for name, (first, second) in ends.items()}
+    listed = {
+        name: pd.DataFrame({"code1": codes[first], "code2": codes[second], "label": 0})
+        for name, (first, second) in ends.items()
+    }
     blank = Dataset({"blank": pd.DataFrame(1.0, codes, [0, 1])})
     with isolated(int(np.random.default_rng(seed).integers(2**62))):
         data = observe(blank, like, normalize=False, center=False)
         sources = {
-            name: Source(torch.as_tensor(each), torch.ones(1, len(truth.loadings[name])).expand(len(each), -1), torch.zeros(1))
+            name: Source(
+                torch.as_tensor(each),
+                torch.ones(1, len(truth.loadings[name])).expand(len(each), -1),
+                torch.zeros(1),
+            )
             for name, each in rows.items()
         }
         prior = data.prior.with_new_clusters(torch.zeros(len(truth.centers), dtype=torch.long))
         pairs: dict[str, Any] = {name: Pairs.from_table(table, codes, like) for name, table in listed.items()}
-        data = replace(data, rank=rank, sources=sources, prior=prior, defaults=Defaults(cluster_effects=False), **pairs)
-        given = {name: getattr(truth, name) for name in ("noise", "concentration", "similar_intercept", "similar_slope", "related_intercept")}
+        data = replace(
+            data, rank=rank, sources=sources, prior=prior, defaults=Defaults(cluster_effects=False), **pairs
+        )
+        given = {
+            name: getattr(truth, name)
+            for name in ("noise", "concentration", "similar_intercept", "similar_slope", "related_intercept")
+        }
         given |= {f"loadings/{name}": each for name, each in truth.loadings.items()}
-        given |= {"centers": truth.centers.to_numpy(copy=True), "related_slope": 0.0, "related_deviation": truth.related_matrix}
+        given |= {
+            "centers": truth.centers.to_numpy(copy=True),
+            "related_slope": 0.0,
+            "related_deviation": truth.related_matrix,
+        }
         labels = torch.as_tensor(truth.centers.index.get_indexer(truth.clusters))
-        sites = draw(model, data, {name: data.tensor(each) for name, each in given.items()} | {"labels": labels})
-    tables = {"sources": drawn_sources(data, sites)} | {name: drawn_pairs(data, sites, name) for name in PAIRS}
-    return tables, replace(truth, embeddings=pd.DataFrame(_unit(to_numpy(sites["embeddings"]["value"].double())), codes))
+        sites = draw(
+            model, data, {name: data.tensor(each) for name, each in given.items()} | {"labels": labels}
+        )
+    tables = {"sources": drawn_sources(data, sites)} | {
+        name: drawn_pairs(data, sites, name) for name in PAIRS
+    }
+    return tables, replace(
+        truth, embeddings=pd.DataFrame(_unit(to_numpy(sites["embeddings"]["value"].double())), codes)
+    )
 
 
 def _as_in_the_paper(
@@ -283,11 +328,18 @@ def _as_in_the_paper(
         drawn = _draw_around(_unit(vectors[rows] @ loadings[name].T), concentration, rng)
         tables[name] = pd.DataFrame(drawn.astype(np.float32), index=codes[rows], copy=False)
     logits = {
-        "similar": lambda a, b: truth.similar_intercept + truth.similar_slope * (centers[a] * centers[b]).sum(1),
-        "related": lambda a, b: truth.related_intercept + (vectors[a] @ truth.related_matrix * vectors[b]).sum(1),
+        "similar": lambda a, b: (
+            truth.similar_intercept + truth.similar_slope * (centers[a] * centers[b]).sum(1)
+        ),
+        "related": lambda a, b: (
+            truth.related_intercept + (vectors[a] @ truth.related_matrix * vectors[b]).sum(1)
+        ),
     }
     ranked_by = tables["source1"].to_numpy()
-    labelled = {name: _select_pairs(codes, count, logits[name], ranked_by, each) for name, (count, each) in pairs.items()}
+    labelled = {
+        name: _select_pairs(codes, count, logits[name], ranked_by, each)
+        for name, (count, each) in pairs.items()
+    }
     return {"sources": tables, **labelled}, replace(truth, loadings=loadings)
 
 
@@ -368,14 +420,20 @@ def _ends(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _select_pairs(
-    codes: pd.Index, count: int, logit: Callable[[np.ndarray, np.ndarray], np.ndarray], ranked_by: np.ndarray, rng: np.random.Generator
+    codes: pd.Index,
+    count: int,
+    logit: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    ranked_by: np.ndarray,
+    rng: np.random.Generator,
 ) -> pd.DataFrame | None:
     """Label all the pairs. Keep some positive ones at random, and the negative ones of highest cosine."""
     if count == 0:
         return None
     total = len(codes) * (len(codes) - 1) // 2
     first, second = _ends(np.arange(total))
-    label = rng.random(total) < expit(np.concatenate([logit(first[block], second[block]) for block in _blocks(total)]))
+    label = rng.random(total) < expit(
+        np.concatenate([logit(first[block], second[block]) for block in _blocks(total)])
+    )
     num_positive = round(max(count / 2 - 0.005 * total, 0.375 * count))
     positive, negative = np.flatnonzero(label), np.flatnonzero(~label)
     _require(
@@ -386,4 +444,6 @@ def _select_pairs(
     cosine = (ranked_by @ ranked_by.T)[first[negative], second[negative]]
     hardest = negative[np.argsort(-cosine, kind="stable")[: count - num_positive]]
     kept = np.sort(np.concatenate([rng.choice(positive, num_positive, replace=False), hardest]))
-    return pd.DataFrame({"code1": codes[first[kept]], "code2": codes[second[kept]], "label": label[kept].astype(np.int64)})
+    return pd.DataFrame(
+        {"code1": codes[first[kept]], "code2": codes[second[kept]], "label": label[kept].astype(np.int64)}
+    )

@@ -5,14 +5,14 @@ import pytest
 import torch
 from scipy.optimize import rosen, rosen_der
 from scipy.stats import vonmises
+from smile_pyro.inference.labels.directions import source_directions
+from smile_pyro.inference.lbfgs import minimize
+from smile_pyro.inference.mixture_updates import condition, update_at_values
 
 import smile_pyro as smile
 from smile_pyro.distributions import Membership, VonMisesFisherMixture
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.inference.density import Density, message, unit
-from smile_pyro.inference.labels.directions import source_directions
-from smile_pyro.inference.lbfgs import minimize
-from smile_pyro.inference.mixture_updates import condition, update_at_values
 from smile_pyro.inference.start.spectral import directions
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")

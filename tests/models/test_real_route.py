@@ -12,11 +12,11 @@ from pyro import poutine
 from pyro.infer import SVI, Predictive, Trace_ELBO
 from pyro.infer.autoguide import AutoDelta, init_to_value
 from scipy.special import softmax
+from smile_pyro.distributions.integrated import IntegratedMixture
+from smile_pyro.inference.labels.updates import centers_given
 
 import smile_pyro as smile
 from smile_pyro import Mixture, Neighbors, Related, SmileModel, Sources
-from smile_pyro.distributions.integrated import IntegratedMixture
-from smile_pyro.inference.labels.updates import centers_given
 from smile_pyro.inference.messages import Messages
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")

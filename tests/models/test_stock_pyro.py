@@ -10,13 +10,13 @@ from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, TraceMeanField_E
 from pyro.infer.autoguide import AutoDelta, AutoNormal, init_to_value
 from pyro.infer.inspect import get_model_relations
 from pyro.optim import Adam
+from smile_pyro.inference.stock.coordinates import as_joint
+from smile_pyro.models.joint.handlers import Exposed
 
 import smile_pyro as smile
 from smile_pyro import SmileModel
 from smile_pyro.distributions import VonMisesFisher
-from smile_pyro.inference.stock.coordinates import as_joint
 from smile_pyro.inference.stock.custom_guide import CustomGuide
-from smile_pyro.models.joint.handlers import Exposed
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning"),

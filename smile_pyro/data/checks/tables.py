@@ -71,7 +71,11 @@ def clean_table(
     required = [column for column in COLUMNS[name] if column not in _OPTIONAL]
     if isinstance(given, pd.Series) and name in ("anchors", "features"):
         is_covariate = isinstance(given.name, str) and pd.api.types.is_numeric_dtype(given)
-        column = given.name if name == "features" and (given.name == "category" or is_covariate) else COLUMNS[name][1]
+        column = (
+            given.name
+            if name == "features" and (given.name == "category" or is_covariate)
+            else COLUMNS[name][1]
+        )
         given = given.to_frame(column).rename_axis(index=["code"] * given.index.nlevels)
     elif name == "unmatched" and isinstance(given, pd.Series | pd.Index | list | tuple):
         given = pd.DataFrame({"code": list(given)}, dtype=object)

@@ -92,7 +92,11 @@ def _observed_concentration(posterior: Posterior) -> Tensor:
 
 def _count_groups(posterior: Posterior, members: Tensor) -> Tensor:
     """By category, how many groups some codes form: of the anchored clusters' size, or else by the silhouette."""
-    prior, points, by_name = posterior.prior, posterior.values["embeddings"], posterior.data.name_order.argsort()
+    prior, points, by_name = (
+        posterior.prior,
+        posterior.values["embeddings"],
+        posterior.data.name_order.argsort(),
+    )
     counts = prior.per_category(members.to(points))
     if prior.concepts is None and (prior.anchor_counts - 1).relu().sum() >= LEAST_FREEDOM:
         anchors, clusters = prior.sides(prior.anchor_counts)[0], prior.anchored_per_category
