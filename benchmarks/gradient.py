@@ -20,7 +20,6 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro import poutine
-from smile_pyro.inference.handlers import isolated
 from smile_pyro.models.joint.bound import BoundModel, Values
 from torch import Tensor
 from torch.nn.functional import normalize
@@ -28,6 +27,7 @@ from torch.nn.functional import normalize
 from smile_pyro import Dataset, SmileModel
 from smile_pyro.distributions.bessel import log_normalizer
 from smile_pyro.inference.density import Density
+from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.initial import complete
 from smile_pyro.models import Observations
 from smile_pyro.models.observations import observe

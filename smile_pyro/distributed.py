@@ -26,7 +26,7 @@ from smile_pyro.errors import InputError
 from smile_pyro.formats.archive import read_archive, write_archive
 from smile_pyro.formats.origin import examples
 from smile_pyro.models import SmileModel
-from smile_pyro.models.observations import prepare_source
+from smile_pyro.models.source_table import prepare_source
 from smile_pyro.results.result import Result
 
 __all__ = ["connect", "fit", "share", "split"]

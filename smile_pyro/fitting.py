@@ -18,7 +18,7 @@ from tqdm.auto import tqdm
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.errors import ConvergenceWarning, InputError
 from smile_pyro.inference.checks import at_a_boundary, check_priors, check_start
-from smile_pyro.inference.composite.algorithm import composite_round
+from smile_pyro.inference.composite import composite_round
 from smile_pyro.inference.correction.moments import chain_length, corrected
 from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.posterior import Posterior
@@ -71,8 +71,8 @@ def fit(
     model : SmileModel, optional
         By default ``SmileModel()``. Settings that it leaves open are chosen from `data`.
     guide : {"map", "meanfield"} or callable
-        A point estimate, which for `SmileModel.paper` is the paper's; a variational posterior; or a Pyro guide
-        of your own, which SVI trains from the point estimate.
+        A point estimate, which for `SmileModel.paper` is the paper's; a variational posterior; or a Pyro
+        guide of your own, which SVI trains from the point estimate.
     seed : int
         One seed gives one result, for a given machine and number of threads.
     progress : bool
@@ -94,7 +94,8 @@ def fit(
     Warns
     -----
     ConvergenceWarning
-        If a stage used up `max_rounds`, or a point estimate ran to a boundary. ``result.converged`` is then false.
+        If a stage used up `max_rounds`, or a point estimate ran to a boundary. ``result.converged`` is then
+        false.
     """
     if start is not None and (not isinstance(start, Result) or start.settings.get("assigned")):
         raise InputError("start must be a result of fit, or of load on one.")
@@ -171,7 +172,7 @@ class _Fit:
             posterior, matching = self._judged(posterior), None
             if posterior.specification.matcher:
                 self._announce("matching")
-                before = self.earlier and self.earlier.matching and self.earlier.matching.model
+                before = self.earlier.matching.model if self.earlier and self.earlier.matching else None
                 posterior, matching = match(
                     posterior, matches, folds, before, _KEPT_SPACE in self.options, self.tolerance
                 )
@@ -216,7 +217,7 @@ class _Fit:
         return posterior
 
     def _reported(self, posterior: Posterior) -> Posterior:
-        """From the end of the rounds to what a result reports. A held space needs nothing before its matcher."""
+        """From the end of the rounds to what a result reports. A matcher does this for a held space."""
         model = posterior.specification
         if self.method == "composite" or (
             model.matcher and not model.learn_loadings and isinstance(self.guide, str)
@@ -231,11 +232,15 @@ class _Fit:
     def _judged(self, posterior: Posterior) -> Posterior:
         """Warn if the fit has not converged, or has run to a boundary."""
         if not posterior.converged:
-            message = f"The fit did not converge in {self.max_rounds} rounds. See result.history, and raise max_rounds."
+            message = (
+                f"The fit did not converge in {self.max_rounds} rounds. See result.history, and raise "
+                "max_rounds."
+            )
         elif posterior.method == "map" and (sites := at_a_boundary(posterior)):
             message = (
-                f"The point estimate of {', '.join(sites)} has run to a boundary, where the density may have no "
-                'mode, as for a hierarchical scale. Fit with guide="meanfield", or give it a prior that avoids that.'
+                f"The point estimate of {', '.join(sites)} has run to a boundary, where the density may have "
+                'no mode, as for a hierarchical scale. Fit with guide="meanfield", or give it a prior that '
+                "avoids the boundary."
             )
         else:
             return posterior

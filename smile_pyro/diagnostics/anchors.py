@@ -42,8 +42,8 @@ class LeftOut:
             rows = torch.full_like(prior.anchor, -1).index_copy(0, cases.codes[matched], matched)[codes]
             if (rows < 0).any():
                 raise InputError(
-                    'These fits left out different anchors. Leave "anchors" out of likelihoods, or export each '
-                    "fit alone."
+                    'These fits left out different anchors. Leave "anchors" out of likelihoods, or export '
+                    "each fit alone."
                 )
             self.cases = cases[rows]
         self.labels = prior.anchor[codes]

@@ -186,7 +186,7 @@ class VonMisesFisherMixture(FixedBatch):
 
     @property
     def labels(self) -> FixedBatch:
-        """The prior distribution of the labels (z): over all clusters, if the prior knows more than its lists."""
+        """The prior of the labels (z): over all the clusters, if it knows more than its lists."""
         whole = getattr(self.prior, "whole", None)
         return whole or SparseCategorical(self.prior.pattern, self.prior.probabilities.log())
 

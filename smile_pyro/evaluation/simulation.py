@@ -142,8 +142,8 @@ def simulate(
     seed
         One seed gives one study.
     model, like
-        Draw from the prior of `model`, by default ``SmileModel()``, on the codes, sources, pairs and anchors of
-        the dataset `like`. A feature that a likelihood observes is drawn too. Only `seed` then counts.
+        Draw from the prior of `model`, by default ``SmileModel()``, on the codes, sources, pairs and anchors
+        of the dataset `like`. A feature that a likelihood observes is drawn too. Only `seed` then counts.
 
     Returns
     -------
@@ -243,7 +243,7 @@ def _like(model: SmileModel, like: Dataset, seed: int) -> Simulation:
         data = unfitted(model, like, torch.zeros(0))
         sites = draw(model, data, {})
         drawn = as_dataset(data, sites)
-    values = {
+    values: dict[str, Any] = {
         name: to_numpy(site["value"])[()]
         for name, site in sites.items()
         if not is_likelihood(site) or name in PER_CODE
@@ -267,7 +267,7 @@ def _like(model: SmileModel, like: Dataset, seed: int) -> Simulation:
 def _from_the_model(
     truth: Truth, rows: dict[str, np.ndarray], ends: dict[str, tuple[np.ndarray, np.ndarray]], seed: int
 ) -> tuple[dict[str, Any], Truth]:
-    """Run the paper's model at the true parameters and labels, which draws the vectors, the rows and the pairs."""
+    """Run the paper's model at the true parameters and labels, to draw vectors, rows and pairs."""
     codes, rank, like = truth.clusters.index, truth.centers.shape[1], torch.zeros(0)
     model = SmileModel.paper(rank, new_clusters={"": len(truth.centers)})
     listed = {
@@ -320,7 +320,7 @@ def _as_in_the_paper(
     rng: np.random.Generator,
     pairs: dict[str, tuple[int, np.random.Generator]],
 ) -> tuple[dict[str, Any], Truth]:
-    """The paper's section 4, which departs from its model: rows are directions, and negative pairs are hard ones."""
+    """The paper's section 4. Unlike in its model, rows are directions and negative pairs are hard."""
     codes, vectors = truth.clusters.index, truth.embeddings.to_numpy()
     centers, tables, loadings = truth.centers.loc[truth.clusters].to_numpy(), {}, {}
     for name, (rows, width) in sources.items():

@@ -1,4 +1,4 @@
-"""Tell the user of whatever they stated that a fit cannot follow, and of sites that have run to a boundary."""
+"""Tell the user what a fit cannot follow in their model, and which sites have run to a boundary."""
 
 import warnings
 from collections.abc import Collection
@@ -27,7 +27,7 @@ def check_start(asked: SmileModel, posterior: Posterior) -> None:
         for name, site in sites.items():
             if has_density(site) and not is_latent(site) and not log_terms(site).isfinite().all():
                 raise InputError(
-                    f"The site {name!r} has no finite density at the start. If some of its values are missing, "
+                    f"The site {name!r} has no finite density at the start. If values are missing, "
                     "fill them in with nan_to_num, and leave them out with poutine.mask."
                 )
     warn_of_unread_sites(posterior)
@@ -64,9 +64,8 @@ def check_priors(asked: SmileModel, sites: Collection[str]) -> None:
     unknown = sorted(set(asked.priors) - set(sites))
     if wrong := [name for name in unknown if not name.startswith(_OPTIONAL_SITES)]:
         why = ' The noise covariance has no prior: set shrinkage, or Sources(noise="per_source").'
-        raise InputError(
-            f"priors names {wrong}, but the model's sites are {sorted(sites)}.{why * ('noise_covariance' in wrong)}"
-        )
+        why *= "noise_covariance" in wrong
+        raise InputError(f"priors names {wrong}, but the model's sites are {sorted(sites)}.{why}")
     if unknown:
         warnings.warn(
             f"priors names {unknown}, which this fit does not have. Leave them out.",
@@ -76,7 +75,7 @@ def check_priors(asked: SmileModel, sites: Collection[str]) -> None:
 
 
 def at_a_boundary(posterior: Posterior) -> list[str]:
-    """The constrained sites whose point estimate has run far towards an edge of their support, or to infinity."""
+    """The constrained sites whose point estimate has run far towards an edge of their support."""
     sites = {name: site for name, site in posterior.free_sites().items() if site["type"] == "sample"}
     fixed = {
         name: each

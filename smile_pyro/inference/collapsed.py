@@ -51,7 +51,7 @@ class Centers(NamedTuple):
         return cls(others + weights.total(evidence), concentration, weights, evidence)
 
     def log_bayes_factors(self, tried: Pattern, evidence: Tensor) -> Tensor:
-        """How much likelier each code's `evidence` is in each `tried` cluster than in a cluster of its own."""
+        """How much likelier each code's `evidence` is in each `tried` cluster than in one of its own."""
         rank, strength = evidence.shape[1], evidence.norm(dim=1).double()
         kappa, squares = (
             self.concentration.double().expand(tried.shape[1]),

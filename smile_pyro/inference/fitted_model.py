@@ -78,7 +78,7 @@ class Held(Messenger):
 
 
 class _KeepScales(Messenger):
-    """``TraceMeanField_ELBO`` ignores the scale and mask of a site whose divergence it knows, so hide that."""
+    """Hide a site's analytic divergence: ``TraceMeanField_ELBO`` would then ignore its scale and mask."""
 
     def _pyro_sample(self, msg: Any) -> None:
         if msg["is_observed"] or poutine.util.site_is_subsample(msg) or isinstance(msg["fn"], FixedBatch):
@@ -88,7 +88,7 @@ class _KeepScales(Messenger):
 
 
 class _FittedParams(Messenger):
-    """Put a component's ``pyro.param`` into Pyro's store at its fitted value, unless this model already has."""
+    """Put a component's ``pyro.param`` into Pyro's store at its fitted value, once for this model."""
 
     def __init__(self, values: Values) -> None:
         self.values, self.stored = values, {}  # type: ignore[var-annotated]

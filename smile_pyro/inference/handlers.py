@@ -25,11 +25,16 @@ _TURNS = threading.RLock()  # Pyro has one stack of handlers for the whole proce
 def isolated(seed: int) -> Iterator[None]:
     """Run with a private random stream, with gradients and without Pyro's checks, then restore all three."""
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    with _TURNS, torch.inference_mode(False), torch.enable_grad(), pyro.validation_enabled(False):
-        with torch.random.fork_rng(devices):
-            for generator in (torch.default_generator, *(torch.cuda.default_generators[n] for n in devices)):
-                generator.manual_seed(seed)
-            yield
+    with (
+        _TURNS,
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        pyro.validation_enabled(False),
+        torch.random.fork_rng(devices),
+    ):
+        for generator in (torch.default_generator, *(torch.cuda.default_generators[n] for n in devices)):
+            generator.manual_seed(seed)
+        yield
 
 
 class Substitute(Messenger):

@@ -19,7 +19,7 @@ from smile_pyro.models.sites import Site, Values, is_latent
 def complete(
     posterior: Posterior, components: Collection[str] | None = None, suggested: Values | None = None
 ) -> Posterior:
-    """Give every latent site of some components a value. With all the components, other values are dropped."""
+    """Give every latent site of some components a value. With all of them, other values are dropped."""
     initialize = partial(Initialize, suggested=suggested or {}, like=posterior.data.tensor(0.0))
     with torch.no_grad():
         sites = posterior.trace(components=components, substitute=initialize)
@@ -53,9 +53,10 @@ class Initialize(Substitute):
     def _known(self, site: Site, shape: torch.Size) -> Tensor | None:
         for table in (self.values, self.suggested):
             value = table.get(site["name"])
-            if value is not None and value.shape == shape:
-                if transform_of(site) is None or support_of(site).check(value).all():
-                    return value
+            if value is None or value.shape != shape:
+                continue
+            if transform_of(site) is None or support_of(site).check(value).all():
+                return value
         return None
 
 

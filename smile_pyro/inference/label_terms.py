@@ -141,7 +141,7 @@ def warn_of_unread_sites(posterior: Posterior) -> None:
             )
             if unread and not log_terms(site).equal(log_terms(sites[key])):
                 warnings.warn(
-                    f"The site {key!r} depends on the labels, but cannot inform them, as its terms belong to no "
+                    f"The site {key!r} depends on the labels, but cannot inform them, as its terms have no "
                     "particular code. State it inside data.each_code(), with poutine.mask for the codes that "
                     "have no value, or give it one term for each similar or related pair.",
                     InputWarning,

@@ -64,14 +64,14 @@ def maximize(objective: Objective, coordinates: Coordinates, steps: int, toleran
 def measure_scales(
     around: Callable[[Site], Objective], posterior: Posterior, sites: Mapping[str, Site]
 ) -> Values:
-    """One over the root of the mean curvature: of each row on the sphere, each element of a vector, or a whole site.
+    """One over the root of the mean curvature: of a row on the sphere, a vector's element, or a site.
 
     `around` gives the objective for moving one site, which may leave out the terms that do not depend on it.
     """
     groups: dict[str, list[str]] = {}
     for name in sites:
         groups.setdefault(name.partition("/")[0], []).append(name)
-    scales = {}
+    scales: Values = {}
     for group in groups.values():
         for names in [group] if len(group) > _MOST_PROBED_ALONE else [[name] for name in group]:
             transforms = transforms_of({name: sites[name] for name in names})

@@ -172,7 +172,8 @@ class Posterior:
         """Run some components, by default all, and return their sites by name.
 
         `values` take the place of the posterior's own, and of the likeliest ``labels``. If the mixture is not
-        among the components, it is not run, and the likelihoods read `latent`: by default, that of the values.
+        among the components, it is not run, and the likelihoods read `latent`: by default, that of the
+        values.
         """
         values = {"labels": self.likeliest} | self.values | dict(values or {})
         if components is None or "mixture" in components:
@@ -185,13 +186,15 @@ class Posterior:
                 stack.enter_context(handler)
             program()
         nodes = tracer.trace.nodes.items()
-        sites = {name: site for name, site in nodes if "component" in (site.get("infer") or {})}
+        sites: dict[str, Site] = {
+            name: site for name, site in nodes if "component" in (site.get("infer") or {})
+        }
         for site in sites.values():
             check_shape(site)
         return sites
 
     def latent(self, values: Mapping[str, Tensor]) -> Latent:
-        """The latent state at some values. Before there are clusters, the first vector stands in for a centre."""
+        """The latent state at some values. Before there are clusters, a vector stands in for a centre."""
         vectors, labels = values["embeddings"], values.get("labels", self.likeliest)
         centers = values["centers"] if "centers" in values else vectors[:1].detach()
         return Latent(vectors, VonMisesFisherMixture(centers, 1.0, self.prior.given), labels)
@@ -231,7 +234,8 @@ class Posterior:
 def as_joint(posterior: P, method: str) -> P:
     """Hand a fit to a method that works on the joint density.
 
-    The paper's loss pulls a vector to its centre by the mixture's weight, which then becomes the concentration.
+    The paper's loss pulls a vector to its centre by the mixture's weight, which then becomes the
+    concentration.
     """
     if posterior.method == "composite" and (weight := posterior.specification.weights.get("mixture")):
         pull = weight / (posterior.unit * posterior.data.num_codes)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,14 +48,13 @@ class Cases:
     def join(cls, tables: list["Cases"]) -> "Cases":
         """Put several tables together, in the order of their kinds."""
 
-        def together(parts: list) -> Tensor | Values:
+        def together(parts: list) -> Any:
             if isinstance(parts[0], dict):
                 return {key: torch.cat([each[key] for each in parts]) for key in parts[0]}
             return torch.cat(parts)
 
-        joined = cls(
-            **{name: together([getattr(each, name) for each in tables]) for name in tables[0].parts()}
-        )  # type: ignore[arg-type]
+        parts = {name: together([getattr(each, name) for each in tables]) for name in tables[0].parts()}
+        joined = cls(**parts)
         return joined[joined.kind.argsort(stable=True)]
 
     def __len__(self) -> int:

@@ -56,7 +56,7 @@ class Design:
     incomplete: bool = False
 
     def with_signs(self, terms: list[str], cases: Cases) -> "Design":
-        """Let some likelihoods' `terms` speak of whether a code is new, and use the pairs' features if any."""
+        """Let some likelihoods' `terms` speak of whether a code is new, and add any pairs' features."""
         pairs = {name: Weight(0.0, 2.0) for name in PAIR_FEATURES if name in cases.features}
         whether = self.weights.whether | dict.fromkeys(terms, Weight(0.0, 1.0)) | pairs
         return replace(self, weights=self.weights._replace(which=self.weights.which | pairs, whether=whether))

@@ -1,8 +1,8 @@
 """What a code's neighbours say about its label: its candidate clusters, and a table of features of each.
 
-Real clusters are not round: a code often lies near one member of its cluster, and far from the centre. So kernel
-ridge regression on the nearest anchors gives each cluster a vote. Another on the nearest codes of any kind, the
-crowd, shows a new cluster as a clump in which no code is anchored.
+Real clusters are not round: a code often lies near one member of its cluster, and far from the centre. So
+kernel ridge regression on the nearest anchors gives each cluster a vote. Another on the nearest codes of any
+kind, the crowd, shows a new cluster as a clump in which no code is anchored.
 """
 
 from collections.abc import Callable
@@ -117,7 +117,8 @@ class Nearby:
             reference.prior.anchor[codes] if kind in (MATCHED, HIDDEN) else torch.full_like(codes, -1)
         )
         apart = {MATCHED: (codes, reference.rows), HIDDEN: (own, reference.labels)}.get(kind)
-        closeness, neighbors = self.anchors = reference.of_anchors.nearest(queries, _ANCHORS, category, apart)
+        closeness, neighbors = reference.of_anchors.nearest(queries, _ANCHORS, category, apart)
+        self.anchors: tuple[Tensor, Tensor] = closeness, neighbors
         apart = (own, torch.arange(len(reference.sums), device=own.device)) if kind == HIDDEN else None
         cosine, clusters = reference.of_centers.nearest(queries, _BY_CENTER, category, apart)
         clusters = self.clusters = torch.cat([clusters, reference.labels[neighbors[:, :_BY_NEIGHBOR]]], 1)
@@ -125,7 +126,7 @@ class Nearby:
         for block in blocks(len(clusters), clusters.shape[1] ** 2):  # each cluster once
             same = clusters[block, :, None] == clusters[block, None]
             valid[block] &= ~(same & valid[block, None]).tril(-1).any(2)
-        self.counts = reference.prior.anchor_counts[clusters] - (clusters == own[:, None]).to(queries)
+        self.counts: Tensor = reference.prior.anchor_counts[clusters] - (clusters == own[:, None]).to(queries)
         self.valid = valid & (self.counts > 0)
 
     def as_cases(self, features: Table, surroundings: Table) -> Cases:

@@ -80,7 +80,7 @@ def laplace_draws(model: MatcherModel, count: int) -> Values:
 
 
 class _Newton:
-    """L-BFGS in coordinates that the Hessian has whitened. The Hessian is worked out again only if that fails."""
+    """L-BFGS in coordinates that the Hessian has whitened. It is worked out again only if that fails."""
 
     def __init__(self, model: MatcherModel, nats: float) -> None:
         with torch.no_grad():

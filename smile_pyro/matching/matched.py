@@ -50,7 +50,7 @@ def match(
     kept: bool,
     tolerance: float,
 ) -> tuple[Posterior, Matching]:
-    """Fit the matcher. Returns it, and the posterior with the matcher's label probabilities in place of its own.
+    """Fit the matcher. Returns it, and the posterior with the matcher's label probabilities.
 
     Parameters
     ----------
@@ -116,7 +116,7 @@ def _held_out(terms: ModelTerms, whole: Reference, folds: Folds) -> list[Cases]:
 
 
 def _kept(earlier: MatcherModel, terms: ModelTerms) -> list[Cases]:
-    """An earlier fit's held-out anchors. Their features and the sources' term came from the folds, and stay."""
+    """An earlier fit's held-out anchors. Their features and the sources' term are kept as they were."""
     numbers = earlier.cases.codes.new_tensor(
         terms.posterior.prior.names.get_indexer(earlier.data.prior.names)
     )
@@ -170,19 +170,18 @@ def for_new_codes(
         return {name: each * (name not in absent) for name, each in table.items()}
 
     def relearn(*_: Tensor) -> MatcherModel:
-        tables = {name: silenced(getattr(cases, name)) for name in ("features", "surroundings", "terms")}
-        priors = {
-            name: each for name, each in model.specification.priors.items() if not name.endswith("_weights")
-        }
+        quiet = replace(
+            cases,
+            features=silenced(cases.features),
+            surroundings=silenced(cases.surroundings),
+            terms=silenced(cases.terms),
+        )
+        priors = model.specification.priors.items()
+        kept = {name: each for name, each in priors if not name.endswith("_weights")}
         alone = replace(
-            model,
-            specification=model.specification.replace(priors=priors),
-            design=design,
-            cases=replace(cases, **tables),
-        )  # type: ignore[arg-type]
+            model, specification=model.specification.replace(priors=kept), design=design, cases=quiet
+        )
         learned = learn(alone, passes=0)
-        return replace(
-            learned, values=model.values | learned.values
-        )  # the share of new codes stays the fit's
+        return replace(learned, values=model.values | learned.values)  # the fit's share of new codes stays
 
     return model.data.memo.get(("alone", frozenset(absent)), relearn, cases.codes)

@@ -93,7 +93,8 @@ class Matcher:
 
     A matcher of your own returns the same two tensors: the log-odds that it adds to each candidate, shape
     (cases, candidates), and the log-odds that some anchored cluster fits, shape (cases,). The codes
-    whose outcome is known teach it their weights, which here are the sites ``which_weights`` and ``whether_weights``.
+    whose outcome is known teach it their weights, which here are the sites ``which_weights`` and
+    ``whether_weights``.
 
     Parameters
     ----------

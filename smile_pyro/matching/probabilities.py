@@ -1,4 +1,4 @@
-"""From the matcher's judgement of a code to its probability for each cluster, and each term's part in that."""
+"""From the matcher's judgement of a code to its probability for each cluster, and each term's part."""
 
 from dataclasses import replace
 
@@ -31,8 +31,9 @@ def label_terms(
 ) -> Values:
     """Each component's part in the log-probability of every listed label; shapes (entries,).
 
-    The matcher gives each candidate a probability, and the rest goes to the clusters that have no anchor, which
-    share it out by the generative model's terms. A prior of the user's then multiplies those probabilities.
+    The matcher gives each candidate a probability, and the rest goes to the clusters that have no anchor,
+    which share it out by the generative model's terms. A prior of the user's then multiplies those
+    probabilities.
 
     Parameters
     ----------
@@ -84,7 +85,7 @@ def _by_entry(pattern: Pattern, cases: Cases, per_case: Tensor) -> Tensor:
 def _log_probabilities(
     model: MatcherModel, prior: ClusterPrior, cases: Cases
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """That a code is in each candidate, in one given anchored cluster that is no candidate, and in no candidate."""
+    """That a code is in each candidate, in one given unlisted anchored cluster, and in no candidate."""
     judged, category = model.judged(cases), prior.category[cases.codes]
     scores = torch.stack(
         [judged.whether + model.values.get("omitted", 0.0), judged.chances[:, :-1].amax(1).exp()]
@@ -93,7 +94,8 @@ def _log_probabilities(
     odds = (judged.whether + offset).masked_fill(~cases.valid.any(1), -30)
     chances, none = logsigmoid(odds)[:, None] + judged.chances, logsigmoid(-odds)
     listed, unlisted = chances[:, :-1], chances[:, -1].clamp(min=-30)
-    # Where the lists are closed, a concept that is off a code's list has its chance spread evenly over the list.
+    # Where the lists are closed, a concept that is off a code's list has its chance spread evenly over the
+    # list.
     if isinstance(
         share := reviews.unlisted_share(model.design, model.values, model.cases, model.data.prior.anchor),
         Tensor,

@@ -1,7 +1,7 @@
 """The matcher as a Pyro model: given a code's candidates, which one is its cluster, and is any?
 
-It is conditional on the cases' features, and learns from the codes whose outcome is known. `reviews.py` has the
-part that allows for how those codes came to be known.
+It is conditional on the cases' features, and learns from the codes whose outcome is known. `reviews.py` has
+the part that allows for how those codes came to be known.
 """
 
 from dataclasses import dataclass, field
@@ -52,8 +52,8 @@ class MatcherModel:
     values : dict of Tensor
         The fitted value of each site.
     scores : Tensor, shape (2, cases), optional
-        From the last pass of the fit: the log-odds that each case has a match, and the probability of its best
-        candidate if so. The model of the review takes them as given.
+        From the last pass of the fit: the log-odds that each case has a match, and the probability of its
+        best candidate if so. The model of the review takes them as given.
     """
 
     specification: SmileModel
@@ -135,7 +135,8 @@ class MatcherModel:
             int((self.cases.kind != OPEN).sum()),
             ", ".join(f"{k} {v:.3g}" for k, v in self.powers.items()),
         )
-        return f"Pyro model of the matcher, with {known:,} known outcomes\n  sites: {', '.join(self.values)}\n  powers: {powers}"
+        title = f"Pyro model of the matcher, with {known:,} known outcomes"
+        return f"{title}\n  sites: {', '.join(self.values)}\n  powers: {powers}"
 
 
 def _checked(choice: object, cases: Cases) -> tuple[Tensor, Tensor]:

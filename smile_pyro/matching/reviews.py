@@ -1,7 +1,7 @@
 """How the codes with a known outcome came to be known, and what that says of the others.
 
-People review the surest codes first, or record only the matches. Ignoring that would bias the matcher's answer
-to whether a code has a match. There are two models of the selection, for the two kinds of `Design`.
+People review the surest codes first, or record only the matches. Ignoring that would bias the matcher's
+answer to whether a code has a match. There are two models of the selection, for the two kinds of `Design`.
 """
 
 import pyro
@@ -29,7 +29,7 @@ def observe(name: str, family: type, logits: Tensor, outcome: Tensor, counted: T
 def state_selection(
     data: Observations, design: Design, cases: Cases, matched: Tensor, scores: Tensor | None
 ) -> Tensor | float:
-    """State the model of the selection. Returns what it adds to the log-odds of a match among the decided cases."""
+    """State the model of the selection. Returns what it adds to a decided case's log-odds of a match."""
     if design.sampled:
         if scores is not None:
             _state_review(data, cases, scores)
@@ -74,7 +74,7 @@ def _sampling_odds(data: Observations, cases: Cases, scores: Tensor | None) -> T
 
 
 def _state_review(data: Observations, cases: Cases, scores: Tensor) -> None:
-    """Observe the kind of each case given its score, which tells the share of the unanchored codes that are new.
+    """Observe each case's kind given its score, which tells what share of unanchored codes are new.
 
     Scores are likelihood ratios of a match, so the unanchored codes' scores are a mixture of those of the two
     kinds of held-out anchor. A review in order of probability thins that mixture at one end. ``review_rate``
@@ -126,7 +126,7 @@ def _state_record(data: Observations, cases: Cases, matched: Tensor, scores: Ten
 
 
 def prior_log_odds(design: Design, values: Values, category: Tensor, scores: Tensor) -> Tensor | float:
-    """What turns the matcher's `whether` into the log-odds that an unreviewed code with these scores has a match."""
+    """What turns `whether` into the log-odds that an unreviewed code with these scores has a match."""
     if design.sampled:
         return -values["new_share"].logit()[category]
     if not design.incomplete or "review_rate" not in values:
@@ -137,7 +137,7 @@ def prior_log_odds(design: Design, values: Values, category: Tensor, scores: Ten
 
 
 def unlisted_share(design: Design, values: Values, cases: Cases, anchor: Tensor) -> Tensor | float:
-    """Of the codes that no candidate fits, the share whose concept is in the vocabulary but off their list."""
+    """Of the codes that no candidate fits, the share whose concept is in the vocabulary, unlisted."""
     listed = ((cases.clusters == anchor[cases.codes, None]) & cases.valid).any(1)
     if not design.weights.closed or not (~listed & (cases.kind == MATCHED)).any():
         return 0.0

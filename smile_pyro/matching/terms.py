@@ -1,7 +1,7 @@
 """What the generative model tells the matcher: the mixture's prior, and each likelihood's Bayes factor.
 
-An anchored cluster is judged by its anchors alone. Codes that it drew in would draw in more of their kind, and no
-held-out anchor would show that.
+An anchored cluster is judged by its anchors alone. Codes that it drew in would draw in more of their kind,
+and no held-out anchor would show that.
 """
 
 from dataclasses import replace
@@ -86,7 +86,7 @@ class ModelTerms:
         )
 
     def at(self, tried: Pattern, directions: Tensor | None = None) -> Values:
-        """Each likelihood's term for some codes and clusters. The sources' is taken at other `directions`, if given."""
+        """Each likelihood's term for some codes and clusters. The sources may use other `directions`."""
         direct = label_log_likelihoods(self.posterior, tried, likelihoods=self._direct)
         terms = self.centers.terms(
             tried, self.messages, {name: against_the_rest(tried, each) for name, each in direct.items()}
@@ -118,7 +118,7 @@ def with_terms(cases: Cases, entry: Tensor, terms: Values, mixture: Tensor) -> C
 
 
 def relative_shares(prior: ClusterPrior, shares: Shares, clusters: Tensor, own: Tensor) -> Tensor:
-    """The log of each cluster's share among the anchored ones, over an even share, without its `own` member."""
+    """The log of each anchored cluster's share over an even share, without its `own` member."""
     even = (prior.sides(shares.values)[0] / prior.anchored_per_category.clamp(min=1))[prior.cluster_category]
     return (shares.values / even.clamp(min=TINY)).clamp(min=TINY).log()[clusters] + shares.without(
         clusters, own

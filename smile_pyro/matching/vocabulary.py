@@ -48,7 +48,7 @@ def _named_concepts(asked: Dataset, fitted: Dataset) -> pd.DataFrame:
 
 
 def listed_concepts(matches: Matches, data: Dataset) -> pd.Series:
-    """The concepts on some code's list or in its prior, each with the category number of the first such code."""
+    """The concepts on some code's list or in its prior, each with the first such code's category."""
     assert data.vocabulary is not None
     codes = matches.codes[matches.valid.nonzero()[0]]
     concepts, first = np.unique(matches.candidates[matches.valid], return_index=True)

@@ -6,9 +6,10 @@ from typing import Any
 from smile_pyro.models.latent import Latent
 from smile_pyro.models.mixture import Mixture, uniform_directions
 from smile_pyro.models.model import Calibration, SmileModel
-from smile_pyro.models.observations import Observations, Pairs, Source
+from smile_pyro.models.observations import Observations, Pairs
 from smile_pyro.models.related import Related
 from smile_pyro.models.similar import Similar
+from smile_pyro.models.source_table import Source
 from smile_pyro.models.sources import Sources
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""The sizes of a model on a dataset: the checks of its rank and its clusters, and their values before a fit."""
+"""A model's rank and number of clusters on a dataset: their checks, and their values before a fit."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING

@@ -46,7 +46,7 @@ class Latent:
 
     @cached_property
     def labels(self) -> Tensor:
-        """Each code's cluster (z), as a row of `centers`; shape (..., codes). If summed out, the likeliest."""
+        """Each code's row of `centers` (z); shape (..., codes). If they are summed out, the likeliest."""
         return self._given if isinstance(self._given, Tensor) else self.likeliest[0]
 
     @cached_property

@@ -26,8 +26,9 @@ LOSSES = ("sources", "mixture", "similar", "related")  # the components that the
 PAIRS = ("similar", "related")
 MATCHER = "neighbors"  # the matcher's name in `weights`, in `explain` and in saved files
 # A likelihood's name heads a column of `history` and of `explain`, beside these.
-_RESERVED = (*LOSSES, MATCHER, "priors", "entropy", "objective", "elbo", "gain", "stage", "found")
-_RESERVED += ("code", "cluster", "probability", "log_odds", "nearest", "nearest_name", "conflicts")
+_HISTORY = ("priors", "entropy", "objective", "elbo", "gain", "stage")
+_EXPLAIN = ("code", "cluster", "probability", "log_odds", "found", "nearest", "nearest_name", "conflicts")
+_RESERVED = (*LOSSES, MATCHER, *_HISTORY, *_EXPLAIN)
 
 
 @dataclass(frozen=True)

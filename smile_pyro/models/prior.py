@@ -213,7 +213,7 @@ class ClusterPrior:
 
     @cached_property
     def needed(self) -> Tensor:
-        """1 for each category with codes that have no cluster to join unless one is added, and otherwise 0."""
+        """1 for each category with codes that have no cluster to join unless one is added, or else 0."""
         named = torch.bincount(self.cluster_category, minlength=self.num_categories)
         needed = named == 0
         if self.unmatched is not None:

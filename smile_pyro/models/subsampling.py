@@ -24,7 +24,8 @@ def run_whole(function: Callable[..., Any], *arguments: Any, latent: bool = Fals
     blocks = _Blocks(latent)
     with blocks:
         function(*arguments)
-    for blocks.number in range(1, blocks.count):
+    for number in range(1, blocks.count):
+        blocks.number = number
         with poutine.block(), blocks:
             function(*arguments)
     for name, parts in blocks.parts.items():

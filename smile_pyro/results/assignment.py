@@ -39,7 +39,8 @@ _POINT = 1e-3  # the scale of a centre that has no spread
 def assign(fitted: Estimate, dataset: Dataset) -> Estimate:
     """Estimate the vectors and the labels of the codes of `dataset`.
 
-    Codes that fit no cluster, the strays, are found in a first pass, and get clusters of their own in a second.
+    Codes that fit no cluster, the strays, are found in a first pass, and get clusters of their own in a
+    second.
     """
     judge = (_ByPosterior if fitted.matching is None else _ByMatcher)(observed(fitted, dataset), fitted)
     placed = judge.place(torch.zeros_like(judge.prior.anchor, dtype=torch.bool))
@@ -62,7 +63,8 @@ class _Judge:
     def opened(self, wanted: Tensor, strays: Tensor, usual: float) -> tuple[ClusterPrior, Tensor]:
         """Add to the category of each `wanted` code a clustering of its `strays`, or else one cluster.
 
-        `usual` is the mean cosine between synonyms. Half of them lie further apart, so a group reaches beyond it.
+        `usual` is the mean cosine between synonyms. Half of them lie further apart, so a group reaches beyond
+        it.
         """
         prior, centers, categories = self.prior, [self.centers], [self.prior.category[:0]]
         for category in prior.category[wanted].unique():
@@ -75,7 +77,7 @@ class _Judge:
         return prior.with_new_clusters(torch.cat(categories)), torch.cat(centers)
 
     def direct_terms(self, tried: Pattern) -> Values:
-        """What the user's likelihoods say of the labels. Of a cluster that the fit lacks, they say nothing."""
+        """What the user's likelihoods say of the labels. They say nothing of a cluster the fit lacks."""
         numbers = torch.cat([self.numbers, self.numbers.new_full((tried.shape[1] - len(self.numbers),), -1)])
         known = numbers[tried.columns] >= 0
         fitted = Pattern(
@@ -88,7 +90,7 @@ class _Judge:
         }
 
     def finish(self, prior: ClusterPrior, centers: Tensor, ratio: float, terms: Values) -> Estimate:
-        """The estimate, under a plain mixture. The opened clusters have `ratio` times the usual concentration."""
+        """The estimate under a plain mixture. Opened clusters have `ratio` times the concentration."""
         usual, added = self.concentration.mean(), len(centers) - len(self.centers)
         concentration = torch.cat([self.concentration, (ratio * usual).expand(added)])
         values = {"centers": centers, "concentration": usual, "concentration_ratio": concentration / usual}

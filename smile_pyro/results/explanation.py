@@ -20,7 +20,7 @@ TERMS = ("mixture", "neighbors", "sources", "similar", "related")
 
 
 def explain(estimate: Estimate, code: str | Iterable[str], only: pd.MultiIndex | None = None) -> pd.DataFrame:
-    """Each component's and the matcher's term for the clusters on some codes' lists, or `only` some, likeliest first."""
+    """Each term for the clusters on some codes' lists, or for `only` some, the likeliest first."""
     assert estimate.label_logits is not None
     codes, pattern = estimate.data.dataset.codes, estimate.prior.pattern
     wanted = (

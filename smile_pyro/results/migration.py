@@ -89,9 +89,8 @@ def _from_format_2(old: Packed) -> Packed:
 def _spread(old: Packed) -> Packed:
     if old["spread"] is None:
         return {"evidence": None if old["evidence"] is None else old["evidence"]["posterior"][1]}
-    evidence, concentration, scales, correlations, extra = (
-        [*old["spread"], {}, None][:5] if len(old["spread"]) == 3 else [*old["spread"], None][:5]
-    )
+    evidence, concentration, scales, *more = old["spread"]  # format 1 had only these three
+    correlations, extra = more[0] if more else {}, more[1] if len(more) > 1 else None
     scales = scales | {"centers": np.maximum(concentration, 1e-12) ** -0.5}
     return {"evidence": evidence, "scales": scales, "correlations": correlations, "extra_variance": extra}
 

@@ -103,7 +103,7 @@ def _runs_on(fitted: Estimate, new: Estimate, name: str) -> bool:
         return False
     except (RuntimeError, ValueError, IndexError) as error:
         raise InputError(
-            f"The likelihood {name!r} does not run on new codes ({error}). For assign it must read its data with "
+            f"The likelihood {name!r} does not run on new codes ({error}). It must read its data with "
             "data.feature, and have no latent site with a value per code."
         ) from error
     return True

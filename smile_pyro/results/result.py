@@ -98,10 +98,10 @@ class Result:
         -------
         DataFrame
             ``code, cluster, probability``; the ``log_odds``, which are the sum of the terms ``mixture``,
-            ``neighbors`` (the matcher's own), ``sources``, ``similar``, ``related`` and any likelihood of yours,
-            each with its power; and the cluster's
-            ``nearest`` member with its ``nearest_name``, which may be one of a concept's own names. Only
-            differences between a code's rows have a meaning. A fit that was saved in format 1 has no terms.
+            ``neighbors`` (the matcher's own), ``sources``, ``similar``, ``related`` and any likelihood of
+            yours, each with its power; and the cluster's ``nearest`` member with its ``nearest_name``, which
+            may be one of a concept's own names. Only differences between a code's rows have a meaning. A fit
+            that was saved in format 1 has no terms.
         """
         return explanation.explain(self._estimate, code)
 
@@ -280,8 +280,8 @@ class Result:
     def guide(self) -> Callable[[], Any]:
         """The fitted Pyro guide of `model`. It takes no arguments.
 
-        After a mean-field fit it is the guide whose ELBO `history` records. Intervals, radii and `to_arviz` come
-        from the correction of its moments, and are wider.
+        After a mean-field fit it is the guide whose ELBO `history` records. Intervals, radii and `to_arviz`
+        come from the correction of its moments, and are wider.
         """
         return self._guide or Guide(self._estimate.variational or self._estimate)
 

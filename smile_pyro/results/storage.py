@@ -97,7 +97,9 @@ def unpack_model(packed: Packed, supplied: SmileModel | None, device: torch.devi
         if not isinstance(described, dict):
             return described
         if described["kind"] != "custom":
-            parts = {key: tuple(each) if isinstance(each, list) else each for key, each in described.items()}
+            parts: Packed = {
+                key: tuple(each) if isinstance(each, list) else each for key, each in described.items()
+            }
             return _BUILT_IN[parts.pop("kind")](**parts)
         if supplied is None:
             return Absent(described["name"])
@@ -107,7 +109,8 @@ def unpack_model(packed: Packed, supplied: SmileModel | None, device: torch.devi
             )
         return given
 
-    settings = {each.name: packed[each.name] for each in fields(SmileModel)} | {"neighbors": None}
+    settings: Packed = {each.name: packed[each.name] for each in fields(SmileModel)}
+    settings["neighbors"] = None
     own = SmileModel() if supplied is None else supplied
     names = own.describe()
     for name in (*LOSSES, "matcher", "calibration"):

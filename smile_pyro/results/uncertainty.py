@@ -40,8 +40,8 @@ def membership_matrix(estimate: Estimate) -> sparse.csr_array:
 def coassignment(estimate: Estimate, pairs: Any) -> pd.Series:
     """The probability that the two codes of each row share a cluster.
 
-    It is the share of the joint draws of the labels if there are some, which no swap of clusters' names changes.
-    Otherwise the codes are taken as independent.
+    It is the share of the joint draws of the labels if there are some, which no swap of clusters' names
+    changes. Otherwise the codes are taken as independent.
     """
     first, second = pair_positions(estimate.data.dataset.codes, pairs, "pairs")
     matrix, shared = membership_matrix(estimate), np.empty(len(first))

@@ -11,13 +11,13 @@ import pyro.distributions as dist
 import pytest
 import torch
 from scipy.special import expit
-from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.stock.coordinates import as_joint, sample_sites
 
 import smile_pyro as smile
 from smile_pyro.diagnostics import nuts as sampling
 from smile_pyro.diagnostics.nuts import sample_nuts
 from smile_pyro.distributions import VonMisesFisher, VonMisesFisherMixture
+from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.stock.nuts import Chain, tied_labels
 from smile_pyro.models import uniform_directions
 

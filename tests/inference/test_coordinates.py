@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.stock.coordinates import Coordinates, as_joint, sample_sites
 
 import smile_pyro as smile
+from smile_pyro.inference.handlers import isolated
 
 
 @pytest.fixture(scope="module")

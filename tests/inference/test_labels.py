@@ -7,13 +7,13 @@ import pytest
 import torch
 from scipy.special import gammaln, i0
 from scipy.stats import vonmises
-from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.labels.moves import split_and_merge
 from smile_pyro.inference.labels.terms import Centers, Trials
 
 import smile_pyro as smile
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.evaluation.metrics import ami
+from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.messages import Messages
 from smile_pyro.results import occupancy
 

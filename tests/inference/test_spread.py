@@ -6,7 +6,6 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 from scipy.stats import gamma
-from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.meanfield import _integrated
 from smile_pyro.inference.spread.joint import Joint
 from smile_pyro.inference.spread.langevin import Langevin
@@ -16,6 +15,7 @@ from smile_pyro.inference.spread.layout import Layout
 import smile_pyro as smile
 from smile_pyro.distributions import VonMisesFisher
 from smile_pyro.distributions.bessel import mean_resultant
+from smile_pyro.inference.handlers import isolated
 
 COVARIANCE = torch.tensor([[1.0, 0.6], [0.6, 0.5]])
 TARGETS = {

@@ -10,11 +10,11 @@ import pytest
 import torch
 from pyro import poutine
 from pyro.infer import Trace_ELBO, autoguide
-from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.stock.coordinates import as_joint
 
 import smile_pyro as smile
 from smile_pyro.distributions import VonMisesFisher
+from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.stock import svi
 from smile_pyro.inference.stock.custom_guide import CustomGuide
 

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 import torch
 from pyro.infer import Trace_ELBO
-from smile_pyro.models.sites import log_density
 from torch.nn.functional import normalize
 
 import smile_pyro as smile
+from smile_pyro.models.sites import log_density
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 WEIGHTS = {"sources": 1.0, "mixture": 0.3, "similar": 0.05, "related": 0.02}

@@ -8,10 +8,10 @@ import pyro
 import pytest
 import torch
 from scipy import stats
-from smile_pyro.inference.handlers import isolated
 
 import smile_pyro as smile
 from smile_pyro.distributions import VonMisesFisher
+from smile_pyro.inference.handlers import isolated
 from smile_pyro.results import uncertainty
 
 DRAWS = 600

@@ -67,7 +67,8 @@ class Chain:
         self._center_steps = self._shared(steps)["centers"][:, :1].clone()
         self._adapt_to_members()
 
-        # With learned loadings, turning the whole space changes nothing. A spring keeps it in the guide's frame.
+        # With learned loadings, turning the whole space changes nothing. A spring keeps it in the guide's
+        # frame.
         squares = posterior.values["embeddings"].square().sum(0) + 1
         self._spring = (
             self._per_member / (squares[:, None] + squares) / 4

@@ -39,7 +39,7 @@ class Langevin:
         return (torch.autograd.grad(self.log_density(point), point)[0] * self.steps).nan_to_num_(0, 0, 0)
 
     def tune(self, sizes: list[int], iterations: int, longest: Tensor) -> None:
-        """Rescale each block of `sizes` so that the largest curvature is 1, by power iteration. 4 is stable."""
+        """Rescale each block of `sizes` to a largest curvature of 1, by power iteration. 4 is stable."""
 
         def lengths(vector: Tensor) -> Tensor:
             return torch.cat([part.norm().clamp(min=1e-12).expand(len(part)) for part in vector.split(sizes)])
@@ -54,7 +54,8 @@ class Langevin:
     def step(self) -> None:
         """Move on. A coordinate that meets a wall of the density stops, and takes shorter steps from then on.
 
-        The density is flat where the concentration is high and steep where it is low, so no one tuning serves.
+        The density is flat where the concentration is high and steep where it is low, so no one tuning
+        serves.
         """
         force = self._force(self.position)
         shrink = torch.where(force.abs() > _WALL, (_WALL / 2 / force.abs()).clamp(min=0.25), 1.0)

@@ -87,8 +87,8 @@ class _Moments:
     def _length(self, name: str) -> Tensor:
         """The length of each row's posterior mean.
 
-        Half the difference between the run's two halves is about the error of its mean. A short run both lacks
-        that much spread, and misses the true mean by it.
+        Half the difference between the run's two halves is about the error of its mean. A short run both
+        lacks that much spread, and misses the true mean by it.
         """
         squares = self.sums[name].square().sum(-1) - 2 * self.drifts[name].square().sum(-1)
         return (squares / self.total**2).clamp(1e-4, 1 - 1e-9).sqrt()
@@ -135,7 +135,7 @@ class _Moments:
         return dict(zip(sizes, root.split(list(sizes.values())), strict=False))
 
     def _extra_variance(self, posterior: Posterior) -> Tensor:
-        """The variance along an axis that each vector had in the run, beyond that of its label and its centre."""
+        """Each vector's variance along an axis in the run, beyond that of its label and its centre."""
         (pattern, probabilities), vectors = posterior.membership, posterior.values["embeddings"]
         kept = (probabilities > 1e-4).nonzero()[:, 0]
         rows, rank = pattern.rows[kept], vectors.shape[1]

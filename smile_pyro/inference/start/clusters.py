@@ -27,8 +27,9 @@ _REGROUPINGS, _SHARE_STEPS = 8, 15
 def with_clusters(posterior: Posterior, suggested: Values) -> Posterior:
     """Add the unanchored clusters, and give the mixture's sites and the labels their first values.
 
-    A code's `novelty` is how likely it is to be in no anchored cluster, and the novel codes seed the new ones.
-    Under a matcher all the unanchored codes do, since it is the matcher that says which of them are new.
+    A code's `novelty` is how likely it is to be in no anchored cluster, and the novel codes seed the new
+    ones. Under a matcher all the unanchored codes do, since it is the matcher that says which of them are
+    new.
     """
     model, prior = posterior.specification, posterior.prior
     if model.composite:
@@ -68,7 +69,7 @@ def _seeded(posterior: Posterior, counts: Tensor, novelty: Tensor, suggested: Va
 
 
 def with_shares(posterior: Posterior) -> Posterior:
-    """Fit the sites on which the labels' prior depends, such as the clusters' sizes, to the likeliest labels."""
+    """Fit the sites of the labels' prior, such as the clusters' sizes, to the likeliest labels."""
     sites = posterior.free_sites(["mixture"])
     leaves = {name: posterior.values[name].detach().requires_grad_() for name in sites}
     if not leaves or not (term := log_density(posterior.trace(leaves, ["mixture"])["labels"])).requires_grad:
@@ -91,7 +92,7 @@ def _observed_concentration(posterior: Posterior) -> Tensor:
 
 
 def _count_groups(posterior: Posterior, members: Tensor) -> Tensor:
-    """By category, how many groups some codes form: of the anchored clusters' size, or else by the silhouette."""
+    """By category, how many groups some codes form: by the anchored clusters' size, or the silhouette."""
     prior, points, by_name = (
         posterior.prior,
         posterior.values["embeddings"],
@@ -107,14 +108,14 @@ def _count_groups(posterior: Posterior, members: Tensor) -> Tensor:
 
 
 def _novelty_by_bayes_factors(posterior: Posterior) -> tuple[Tensor, Tensor]:
-    """Cluster all the unanchored codes, then split and merge. Also returns the clusters wanted, by category."""
+    """Cluster the unanchored codes, then split and merge. Also returns each category's count."""
     prior, model = posterior.prior, posterior.specification
     if not prior.is_open or (model.num_clusters and not len(prior)):
         return prior.remainder, prior.per_category(prior.remainder)
     is_open = prior.remainder > 0
     counts = (2 * _count_groups(posterior, is_open)).ceil().long().minimum(prior.per_category(is_open.long()))
-    trial = posterior.specification.replace(weights=dict.fromkeys(posterior.likelihoods[1:], 0), priors={})
-    trial = _seeded(replace(posterior, specification=trial), counts, prior.remainder, {})
+    sources_only = model.replace(weights=dict.fromkeys(posterior.likelihoods[1:], 0), priors={})
+    trial = _seeded(replace(posterior, specification=sources_only), counts, prior.remainder, {})
     messages = Messages(trial)
     trial = settled(
         with_true_concentration(trial, messages.evidence), messages.evidence, messages.center_prior

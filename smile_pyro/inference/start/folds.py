@@ -103,7 +103,7 @@ def within_noise(losses: Tensor, best: Tensor, errors: float = 1.0) -> Tensor:
 
 
 def _margins(directions: Tensor, prior: ClusterPrior, held: Tensor) -> Tensor:
-    """The cosine of some anchors to the nearest rival centres, less that to their own cluster without them."""
+    """Some anchors' cosines to the nearest rival centres, less that to their own cluster's others."""
     anchors, own, queries = (prior.anchor >= 0).nonzero()[:, 0], prior.anchor[held], directions[held]
     sums = queries.new_zeros(prior.num_anchored, queries.shape[1]).index_add(
         0, prior.anchor[anchors], directions[anchors]

@@ -24,8 +24,8 @@ def with_likelihoods(
 ) -> Posterior:
     """Fit the sites of every likelihood but the sources', at the first vectors, centres and labels.
 
-    A held space has a high rank for the number of pairs, and its vectors could fit any matrix. There the pairs'
-    sites are fitted where the sources alone point and, unless pairs are plentiful, then held.
+    A held space has a high rank for the number of pairs, and its vectors could fit any matrix. There the
+    pairs' sites are fitted where the sources alone point and, unless pairs are plentiful, then held.
     """
     model, data = posterior.specification, posterior.data
     is_held = not (model.learn_loadings or model.composite)

@@ -9,7 +9,8 @@ from torch import Tensor
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.errors import InputError
 from smile_pyro.inference.start.spectral import MOST_AXES
-from smile_pyro.models.observations import is_blockwise, is_mapped
+from smile_pyro.models.observations import is_blockwise
+from smile_pyro.models.source_table import is_mapped
 
 _USUAL_RANK = 32  # stands in until the rank is chosen
 _COPIES_OF_VECTORS, _COPIES_OF_COVARIANCE = 30, 30

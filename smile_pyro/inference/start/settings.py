@@ -85,7 +85,7 @@ def with_matcher(
     if callable(matcher) and calibration is False and not model.composite:
         raise InputError("calibration=False rules out a matcher (neighbors). Leave one of the two out.")
     if matcher is None:
-        matcher = by_default if calibration is None else calibration and usual
+        matcher = by_default if calibration is None else usual if calibration else False
     if model.weights.get(MATCHER) == 0 or not possible:
         matcher = False
     calibration = possible and (calibration or callable(matcher) or calibration is None)

@@ -1,8 +1,8 @@
 """The first vectors and loadings, before there are clusters.
 
-Where the data follow the factor model, these are only a start. On real embeddings, the widest variation is not
-what separates concepts. There the loadings are held at the directions that best separate the anchored clusters,
-and the noise at the anchors' scatter within them.
+Where the data follow the factor model, these are only a start. On real embeddings, the widest variation is
+not what separates concepts. There the loadings are held at the directions that best separate the anchored
+clusters, and the noise at the anchors' scatter within them.
 """
 
 from dataclasses import replace
@@ -28,7 +28,7 @@ _PLENTIFUL = 3  # pairs per code and dimension, from which on pairs can fix the 
 
 
 def first_space(model: SmileModel, data: Observations, folds: Folds, tolerance: float) -> Posterior:
-    """Embed the codes. `data` are centred as the model says, and those of `folds` as the settings were chosen."""
+    """Embed the codes. `data` are centred as the model says; those of `folds` may not be."""
     assert model.rank is not None
     data, learned = replace(data, rank=model.rank), bool(model.learn_loadings or model.composite)
     total = folds.total if data.sources is folds.data.sources else spectral.total_covariance(data)
@@ -60,7 +60,7 @@ def first_space(model: SmileModel, data: Observations, folds: Folds, tolerance: 
 
 
 def feature_level_start(posterior: Posterior, tolerance: float) -> Posterior:
-    """Step 1 of the paper's Algorithm 1: fit the sources and the related pairs alone, which needs no clusters.
+    """Step 1 of the paper's Algorithm 1: fit the sources and the related pairs alone, with no clusters.
 
     With few pairs, point vectors would overfit. They then stay at the spectral estimate with the loadings.
     """

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from smile_pyro.inference.composite.settling import settle
 from smile_pyro.inference.initial import complete
 from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.posterior import Posterior, as_joint
@@ -11,6 +10,7 @@ from smile_pyro.inference.start.clusters import with_clusters, with_true_concent
 from smile_pyro.inference.start.concepts import with_concepts
 from smile_pyro.inference.start.earlier import suggestions
 from smile_pyro.inference.start.likelihoods import with_likelihoods
+from smile_pyro.inference.start.settling import settle
 from smile_pyro.inference.variational.rounds import first_guide
 
 

@@ -59,8 +59,8 @@ class CustomGuide:
     """A guide of every site of `model`. It takes no arguments and uses no global parameters.
 
     A hand-written guide states sites of the model itself. An autoguide is built on the same model in
-    `standardized` coordinates, where every site is real and starts at 0. A site that neither states keeps its value if the
-    posterior holds it, and otherwise gets independent normal offsets.
+    `standardized` coordinates, where every site is real and starts at 0. A site that neither states keeps its
+    value if the posterior holds it, and otherwise gets independent normal offsets.
 
     Attributes
     ----------

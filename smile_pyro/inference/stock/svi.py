@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 from smile_pyro.distributions.conjugate import unit
 from smile_pyro.errors import InputError
 from smile_pyro.inference.collapsed import TINY
-from smile_pyro.inference.composite.algorithm import e_step
+from smile_pyro.inference.composite import e_step
 from smile_pyro.inference.coordinates import transform_of
 from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.posterior import Posterior, as_joint

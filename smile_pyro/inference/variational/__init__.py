@@ -6,5 +6,6 @@ A vector's factor is its prior times a message from the data, ``vMF(h_i + kappa 
 centre and the concentration. A centre's factor is von Mises-Fisher. Under mean-field, each element of every
 other site (theta) is normal on its unconstrained scale. Under MAP, theta is a point.
 
-MAP cannot take the vectors or the centres as points too, as the density would then grow without limit in kappa.
+MAP cannot take the vectors or the centres as points too, as the density would then grow without limit in
+kappa.
 """

@@ -1,7 +1,7 @@
 """The ELBO as a smooth function of the guide's parameters, from runs of the model at fixed draws.
 
-Draws come in opposite pairs, each a standard deviation off the mean. A pair is exact for the linear part of the
-log density, and on average for its quadratic part. The labels are real draws.
+Draws come in opposite pairs, each a standard deviation off the mean. A pair is exact for the linear part of
+the log density, and on average for its quadratic part. The labels are real draws.
 """
 
 import math

@@ -65,9 +65,9 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
     messages, transforms = Messages(posterior), transforms_of(posterior.free_sites()) | {"centers": None}
     starts, failed = [posterior.relisted()], last.get("moves_failed", False)
     # Bayes factors of whole clusters can be trusted only where the factor model holds.
-    if posterior.specification.learn_loadings and posterior.power("mixture") and not failed:
-        if regrouped := regroup(starts[0], messages.evidence, messages.to_centers):
-            starts.insert(0, regrouped)
+    may_regroup = posterior.specification.learn_loadings and posterior.power("mixture") and not failed
+    if may_regroup and (regrouped := regroup(starts[0], messages.evidence, messages.to_centers)):
+        starts.insert(0, regrouped)
     for start in starts:
         moved = _update_factors(
             _update_labels(start, transforms, messages, seed), transforms, tolerance, seed
@@ -84,7 +84,7 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
 
 
 def with_reported_labels(posterior: Posterior) -> Posterior:
-    """Replace the labels' factors by leave-one-out probabilities, which are not too sure in small clusters."""
+    """Replace the labels' factors by leave-one-out probabilities, which small clusters need."""
     messages, direct = Messages(posterior), label_log_likelihoods(posterior, posterior.prior.pattern)
     return with_mean_vectors(left_out(posterior, messages.to_vectors, messages.center_prior, direct))
 
@@ -96,7 +96,7 @@ def _centered_on_members(posterior: Posterior, messages: Messages) -> Posterior:
 
 
 def _update_labels(posterior: Posterior, transforms: Transforms, messages: Messages, seed: int) -> Posterior:
-    """Set each label's factor to its optimum given the other factors, with the code's vector integrated out."""
+    """Set each label's factor to its optimum given the others, with the vector integrated out."""
     assert posterior.evidence is not None
     if not posterior.power("mixture"):
         posterior = _centered_on_members(posterior, messages)
@@ -149,7 +149,7 @@ def with_mean_vectors(posterior: Posterior) -> Posterior:
 def _update_factors(posterior: Posterior, transforms: Transforms, tolerance: float, seed: int) -> Posterior:
     """Move every factor but the labels' by L-BFGS, each on the scale of its own spread."""
     assert posterior.evidence is not None
-    rank, steps = posterior.data.rank, dict(posterior.step_sizes)
+    rank, steps, strength = posterior.data.rank, dict(posterior.step_sizes), posterior.evidence.norm(dim=1)
     real = [name for name in posterior.scales if transforms[name] is not None]
     wanted = {name: steps[name].expand_as(posterior.scales[name]) for name in real}  # see `_measured`
     posterior = replace(posterior, scales=posterior.scales | wanted)
@@ -161,7 +161,7 @@ def _update_factors(posterior: Posterior, transforms: Transforms, tolerance: flo
             posterior.data.tensor(2 * rank - 2).rsqrt(),
         )
     pull = (posterior.power("mixture") * posterior.mixture().concentration).expand(len(posterior.prior))
-    length = posterior.evidence.norm(dim=1) + pull[posterior.likeliest]
+    length = strength + pull[posterior.likeliest]
     moving[EVIDENCE], steps[EVIDENCE] = identity_transform, (length + rank).sqrt()[:, None]
 
     bound = Bound(posterior, transforms, opposite_draws(posterior, transforms, 1, seed))
@@ -193,9 +193,9 @@ def _measured(posterior: Posterior, transforms: Transforms, seed: int) -> tuple[
         parts = {name: parts.get(name, 0) + each.detach() / len(draws) for name, each in found.items()}
     steps = {}
     for name, scale in real.items():  # the slope in log(scale) is 1 - scale^2 * curvature
-        steps[name] = (
-            scale * (1 - scale * leaves[scale_of(name)].grad).nan_to_num(16).clamp(1 / 4, 16).rsqrt()
-        )
+        slope = leaves[scale_of(name)].grad
+        assert slope is not None
+        steps[name] = scale * (1 - scale * slope).nan_to_num(16).clamp(1 / 4, 16).rsqrt()
     row = {"stage": posterior.method} | as_losses(parts)
     row |= {"elbo": -row["objective"]} if posterior.method == "meanfield" else {}  # type: ignore[operator]
     return replace(posterior, step_sizes=posterior.step_sizes | steps), row

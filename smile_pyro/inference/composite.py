@@ -1,4 +1,4 @@
-"""The paper's Algorithm 1. Its loss is the model's log density under `CompositeLoss`, with the labels summed out.
+"""The paper's Algorithm 1. Its loss is the model's log density under `CompositeLoss`.
 
 Step 1, the fit of the sources and the related pairs alone, is `feature_level_start` in the start.
 """

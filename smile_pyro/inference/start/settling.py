@@ -1,8 +1,8 @@
 """The initial values of Algorithm 1: the mixture's weight, and clusters that have been seeded a second time.
 
-The first clustering is made before the pairs have straightened the space, and the loss keeps a vector on a wrong
-centre once it is there. So the clusters are fitted again to what the data alone say of each code, by EM with the
-vectors integrated out.
+The first clustering is made before the pairs have straightened the space, and the loss keeps a vector on a
+wrong centre once it is there. So the clusters are fitted again to what the data alone say of each code, by EM
+with the vectors integrated out.
 """
 
 import math
@@ -16,7 +16,7 @@ from smile_pyro.distributions import Membership, VonMisesFisherMixture, shards
 from smile_pyro.distributions.bessel import log_normalizer, mean_resultant
 from smile_pyro.distributions.conjugate import unit
 from smile_pyro.distributions.particles import take
-from smile_pyro.inference.composite.algorithm import descend, e_step, m_step, own_terms
+from smile_pyro.inference.composite import descend, e_step, m_step, own_terms
 from smile_pyro.inference.density import total
 from smile_pyro.inference.messages import Messages, message
 from smile_pyro.inference.posterior import Posterior, as_joint
@@ -57,7 +57,7 @@ def _weighed(fit: Posterior) -> Posterior:
 
 
 class _EStep(NamedTuple):
-    """Each code's label, and its vector given each label, whose mean is ``gain * (evidence + pull * center)``.
+    """Each code's label, and given each label its vector's mean, ``gain * (evidence + pull * center)``.
 
     `cosines` is the expected cosine of the vector and the centre. These have shape (entries,).
     """
@@ -119,7 +119,7 @@ def _with_centers(
 
 
 def _seeded_again(fit: Posterior, evidence: Tensor, steps: int) -> Posterior:
-    """Fit the centres to the evidence, from where they are and from a fresh clustering, and keep the better."""
+    """Fit the centres from where they are and from a fresh clustering, and keep the likelier."""
     prior, points = fit.prior, unit(evidence)
     pattern, probabilities = fit.mixture().responsibilities(fit.values["embeddings"])
     novelty = prior.remainder * pattern.row_sum(probabilities * (pattern.columns >= prior.num_anchored))

@@ -1,0 +1,108 @@
+"""One source's embedding table as tensors, in memory or mapped to a file."""
+
+import tempfile
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from smile_pyro.distributions import shards
+from smile_pyro.distributions.factor import Memo
+from smile_pyro.distributions.sparse import blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One source's table.
+
+    Attributes
+    ----------
+    rows : LongTensor, shape (rows,)
+        The codes that the source holds, in increasing order (S_l).
+    vectors : Tensor, shape (rows, width)
+        Their vectors (U), at unit length and then centred, if the model says so.
+    mean : Tensor, shape (width,)
+        What centring took off each row.
+    on_disk : bool
+        Whether `vectors` is mapped to a file, as the user's table was.
+    """
+
+    rows: Tensor
+    vectors: Tensor
+    mean: Tensor
+    on_disk: bool = False
+    memo: Memo = field(default_factory=Memo, repr=False)
+
+    @property
+    def width(self) -> int:
+        """The length of a vector (r_l)."""
+        return self.vectors.shape[1]
+
+    @cached_property
+    def count(self) -> int:
+        """The number of rows, those of other processes included."""
+        return shards.count(len(self.rows))
+
+    @cached_property
+    def scale(self) -> Tensor:
+        """The root mean square of the entries."""
+        own = sum(float(self.vectors[block].square().sum()) for block in blocks(*self.vectors.shape))
+        total = sum(shards.gather(own))
+        scale = self.mean.new_tensor((total / max(self.count * self.width, 1)) ** 0.5)
+        return scale if scale > 1e-5 * self.mean.abs().max() else torch.ones_like(scale)
+
+    def select(self, per_code: Tensor) -> Tensor:
+        """The rows that belong to this source, of a table of shape (codes,) or (..., codes, width)."""
+        axis = max(per_code.dim() - 2, 0)
+        return per_code if len(self.rows) == per_code.shape[axis] else per_code.index_select(axis, self.rows)
+
+
+def side_by_side(sources: list[Source], rows: Tensor) -> Source:
+    """Join the vectors of some codes, which all these sources hold, into one table."""
+    mean, on_disk = torch.cat([each.mean for each in sources]), any(each.on_disk for each in sources)
+    vectors = _allocate((len(rows), len(mean)), mean, on_disk)
+    for block in blocks(*vectors.shape):
+        vectors[block] = torch.cat(
+            [each.vectors[torch.searchsorted(each.rows, rows[block])] for each in sources], 1
+        )
+    return Source(rows, vectors, mean, on_disk)
+
+
+def is_mapped(table: pd.DataFrame) -> bool:
+    """Whether a table's values are a memory map of a file."""
+    array = table.to_numpy()
+    while isinstance(array, np.ndarray) and not isinstance(array, np.memmap):
+        array = array.base
+    return isinstance(array, np.memmap)
+
+
+def _allocate(shape: tuple[int, int], like: Tensor, on_disk: bool) -> Tensor:
+    """An empty table: in memory, or mapped to a temporary file that has no name and goes with it."""
+    if not on_disk or like.device.type != "cpu" or 0 in shape:
+        return like.new_empty(shape)
+    with tempfile.TemporaryFile() as file:
+        return torch.from_numpy(np.memmap(file, like.numpy().dtype, "w+", shape=shape))
+
+
+def prepare_source(
+    table: pd.DataFrame, codes: pd.Index, like: Tensor, normalize: bool, mean: Tensor | None
+) -> Source:
+    """Order a table by code, normalise its rows if asked, and subtract `mean`: by default its own."""
+    positions, array = codes.get_indexer(table.index), table.to_numpy()
+    order = np.argsort(positions)
+    vectors = _allocate(array.shape, like, is_mapped(table))
+    total = like.new_zeros(array.shape[1], dtype=torch.float64)
+    for block in blocks(*array.shape):
+        rows = torch.as_tensor(array[order[block]], dtype=torch.float64, device=like.device)
+        if normalize:
+            rows /= rows.abs().amax(1, keepdim=True)
+            rows /= rows.norm(dim=1, keepdim=True)
+        vectors[block] = rows
+        total += rows.sum(0)
+    mean = (shards.total(total) / max(shards.count(len(array)), 1) if mean is None else mean).to(like)
+    return Source(
+        torch.as_tensor(positions[order], device=like.device), vectors.sub_(mean), mean, is_mapped(table)
+    )
