@@ -10,6 +10,7 @@ import pandas as pd
 from smile_pyro.errors import InputError
 from smile_pyro.formats.origin import Origin, count
 from smile_pyro.formats.readers import load_table
+from smile_pyro.formats.readers.splitting import SAMPLE_ROWS
 
 PROPOSALS = ("proposal", "proposal_2", "proposal_3")
 RECORD = "audit_record"
@@ -19,7 +20,6 @@ _WRITTEN = re.compile(
     r"code|description|unit|count|category|audit(_record)?|status|reason|check|found_cluster|"
     r"proposal(_[23])?(_name|_examples)?|probability(_[23]|_new|_basis)?"
 )
-_HEADER = re.compile(rb"(?im)(^|[\t,;|\"'])\W{0,3}decision\W{0,3}([\t,;|\"']|$)")
 _HEAD_BYTES = 2**16
 
 
@@ -69,15 +69,15 @@ def check_no_work(path: Path) -> None:
 
 
 def _may_be_sheet(path: Path) -> bool:
-    """Tell a workbook or a text that names a column ``decision``, without parsing it."""
+    """Tell a workbook or a text whose header names a code and a decision, without parsing it."""
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
     if head.startswith(b"\xd0\xcf\x11\xe0"):  # a workbook that someone has given a password
         return True
     if path.suffix.lower() not in (".xlsx", ".xlsm") or not head.startswith(b"PK"):
-        return not head.startswith((b"PK", b"<!doctype", b"PAR1")) and any(
-            _HEADER.search(line) and b"code" in line.lower() for line in head.replace(b"\0", b"").splitlines()
-        )
+        lines = head.lower().replace(b"\0", b"").splitlines()[:SAMPLE_ROWS]  # UTF-16 has zero bytes.
+        rows = ({re.sub(rb"\W", b"", cell) for cell in re.split(rb"[\t,;|]", line)} for line in lines)
+        return any(b"decision" in cells and not cells.isdisjoint([b"code", b"code1"]) for cells in rows)
     try:
         with zipfile.ZipFile(path) as book:
             return any(b"decision" in book.read(name).lower() for name in book.namelist() if "xl/" in name)
