@@ -62,7 +62,8 @@ def _nearest(estimate: Estimate, rows: np.ndarray, columns: np.ndarray) -> pd.Da
     asked = pd.DataFrame({"row": rows, "column": columns}).reset_index()
     members = asked.merge(pd.DataFrame({"column": label, "member": np.arange(len(label))}))
     members = members[members["row"] != members["member"]].sort_values("row", kind="stable")
-    vectors = estimate.values["embeddings"] if estimate.directions is None else estimate.directions
+    judged = None if estimate.matching is None else estimate.directions  # a matcher compares the directions
+    vectors = estimate.values["embeddings"] if judged is None else judged
     members["cosine"] = _cosines(vectors, members["row"].to_numpy(), vectors, members["member"].to_numpy())
     best = members.sort_values("cosine", ascending=False, kind="stable").drop_duplicates("index")
     found = pd.DataFrame({"index": best["index"], "nearest": data.codes[best["member"]]})
