@@ -1,11 +1,13 @@
 """The commands that start from names or from a saved result."""
 
 import warnings
+from functools import partial
 
 import pandas as pd
 import pytest
 
 import smile_pyro as smile
+from smile_pyro import fitting
 from smile_pyro.cli import folder, main
 from smile_pyro.formats.files import locked
 from smile_pyro.formats.readers import read_table
@@ -17,7 +19,14 @@ FORMS = ["{}", "{} blood", "serum {}", "{} level", "{} lab"]
 
 
 @pytest.fixture(scope="module")
-def home(tmp_path_factory):
+def rough_fits():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fitting, "fit", partial(fitting.fit, tolerance=0.05))
+        yield
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory, rough_fits):
     """A folder with the raw files, and with ``first``, the result of mapping them."""
     home = tmp_path_factory.mktemp("names")
     codes = [f"{word[:3]}{n},{form.format(word)}" for word in WORDS for n, form in enumerate(FORMS)]

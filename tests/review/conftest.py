@@ -31,7 +31,7 @@ def truth():
 
 
 @pytest.fixture(scope="session")
-def audited_fit(truth, refit):
+def audited_fit(truth, refit, once):
     """400 open codes with units and counts. Nearly all lie close to their group."""
     rng = np.random.default_rng(0)
     centers = np.r_[np.eye(3, 8), -np.eye(3, 8)][np.arange(len(truth)) % 6]
@@ -44,11 +44,11 @@ def audited_fit(truth, refit):
         features=features.assign(count=rng.integers(1, 1000, len(truth))),
         anchors=truth[:30],
     )
-    return refit(data)
+    return once("audited", lambda: refit(data))
 
 
 @pytest.fixture(scope="session")
-def named_fit(refit):
+def named_fit(refit, once):
     """Local names mapped to concepts with OMOP's identifiers. No code is near the concept 9."""
     forms = ["{}", "{} blood", "serum {}", "{} level", "{} lab"]
     codes = {f"{word[:3]}{n}": form.format(word) for word in WORDS for n, form in enumerate(forms)}
@@ -62,7 +62,7 @@ def named_fit(refit):
             {f"{word[:3]}{form}": str(n) for n, word in enumerate(WORDS, 1) for form in (0, 1)}
         ),
     )
-    return refit(data)
+    return once("named", lambda: refit(data))
 
 
 @pytest.fixture(scope="session")
@@ -85,6 +85,6 @@ def audit_rows(truth):
 
 
 @pytest.fixture(scope="session")
-def second_fit(audited_fit, review, audit_rows, refit):
+def second_fit(audited_fit, review, audit_rows, refit, once):
     """The fit after one audit, planned for a precision of 0.9."""
-    return refit(review(audited_fit, audit_rows, precision=0.9))
+    return once("second", lambda: refit(review(audited_fit, audit_rows, precision=0.9)))

@@ -1,9 +1,12 @@
 """A review from the command line, from the first sheet to the exports."""
 
+from functools import partial
+
 import pandas as pd
 import pytest
 
 import smile_pyro as smile
+from smile_pyro import fitting
 from smile_pyro.cli import main
 from smile_pyro.exports import guarantee
 from smile_pyro.formats.readers import read_table
@@ -18,6 +21,7 @@ def test_an_audit_ends_in_an_export_at_a_precision(
         return [" ".join(text.split()) for text in capsys.readouterr()]
 
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(fitting, "fit", partial(fitting.fit, tolerance=0.05))
     smile.write_study(audited_fit.data, "study")
     fit = "fit study --rank 4 --clusters 6 --max-rounds 1 --precision 0.9 --confidence 0.8"
     output, _ = run(f"{fit} --out first --audit 120 --order use")

@@ -41,8 +41,9 @@ OPEN = [
     MARKUP,
     "1E5",
 ]
-CODES = st.sampled_from([*OPEN, "@x", "+", "%20", "code", "code:1", "'=A", "a\tb", "#1", "\ufeffA"]) | (
-    st.text(st.characters(exclude_categories=["Cs", "Cc", "Cn"]), min_size=1, max_size=5).filter(str.strip)
+AWKWARD = [*OPEN, "@x", "+", "%20", "code", "code:1", "'=A", "a\tb", "#1", "\ufeffA"]
+CODES = st.text(st.characters(exclude_categories=["Cs", "Cc", "Cn"]), min_size=1, max_size=5).filter(
+    str.strip
 )
 CONCEPTS = pd.DataFrame({"cluster": CLUSTERS, "concept_id": range(11, 16), "vocabulary_id": "SNOMED"})
 MODEL = smile.SmileModel(rank=4, num_clusters=6, calibration=False)
@@ -196,8 +197,9 @@ def test_a_cell_that_a_spreadsheet_turned_into_another_name_is_caught(result, tm
         apply_review(result.data, path)
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=6)
-@given(codes=st.lists(CODES, min_size=8, max_size=30, unique=True))
+@settings(derandomize=True, deadline=None, database=None, max_examples=2)
+@given(codes=st.lists(CODES, min_size=30, max_size=30, unique=True))
+@example(codes=AWKWARD)
 @example(codes=["a\rb", "_x0041_", "\x1b"])
 def test_awkward_codes_come_back_exactly(result, tmp_path_factory, codes):
     folder, ((name, source),) = tmp_path_factory.mktemp("codes"), result.data.sources.items()

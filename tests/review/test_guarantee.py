@@ -10,8 +10,9 @@ from scipy import stats
 
 import smile_pyro as smile
 from smile_pyro import InputError, InputWarning
-from smile_pyro.exports import guarantee, review_progress, write_omop, write_sssom
+from smile_pyro.exports import apply_review, guarantee, review_progress, write_omop, write_sssom
 from smile_pyro.formats.readers import read_table
+from smile_pyro.formats.writers import write_table
 from smile_pyro.review.advice import audit_advice
 from smile_pyro.review.audit.bounds import looks, missed_errors
 from smile_pyro.review.guarantee import certify
@@ -82,20 +83,21 @@ def test_the_audits_that_are_asked_for_continue_the_sample_and_suffice(second_fi
     assert guarantee(second_fit, 0.9999).more_audits is None
 
 
-@pytest.mark.parametrize("fate", ["", "ignore", "reject", "deleted"])
-def test_a_sampled_row_that_is_not_confirmed_counts_as_wrong(audited_fit, review, audit_rows, fate):
-    def fill(sheet, fate):
-        sheet = audit_rows(sheet)
-        sheet.loc[sheet.index[:12], "decision"] = fate
-        return sheet[sheet["decision"] != "deleted"]
+def test_a_sampled_row_that_is_not_confirmed_counts_as_wrong(audited_fit, audit_rows, tmp_path):
+    sheet = audit_rows(review_table(audited_fit, precision=0.9).set_index("code"))
 
-    promise, wrong = (
-        guarantee(review(audited_fit, lambda sheet, each=each: fill(sheet, each), precision=0.9), 0.9)
-        for each in (fate, "no match")
+    def promise(fate):
+        sheet.loc[sheet.index[:12], "decision"] = fate
+        write_table(sheet[sheet["decision"] != "deleted"].reset_index(), tmp_path / "a.csv", overwrite=True)
+        return guarantee(apply_review(audited_fit.data, tmp_path / "a.csv"), 0.9)
+
+    wrong, promises = (
+        promise("no match"),
+        {fate: promise(fate) for fate in ("", "ignore", "reject", "deleted")},
     )
-    assert not promise and promise.best_precision == wrong.best_precision
-    if not fate:
-        assert promise.more_audits == 12
+    for fate, each in promises.items():
+        assert not each and each.best_precision == wrong.best_precision, fate
+    assert promises[""].more_audits == 12
 
 
 def test_rows_that_the_reviewer_chose_cannot_earn_a_guarantee(audited_fit, review, audit_rows, truth):
