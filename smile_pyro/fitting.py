@@ -16,6 +16,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.joining import has_sites
 from smile_pyro.errors import ConvergenceWarning, InputError
 from smile_pyro.inference.checks import at_a_boundary, check_priors, check_start
 from smile_pyro.inference.composite import composite_round
@@ -33,11 +34,14 @@ from smile_pyro.inference.stock.custom_guide import takes_model
 from smile_pyro.inference.stock.svi import fit_guide
 from smile_pyro.inference.variational.rounds import variational_round, with_reported_labels
 from smile_pyro.matching import vocabulary
+from smile_pyro.matching.links.earlier import only_answers_differ, with_earlier_groups
+from smile_pyro.matching.links.links import Links
 from smile_pyro.matching.matched import match
 from smile_pyro.matching.matcher import Matcher
 from smile_pyro.models import Observations, SmileModel
 from smile_pyro.models.binding import check_counts
 from smile_pyro.models.observations import observe
+from smile_pyro.results import sites
 from smile_pyro.results.checkpoint import Checkpoint
 from smile_pyro.results.estimate import finished
 from smile_pyro.results.result import Result
@@ -90,6 +94,7 @@ def fit(
         An earlier fit of the study, such as before a review. Its settings stand in for open ones, and its
         values are the first guesses. With no `model`, its model is used too. If little has changed, its space
         is kept. It has seen its anchors and pairs, so do not withhold those to score this fit.
+        Groups of several sites' codes keep their identifiers and names.
 
     Warns
     -----
@@ -99,9 +104,14 @@ def fit(
     """
     if start is not None and (not isinstance(start, Result) or start.settings.get("assigned")):
         raise InputError("start must be a result of fit, or of load on one.")
+    is_open = model is None
     if model is None:
         model = SmileModel() if start is None else earlier_fit.reopened(start._estimate)
     _check_request(data, model, guide, seed, max_rounds, tolerance)
+    if start is not None and start._links and has_sites(data):
+        data = with_earlier_groups(data, start._links)
+        if not data.codes.equals(start.data.codes):  # A new site needs a space, and a rank, of its own.
+            model, start = model.replace(rank=None) if is_open else model, None
     data.check_linked()
     with (
         torch.inference_mode(False),
@@ -143,7 +153,7 @@ class _Fit:
         }
         origin = {} if start is None else {"start": start.centers.to_numpy()}
         self.saved = Checkpoint(checkpoint, dataset, model, self.options | origin)
-        self.earlier = None if start is None else start._estimate
+        self.start, self.earlier = start, None if start is None else start._estimate
         if start is not None:
             at_full_fit = start.settings.get(_KEPT_SPACE, earlier_fit.decided(start.data))
             if earlier_fit.can_keep_space(start._estimate, dataset, model, like, at_full_fit):
@@ -151,6 +161,8 @@ class _Fit:
 
     def run(self) -> Result:
         """Choose the settings and start, infer, and match."""
+        if (relinked := self._relinked()) is not None:
+            return relinked
         self._announce("reading the sources" if self.dataset.vocabulary is None else "matching names")
         matches = None if self.dataset.vocabulary is None else vocabulary.match(self.dataset)
         concepts = None if matches is None else vocabulary.listed_concepts(matches, self.dataset)
@@ -177,7 +189,24 @@ class _Fit:
                     posterior, matches, folds, before, _KEPT_SPACE in self.options, self.tolerance
                 )
                 check_priors(self.asked, [*posterior.values, *matching.model.values])
-            return Result(finished(posterior, matching, variational), self.options, guide=trained)
+            estimate, links = finished(posterior, matching, variational), None
+            if has_sites(self.dataset):
+                self._announce("linking the sites")
+                links = Links.from_space(self.dataset, sites.space(estimate))
+            return Result(estimate, self.options, guide=trained, links=links)
+
+    def _relinked(self) -> Result | None:
+        """The earlier fit of several sites with new answers, if nothing else differs. They move no vector."""
+        start = self.start
+        if start is None or start._links is None or not only_answers_differ(start.data, self.dataset):
+            return None
+        options = {name: each for name, each in self.options.items() if name != _KEPT_SPACE}
+        same_model = self.asked in (start.specification, earlier_fit.reopened(start._estimate))
+        if not (same_model and isinstance(self.guide, str) and options.items() <= start._options.items()):
+            return None
+        estimate = start._estimate.with_data(dataset=self.dataset)
+        links = start._links.answered(self.dataset, partial(sites.space, estimate))
+        return Result(estimate, start._options, summary=start._saved_summary, links=links)
 
     def _observed(self, tables: Dataset, concepts: pd.Series | None, center: bool) -> Observations:
         data = observe(tables, self.like, normalize=self.asked.normalize, center=center, concepts=concepts)
@@ -236,9 +265,9 @@ class _Fit:
                 f"The fit did not converge in {self.max_rounds} rounds. See result.history, and raise "
                 "max_rounds."
             )
-        elif posterior.method == "map" and (sites := at_a_boundary(posterior)):
+        elif posterior.method == "map" and (stuck := at_a_boundary(posterior)):
             message = (
-                f"The point estimate of {', '.join(sites)} has run to a boundary, where the density may have "
+                f"The point estimate of {', '.join(stuck)} has run to a boundary, where the density may have "
                 'no mode, as for a hierarchical scale. Fit with guide="meanfield", or give it a prior that '
                 "avoids the boundary."
             )

@@ -24,6 +24,9 @@ def build_parser() -> argparse.ArgumentParser:
         ("check", _study, "Show what a study folder holds and what looks suspicious, without fitting."),
         ("fit", _fit, "Fit a study folder, and write the results, a review sheet and a report."),
         ("map", _map, "Map local code names to a vocabulary, and write what fit writes."),
+        ("summarize", _summarize, "Reduce a hospital's events to aggregates that may be shared."),
+        ("link", _link, "Link several hospitals' summaries, and write a crosswalk, a sheet and a report."),
+        ("harmonize", _harmonize, "Recode a hospital's events by a crosswalk."),
         ("assign", _assign, "Place new codes with a saved result, without fitting again."),
         ("search", _search, "Find the concepts of a saved result that are nearest to a text."),
         ("export", _export, "Write a saved result as SSSOM, OMOP, embeddings, a review sheet or a report."),
@@ -33,10 +36,10 @@ def build_parser() -> argparse.ArgumentParser:
         if name not in ("check", "search"):
             command.add_argument("--overwrite", action="store_true", help="replace earlier results")
             command.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
-        if name in ("fit", "map", "assign"):
+        if name in ("fit", "map", "link", "assign"):
             text = "do without the reviews that the result in --start or --out holds"
             command.add_argument("--drop-decisions", action="store_true", help=text)
-        if name not in ("demo", "search"):
+        if name not in ("demo", "search", "summarize", "harmonize"):
             text = "of the text files that are not Unicode, such as cp1251 (default: Windows-1252)"
             command.add_argument("--encoding", type=_encoding, metavar="NAME", help=text)
         command.add_argument("--traceback", action="store_true", help="show where an error was raised")
@@ -46,6 +49,8 @@ def build_parser() -> argparse.ArgumentParser:
 def _demo(parser: argparse.ArgumentParser) -> None:
     text = "folder for the results (default: demo-results, or the next free demo-results-N)"
     parser.add_argument("--out", type=_path, metavar="DIR", help=text)
+    text = "link three invented hospitals instead, from event tables to recoded ones"
+    parser.add_argument("--sites", action="store_true", help=text)
 
 
 def _study(parser: argparse.ArgumentParser) -> None:
@@ -113,6 +118,49 @@ def _map(parser: argparse.ArgumentParser) -> None:
         add(f"--{name}", type=_path, metavar="FILE", help=text)
     text = "a hospital's own embeddings, named after the file by default; may be repeated"
     add("--source", type=_source, metavar="[NAME=]FILE", action="append", default=[], help=text)
+
+
+def _events(parser: argparse.ArgumentParser) -> None:
+    text = "CSV, Parquet or a MEDS folder: patient, code, and any of time, record, description, unit, value"
+    parser.add_argument("events", type=_path, metavar="EVENTS", help=text)
+    parser.add_argument("--site", metavar="NAME", required=True, help="the hospital's name in the study")
+
+
+def _summarize(parser: argparse.ArgumentParser) -> None:
+    _events(parser)
+    parser.add_argument("--out", type=_path, metavar="DIR", required=True, help="folder for the summary")
+    text = "withhold whatever rests on fewer patients (default: 11)"
+    parser.add_argument("--min-patients", type=_whole(1), metavar="N", default=11, help=text)
+
+
+def _harmonize(parser: argparse.ArgumentParser) -> None:
+    _events(parser)
+    add = parser.add_argument
+    add("--crosswalk", type=_path, metavar="FILE", required=True, help="crosswalk.csv, or its folder")
+    add("--out", dest="file", type=_path, metavar="FILE", required=True, help=".csv or .parquet")
+
+
+def _link(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("sites", type=_path, nargs="+", metavar="DIR", help="the folders that summarize wrote")
+    add("--out", type=_path, metavar="DIR", required=True, help="folder for the results")
+    add("--start", type=_path, metavar="RESULT", help="an earlier result: keeps its identifiers and answers")
+    add("--rank", type=_whole(2), metavar="N", help="dimension of the shared space (default: chosen)")
+    add("--seed", type=_whole(0), metavar="N", default=0, help="seed of the fit (default: 0)")
+    _review(parser)
+    _sheet(parser)
+    _encoder(parser, _MODEL)
+    add = parser.add_argument_group("what is known already (all optional; codes are SITE:CODE)").add_argument
+    for name, text in {
+        "same": "code1, code2, label: the same, or different",
+        "groups": "an earlier crosswalk.csv, whose identifiers, names and units are kept",
+        "anchors": "code, cluster",
+        "vocabulary": "concept, name; the folder of an Athena download; or an OBO file",
+        "candidates": "code1, code2: worth comparing",
+        "similar": "code1, code2, label",
+        "related": "code1, code2, label",
+    }.items():
+        add(f"--{name}", type=_path, metavar="FILE", help=text)
 
 
 def _assign(parser: argparse.ArgumentParser) -> None:

@@ -38,6 +38,10 @@ def run(options: Namespace) -> None:
 
 
 def _run(out: Path, options: Namespace) -> None:
+    if options.sites:
+        from smile_pyro.cli import sites_demo  # This loads DuckDB.
+
+        return sites_demo.run(options, out)
     for folder in (out, out / _NAMES):
         check_folder(folder, options.overwrite)
     say = progress(options)

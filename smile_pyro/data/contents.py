@@ -60,7 +60,7 @@ class Contents:
 
     def _check_links(self) -> None:
         if len(self.sources) > 1:
-            positive = [table[table["label"] == 1] for table in (self.similar, self.related)]
+            positive = [table[table["label"] == 1] for table in (self.similar, self.related, self.same)]
             consistency.check_linked(self.codes, self.sources, self.anchors, [self.candidates, *positive])
 
     def _update(self, given: dict[str, Any]) -> None:

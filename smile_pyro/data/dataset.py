@@ -59,8 +59,8 @@ class Dataset(Contents):
     same
         ``code1, code2, label``: a person found that two sites' codes mean the same (1) or do not (0).
     groups
-        ``code, group``, and optionally the ``name`` that a person gave: an earlier crosswalk, whose
-        identifiers a fit keeps. It does not decide which codes are linked.
+        ``code, group``, and optionally ``group_name`` and ``group_unit``: an earlier crosswalk, whose
+        identifiers, names and units a fit keeps. It does not decide which codes are linked.
     vocabulary, encoder
         Those of a study that was built from names. To build one, use `from_names`.
 

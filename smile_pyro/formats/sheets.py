@@ -18,7 +18,8 @@ WORKSHEETS = ("review", "instructions", "clusters")
 # The columns that a fit fills in. Whatever else a sheet holds is a reviewer's.
 _WRITTEN = re.compile(
     r"code|description|unit|count|category|audit(_record)?|status|reason|check|found_cluster|"
-    r"proposal(_[23])?(_name|_examples)?|probability(_[23]|_new|_basis)?"
+    r"proposal(_[23])?(_name|_examples)?|probability(_[23]|_new|_basis)?|"
+    r"question|group(_name|_unit)?|(proposal_)?values|proposal_unit"
 )
 _HEAD_BYTES = 2**16
 

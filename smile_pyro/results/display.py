@@ -6,7 +6,8 @@ from typing import Any
 
 from smile_pyro.formats.origin import count, examples
 from smile_pyro.matching.cases import MATCHED, UNMATCHED
-from smile_pyro.results import tables, triage
+from smile_pyro.matching.links.links import Links
+from smile_pyro.results import sites, tables, triage
 from smile_pyro.results.estimate import Estimate
 
 _GUIDES = {
@@ -17,23 +18,23 @@ _GUIDES = {
 _SURE = 0.9
 
 
-def as_plain_text(estimate: Estimate, options: Mapping[str, Any]) -> str:
+def as_plain_text(estimate: Estimate, options: Mapping[str, Any], links: Links | None = None) -> str:
     """The sizes, the fit, the mappings and any cautions, a line each."""
-    rows = (f"  {name:<14} {text}" for name, text in _rows(estimate, options).items())
+    rows = (f"  {name:<14} {text}" for name, text in _rows(estimate, options, links).items())
     return "\n".join(["Result", *rows, *(f"Caution: {text}" for text in _cautions(estimate))])
 
 
-def as_html(estimate: Estimate, options: Mapping[str, Any]) -> str:
+def as_html(estimate: Estimate, options: Mapping[str, Any], links: Links | None = None) -> str:
     """The content of `as_plain_text` as escaped HTML."""
     rows = "".join(
         f"<tr><th>{name}</th><td style='text-align:left'>{escape(text)}</td></tr>"
-        for name, text in _rows(estimate, options).items()
+        for name, text in _rows(estimate, options, links).items()
     )
     cautions = "".join(f"<p><b>Caution:</b> {escape(text)}</p>" for text in _cautions(estimate))
     return f"<div><table><caption>Result</caption>{rows}</table>{cautions}</div>"
 
 
-def _rows(estimate: Estimate, options: Mapping[str, Any]) -> dict[str, str]:
+def _rows(estimate: Estimate, options: Mapping[str, Any], links: Links | None) -> dict[str, str]:
     data, prior, mapping = estimate.data, estimate.prior, tables.mapping(estimate, 0)
     state = "converged" if estimate.converged else "not converged"
     assigned = ", assigned to an earlier fit" if options.get("assigned") else ""
@@ -58,7 +59,7 @@ def _rows(estimate: Estimate, options: Mapping[str, Any]) -> dict[str, str]:
             f"at probability {_SURE}: {known:,} in an anchored cluster, {new:,} in none, "
             f"{len(mapping) - known - new:,} in doubt"
         )
-    return rows
+    return rows if links is None else rows | sites.described(links)
 
 
 def _basis(estimate: Estimate) -> str:

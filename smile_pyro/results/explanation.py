@@ -86,8 +86,8 @@ def _cosines(left: torch.Tensor, rows: np.ndarray, right: torch.Tensor, columns:
     return to_numpy(pattern.dot(left, right)[entry]) if len(entry) else np.zeros(0)
 
 
-def search(estimate: Estimate, text: str, top: int) -> pd.DataFrame:
-    """The concepts nearest to a text. With no vocabulary, a cluster's names are those of its codes."""
+def search(estimate: Estimate, text: str, top: int, crosswalk: pd.DataFrame | None = None) -> pd.DataFrame:
+    """The concepts nearest to a text. With no vocabulary: a `crosswalk`'s groups, or the clusters."""
     data = estimate.data.dataset
     tables.check_count("top", top)
     if not isinstance(text, str) or not text.strip():
@@ -95,6 +95,9 @@ def search(estimate: Estimate, text: str, top: int) -> pd.DataFrame:
     vocabulary = data.vocabulary
     if vocabulary is None:
         names = pd.DataFrame({"concept": tables.clusters(estimate), "name": data.features["description"]})
+        if crosswalk is not None:  # A group's own name comes first.
+            columns = [crosswalk[["group", each]] for each in ("group_name", "description")]
+            names = pd.concat([each.set_axis(names.columns, axis=1) for each in columns])
         names = names[names["name"] != ""].drop_duplicates().reset_index(drop=True)
         if names.empty:
             raise InputError("search needs names. Give the codes a description in the features table.")

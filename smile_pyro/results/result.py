@@ -16,8 +16,19 @@ from smile_pyro.formats.archive import read_archive, write_archive
 from smile_pyro.inference.fitted_model import FittedModel
 from smile_pyro.inference.guides import Guide
 from smile_pyro.inference.handlers import isolated
+from smile_pyro.matching.links.links import Links
 from smile_pyro.models import SmileModel
-from smile_pyro.results import display, explanation, scores, storage, summaries, tables, triage, uncertainty
+from smile_pyro.results import (
+    display,
+    explanation,
+    scores,
+    sites,
+    storage,
+    summaries,
+    tables,
+    triage,
+    uncertainty,
+)
 from smile_pyro.results.assignment import assign
 from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.migration import migrate
@@ -36,14 +47,16 @@ class Result:
         *,
         guide: Callable[[], Any] | None = None,
         summary: dict[str, Any] | None = None,
+        links: Links | None = None,
     ) -> None:
         self._estimate, self._options, self._guide, self._saved_summary = estimate, options, guide, summary
+        self._links = links
 
     def __repr__(self) -> str:
-        return display.as_plain_text(self._estimate, self._options)
+        return display.as_plain_text(self._estimate, self._options, self._links)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._estimate, self._options)
+        return display.as_html(self._estimate, self._options, self._links)
 
     @property
     def data(self) -> Dataset:
@@ -102,7 +115,10 @@ class Result:
             yours, each with its power; and the cluster's ``nearest`` member with its ``nearest_name``, which
             may be one of a concept's own names. Only differences between a code's rows have a meaning. A fit
             that was saved in format 1 has no terms.
+            For sites with no vocabulary, a candidate is the code ``nearest``, and ``cluster`` is its group.
         """
+        if self._links and self.data.vocabulary is None:
+            return sites.explain(self._links, code)
         return explanation.explain(self._estimate, code)
 
     def search(self, text: str, top: int = 10) -> pd.DataFrame:
@@ -114,7 +130,7 @@ class Result:
             Indexed by concept or cluster, nearest first: its ``name``, the ``nearest`` of its names or
             members, and that one's ``similarity`` to the text.
         """
-        return explanation.search(self._estimate, text, top)
+        return explanation.search(self._estimate, text, top, self._links and self._links.table)
 
     def review_queue(self, threshold: float = 0.9, top: int | None = None) -> pd.DataFrame:
         """The unanchored codes whose mapping has a probability below `threshold`, with their descriptions.
@@ -139,8 +155,30 @@ class Result:
         return triage.entropy(self._estimate)
 
     def coassignment(self, pairs: Any) -> pd.Series:
-        """For each row of a ``code1, code2`` table or file, the probability that both share a cluster."""
+        """For each row of a ``code1, code2`` table or file, the probability that both share a cluster.
+
+        In a study of several sites, it is the matcher's probability that the two codes mean the same.
+        """
+        if self._links:
+            return sites.coassignment(self._links, pairs)
         return uncertainty.coassignment(self._estimate, pairs)
+
+    def crosswalk(self) -> pd.DataFrame:
+        """The groups of synonyms in a study of several sites, as a row per code.
+
+        The columns are ``site, code, description, group, group_name, probability, status, local_code, unit,
+        group_unit``. The status is ``reviewed``, ``proposed`` or ``alone``, and the probability is that the
+        code belongs in its group or, if it is alone, in no other.
+        """
+        return sites.required(self._links, "crosswalk").crosswalk()
+
+    def harmonize(self, events: pd.DataFrame | str | os.PathLike[str], site: str) -> pd.DataFrame:
+        """Recode one site's events: the same rows, with their ``group``, and values in the group's unit.
+
+        The column ``harmonized`` marks, and a warning counts, the rows that have no group or whose unit has
+        no pure conversion. ``source_value`` and ``source_unit`` keep what was written.
+        """
+        return sites.harmonize(sites.required(self._links, "harmonize"), events, site)
 
     def occupied_clusters(self, *, draws: int = 200, seed: int = 0) -> pd.Series:
         """The posterior probability of each number of clusters that hold a code, with K taken as unknown."""
@@ -273,7 +311,12 @@ class Result:
 
     @property
     def matcher(self) -> Callable[[], None] | None:
-        """The second Pyro model, which gave the label probabilities, or None if the generative model did."""
+        """The second Pyro model, which gave the label probabilities, or None if the generative model did.
+
+        For sites with no vocabulary, it is the model of whether two codes are the same.
+        """
+        if self._links and self.data.vocabulary is None:
+            return self._links.model
         return None if self._estimate.matching is None else self._estimate.matching.model
 
     @cached_property
@@ -337,6 +380,7 @@ class Result:
             "summary": self._summary,
             "dataset": pack_dataset(self.data),
             "estimate": storage.pack_estimate(self._estimate),
+            "links": self._links and self._links.pack(),
         }
         write_archive(path, "result", content, overwrite)
 
@@ -356,4 +400,5 @@ def load(path: str | os.PathLike[str], model: SmileModel | None = None) -> Resul
         dataset = unpack_dataset(content["dataset"])
         packed = migrate(content["estimate"], content["format_version"])
         estimate = storage.unpack_estimate(packed, dataset, model, torch.device("cpu"))
-        return Result(estimate, dict(content["options"]), summary=dict(content["summary"]))
+        links = Links.unpack(content["links"], dataset) if content.get("links") else None
+        return Result(estimate, dict(content["options"]), summary=dict(content["summary"]), links=links)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from smile_pyro.data.checks import reviews
 from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.joining import has_sites
 from smile_pyro.data.names.concepts import send_back
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import explain_unknown, unformatted
@@ -15,6 +16,7 @@ from smile_pyro.formats.origin import Origin, count, examples, quote, warn
 from smile_pyro.formats.sheets import decided_rows, is_decided, load_sheet
 from smile_pyro.review.audit import add_records, join_audits
 from smile_pyro.review.conflicts import conflicts, refuse_conflicts, standing, statements
+from smile_pyro.review.links.decisions import apply_link_sheets
 from smile_pyro.review.seals import check_unchanged, is_redescribed, row_check
 from smile_pyro.review.settled import within
 from smile_pyro.review.words import DECISIONS, PROPOSALS, Interpreter
@@ -63,6 +65,10 @@ def apply_reviews(
 
     The reviews of the dataset `start` are carried over. A sheet that is given again may correct its own.
     """
+    if has_sites(data):
+        data, paths = apply_link_sheets(data, paths, start)
+        if not paths and (start is None or data.vocabulary is None):
+            return data
     notes: list[str] = []
     audits, parts = data.audits.assign(gone=False), [(_carry(start, data, notes), Origin("start", notes))]
     if start is not None:

@@ -11,6 +11,7 @@ from smile_pyro.errors import InputError
 from smile_pyro.formats.origin import count
 from smile_pyro.results.result import Result
 from smile_pyro.review.audit import Look, draw_audit, forecasts, recorded_audits
+from smile_pyro.review.audit.links import open_links, reviewed_links
 from smile_pyro.review.proposals import open_proposals
 
 __all__ = ["Guarantee", "guarantee"]
@@ -92,6 +93,8 @@ def guarantee(
     if not isinstance(result, Result | Dataset):
         raise InputError(f"guarantee takes a Result or a Dataset first, not a {type(result).__name__}.")
     if isinstance(result, Result):
+        if links := reviewed_links(result):
+            return certify(result.data, open_links(links), precision, confidence)
         return certify(result.data, open_proposals(result), precision, confidence)
     return certify(result, None, precision, confidence)
 

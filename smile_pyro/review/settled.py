@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from smile_pyro.data.checks.answers import PairAnswers
 from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.joining import has_sites
 from smile_pyro.formats.codes import positions
 
 REVIEWED, IMPORTED, NO_MATCH, IGNORED, OPEN = "reviewed", "imported", "no match", "ignored", "not reviewed"
@@ -39,8 +41,16 @@ def ruled_out(data: Dataset) -> pd.DataFrame:
 def verdicts(data: Dataset, proposed: pd.DataFrame) -> pd.DataFrame:
     """For each row of ``code, cluster``: whether a review found it ``right`` or ``wrong``, or it is ``open``.
 
-    An imported anchor is none of the three, as it may be a copy of the very proposal.
+    An imported anchor is none of the three, as it may be a copy of the very proposal. If the clusters are
+    codes, as in an audit of the links between sites, the answers about pairs give the verdicts.
     """
+    if has_sites(data) and within(proposed["cluster"], data.codes).all():
+        known = PairAnswers(data).verdict(
+            *(positions(data.codes, proposed[end]) for end in ("code", "cluster"))
+        )
+        return pd.DataFrame(
+            {"right": known == 1, "wrong": known == 0, "open": np.isnan(known)}, proposed.index
+        )
     status = statuses(data).reindex(proposed["code"]).to_numpy()
     right = among(proposed, reviewed_targets(data))
     wrong = ~right & (np.isin(status, [REVIEWED, NO_MATCH, IGNORED]) | among(proposed, ruled_out(data)))

@@ -14,7 +14,9 @@ from smile_pyro.results.result import Result
 from smile_pyro.results.tables import check_count
 from smile_pyro.results.triage import FIRST_DAY
 from smile_pyro.review.audit import as_records
+from smile_pyro.review.audit.links import reviewed_links
 from smile_pyro.review.guarantee import CONFIDENCE, PRECISION, certify, check_share, next_look
+from smile_pyro.review.links.sheet import link_sheet, write_link_sheet
 from smile_pyro.review.outcomes import ACCEPTED
 from smile_pyro.review.proposals import (
     PROBABILITIES,
@@ -61,8 +63,12 @@ def review_table(
     check_count("seed", seed, 0)
     if audit is not None:
         check_count("audit", audit, 0)
-    data, table = result.data, open_proposals(result)
     rows = audit and int(audit)
+    if links := reviewed_links(result):
+        return link_sheet(
+            links, precision=float(precision), confidence=confidence, audit=rows, seed=int(seed)
+        )
+    data, table = result.data, open_proposals(result)
     look = None if rows == 0 else next_look(data, table, float(precision), rows, int(seed), confidence)
     counts, accepted = use(data), certify(data, table, precision, confidence).accepted.index
     worth = table["probability"]
@@ -158,6 +164,9 @@ def write_sheet(
     result: Result, table: pd.DataFrame, path: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
     """Write the result's `review_table` as CSV, or else as a workbook."""
+    if reviewed_links(result):
+        write_link_sheet(table, path, overwrite=overwrite)
+        return
     if Path(path).suffix.lower() == ".csv":
         check_writable(path, overwrite=overwrite)
         write_table(table, path, overwrite=overwrite)

@@ -15,7 +15,9 @@ from smile_pyro.formats.files import atomic_write
 from smile_pyro.formats.readers.headers import ESCAPE
 from smile_pyro.formats.standards.sssom import NO_TERM
 from smile_pyro.results.result import Result
+from smile_pyro.review.audit.links import reviewed_links
 from smile_pyro.review.guarantee import CONFIDENCE
+from smile_pyro.review.links.outcomes import link_outcomes
 from smile_pyro.review.outcomes import ACCEPTED, outcomes
 from smile_pyro.review.proposals import FORMULA_STARTS, check_result, one_line
 from smile_pyro.review.settled import IMPORTED, NO_MATCH, REVIEWED
@@ -89,7 +91,10 @@ def write_sssom(
         prefix, local = (prefix, local) if prefix in declared and local else (kind, name)
         return f"{prefix}:{quote(local, safe='')}"
 
-    table, promise = outcomes(result, min_probability, precision, confidence, default=0.5)
+    if links := reviewed_links(result):
+        table, promise = link_outcomes(links, min_probability, precision, confidence)
+    else:
+        table, promise = outcomes(result, min_probability, precision, confidence, default=0.5)
     listed = (table["cluster"] != "") | (table["status"] == NO_MATCH)
     table, unlisted = table[listed], table["status"][~listed].value_counts()
     reviewers = _reviewers(result.data.decisions, table["code"], {*declared, "orcid"})
@@ -101,7 +106,7 @@ def write_sssom(
         "subject_label": [_as_label(text) for text in table["description"]],
         "predicate_id": predicate,
         "object_id": [identifier(name, "cluster") if name else NO_TERM for name in table["cluster"]],
-        "object_label": [_as_label(name) for name in names],
+        "object_label": [_as_label(name) for name in table.get("group_name", names)],
         "mapping_justification": table["status"].map(_JUSTIFICATIONS).fillna("semapv:CompositeMatching"),
         **reviewers,
         "confidence": table["probability"],

@@ -1,6 +1,7 @@
 """A review sheet as an Excel workbook: text stays text, and decisions come in drop-downs."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,7 @@ def check_storable(table: pd.DataFrame, origin: Origin) -> None:
                 raise origin.error(f"a workbook cannot store the {column} {quote(text)} exactly. Use .csv.")
 
 
-def write_workbook(sheets: dict[str, pd.DataFrame], path: Path) -> None:
+def write_workbook(sheets: dict[str, pd.DataFrame], path: Path, decisions: Iterable[str] = DECISIONS) -> None:
     """Write each table as a sheet. The first column of ``clusters`` fills a drop-down."""
     from openpyxl import Workbook  # Slow to import, and most runs write no workbook.
     from openpyxl.cell import WriteOnlyCell
@@ -52,8 +53,8 @@ def write_workbook(sheets: dict[str, pd.DataFrame], path: Path) -> None:
         return made
 
     menus = {
-        "decision": '"{}"'.format(",".join(word for word in DECISIONS if "NAME" not in word)),
-        "decision_2": f"clusters!$A$2:$A${len(sheets['clusters']) + 2}",
+        "decision": '"{}"'.format(",".join(word for word in decisions if "NAME" not in word)),
+        "decision_2": f"clusters!$A$2:$A${len(sheets.get('clusters', ())) + 2}",
     }
     wrapped, shaded = {"alignment": Alignment(wrap_text=True)}, {"fill": PatternFill("solid", "FFF8DC")}
     book = Workbook(write_only=True)

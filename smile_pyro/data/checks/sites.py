@@ -13,6 +13,7 @@ SITE_COLUMNS = {
     "same": ["code1", "code2", "label"],
     "groups": ["code", "group"],
 }
+CROSSWALK = ["group_name", "group_unit", "site", "description", "probability", "status", "local_code", "unit"]
 
 
 def clean_values(table: pd.DataFrame, origin: Origin) -> pd.DataFrame:
@@ -32,10 +33,10 @@ def clean_values(table: pd.DataFrame, origin: Origin) -> pd.DataFrame:
 
 
 def clean_groups(table: pd.DataFrame, origin: Origin) -> pd.DataFrame:
-    """Check the table ``groups``. Its column ``name`` holds only the names that a person gave."""
-    names = as_stripped(table.get("name", pd.Series("", table.index)))
-    groups = as_codes(table["group"], origin, "group")
-    return pd.DataFrame({"code": as_codes(table["code"], origin), "group": groups, "name": names.array})
+    """Check the table ``groups``. Of a whole crosswalk, it keeps what a later fit carries over."""
+    clean = {name: as_codes(table[name], origin, name) for name in SITE_COLUMNS["groups"]}
+    blank = pd.Series("", table.index)
+    return pd.DataFrame(clean | {name: as_stripped(table.get(name, blank)).array for name in CROSSWALK[:2]})
 
 
 def _number(text: str) -> float:

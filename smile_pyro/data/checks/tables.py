@@ -11,7 +11,7 @@ import pandas as pd
 
 from smile_pyro.data.checks.cells import as_counts, as_labels, as_probabilities, as_stripped, no_match_names
 from smile_pyro.data.checks.reviews import RECORD_COLUMNS, RECORD_TEXTS, clean_record
-from smile_pyro.data.checks.sites import SITE_COLUMNS, clean_groups, clean_values
+from smile_pyro.data.checks.sites import CROSSWALK, SITE_COLUMNS, clean_groups, clean_values
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import as_codes, as_text, explain_unknown, positions
 from smile_pyro.formats.origin import Origin, count, examples, quote, warn
@@ -36,7 +36,7 @@ _IF_GIVEN = {
     "features": ["unit", "count", "site"],
     "similar": ["relation"],
     "related": ["relation"],
-    "groups": ["name"],
+    "groups": CROSSWALK,
     **RECORD_TEXTS,
 }
 _ROUNDING = 1e-3  # how far above 1 rounded probabilities may sum

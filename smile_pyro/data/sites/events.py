@@ -10,22 +10,13 @@ from typing import Any
 
 import duckdb
 import pandas as pd
+import pyarrow as pa
 from tqdm.auto import tqdm
 
+from smile_pyro.data.sites.columns import event_columns
 from smile_pyro.formats.origin import Origin, examples
 from smile_pyro.formats.readers import load_table
-from smile_pyro.formats.readers.headers import column_name
 
-# What each column may be called; the second names are those of MEDS.
-_NAMES = {
-    "patient": ("patient", "subject_id", "patient_id"),
-    "code": ("code",),
-    "time": ("time",),
-    "record": ("record",),
-    "description": ("description",),
-    "unit": ("unit",),
-    "value": ("value", "numeric_value"),
-}
 _PARQUET, _TEXT = (".parquet", ".pq"), (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz")
 # Every cell is text, and no line is passed over as a title or a comment.
 _CSV = {"all_varchar": True, "header": True, "skiprows": 0, "comment": "", "quotechar": '"'}
@@ -76,6 +67,12 @@ class Events:
         bar.update(start + 1 - bar.n)
         return running.result()
 
+    def batches(self) -> Iterator[pa.Table]:
+        """The table's rows in their order, in at least one batch."""
+        reader = pa.RecordBatchReader.from_stream(self.database.table("given"))
+        yield reader.schema.empty_table()
+        yield from (pa.Table.from_batches([batch]) for batch in reader)
+
     def _open(self, path: Path) -> Any:
         path = path.expanduser()
         if not path.exists():
@@ -124,21 +121,6 @@ def open_events(given: Any, required: Sequence[str]) -> Iterator[Events]:
             ) from None
         finally:
             database.close()
-
-
-def event_columns(header: Sequence[Any], required: Sequence[str], origin: Origin) -> dict[str, Any]:
-    """Find what an event table calls each column that it has."""
-    plain = {column_name(name): name for name in reversed(header)}
-    found = {
-        meaning: plain[name] for meaning, names in _NAMES.items() for name in names[::-1] if name in plain
-    }
-    for meaning in required:
-        if meaning not in found:
-            raise origin.error(
-                f"there is no column {' or '.join(_NAMES[meaning])}. The header must name "
-                f"{' and '.join(required)}, and may name time or record, description, unit and value."
-            )
-    return found
 
 
 def identifier(name: str) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from smile_pyro.data.joining import has_sites
 from smile_pyro.errors import InputError
 from smile_pyro.inference.start import spectral
 from smile_pyro.inference.start.folds import Folds, within_noise
@@ -15,6 +16,7 @@ from smile_pyro.models.model import MATCHER
 
 _RANKS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 64, 128, 192, spectral.MOST_AXES)
 _NAMES_RANK = 64
+_SITES_RANK = 100  # the names of synonyms differ from their neighbours' in details, which a low rank loses
 _NO_WORSE = 0.1  # nats per held-out anchor
 
 
@@ -22,6 +24,7 @@ def choose_settings(model: SmileModel, folds: Folds, usual_matcher: Callable[...
     """Fill in every setting that can be chosen before there is a space."""
     data, limit = folds.data, min(rank_limit(model, folds.data), model.rank or spectral.MOST_AXES)
     has_names = data.dataset.vocabulary is not None
+    links_names = has_sites(data.dataset) and data.dataset.encoder is not None
     undecided = model.learn_loadings is None or (model.matcher is None and model.calibration is None)
     counted = max(spectral.rank_above_noise(data, folds.total), 2) if undecided or not model.rank else limit
     counted = min(counted, spectral.MOST_AXES, _NAMES_RANK if has_names else counted)
@@ -29,6 +32,8 @@ def choose_settings(model: SmileModel, folds: Folds, usual_matcher: Callable[...
     follows = not model.composite and undecided and _noise_is_flat(data, folds.total, max(rank, counted))
     if folds.enough and (None in (model.rank, model.shrinkage) or follows):
         rank, shrinkage, follows = _by_held_out_anchors(model, folds, rank, limit, follows)
+    if links_names and not model.rank:
+        rank = max(rank, min(limit, data.num_codes // 3, _SITES_RANK))
     learned = follows if model.learn_loadings is None else model.learn_loadings
     if not (learned or model.rank or folds.enough or has_names or model.composite):
         # Anchors that are alone in their clusters cannot score a rank, and many of them need a high one.

@@ -16,7 +16,10 @@ from smile_pyro.formats.files import atomic_write, check_writable
 from smile_pyro.results.result import Result
 from smile_pyro.results.triage import judged_mappings
 from smile_pyro.review.advice import audit_advice
+from smile_pyro.review.audit.links import reviewed_links
 from smile_pyro.review.guarantee import CONFIDENCE, PRECISION, certify, percent
+from smile_pyro.review.links.outcomes import link_guarantee
+from smile_pyro.review.links.report import write_link_report
 from smile_pyro.review.outcomes import progress_table
 from smile_pyro.review.proposals import (
     assignments,
@@ -84,6 +87,10 @@ def write_report(
     if scores is not None and not isinstance(scores, pd.DataFrame):
         raise InputError(f"scores must be a dict or a DataFrame, not a {type(scores).__name__}.")
     check_writable(path, overwrite=overwrite)
+    if links := reviewed_links(result):
+        promise = link_guarantee(links, precision, confidence)
+        write_link_report(links, path, promise, title=title, notes=notes, overwrite=overwrite)
+        return
     data, codes, review = result.data, assignments(result), open_proposals(result)
     promise = certify(data, review, precision, confidence)
     (should_audit, advice), counts = audit_advice(data, review, promise, audit), use(data)

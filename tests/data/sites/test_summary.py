@@ -132,7 +132,7 @@ def test_sites_join_and_round_trip(sites, tmp_path):
     smile.write_study(sites[1], tmp_path / "south")
     north, south = (f"{name}:{site.codes[0]}" for name, site in zip(("north", "south"), sites, strict=True))
     same = pd.DataFrame({"code1": [north], "code2": [south], "label": ["different"]})
-    groups = pd.DataFrame({"code": [north], "group": ["G1"], "name": ["=One"]})
+    groups = pd.DataFrame({"code": [north], "group": ["G1"], "group_name": ["=One"]})
     data = smile.Dataset.from_sites([sites[0], tmp_path / "south"], text_model=None, same=same, groups=groups)
     assert len(data) == len(sites[0]) + len(sites[1]) and set(data.sources) == {"ngrams", "north", "south"}
     assert data.features["description"][south] == sites[1].features["description"].iloc[0]

@@ -1,0 +1,1 @@
+"""The matcher for the codes of several sites: candidates, their features, a Pyro model, and groups."""

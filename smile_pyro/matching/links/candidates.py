@@ -1,0 +1,136 @@
+"""The pairs of codes that are worth comparing. Their number grows with the codes, not with all pairs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from sklearn.preprocessing import normalize
+
+from smile_pyro.distributions.search import nearest
+from smile_pyro.matching.links.arrays import pair_keys
+from smile_pyro.matching.links.codes import Codes
+from smile_pyro.matching.links.usage import Usage
+
+_MOST, _FEWEST = 100, 15  # neighbours that a search gives a code, and that it keeps however unlike they are
+_NEAR = 0.3  # the cosine from which the others are kept
+_COMMON_WORD = 300  # a word of more names than this finds no candidates
+_CODES_AT_ONCE = 5_000
+_SEED_COSINE = 0.6
+_RESEMBLES, _STEPS = 0.4, 3
+
+
+@dataclass
+class Pairs:
+    """Pairs of positions, ``first < second``, sorted, with what several features need of them."""
+
+    codes: Codes
+    first: np.ndarray
+    second: np.ndarray
+
+    @classmethod
+    def from_keys(cls, codes: Codes, keys: list[np.ndarray]) -> "Pairs":
+        """The distinct pairs of two codes of one category."""
+        first, second = np.divmod(np.unique(np.concatenate(keys)), len(codes.site))
+        kept = (first != second) & (codes.category[first] == codes.category[second])
+        return cls(codes, first[kept], second[kept])
+
+    @cached_property
+    def cosines(self) -> np.ndarray:
+        """See `Codes.cosines`."""
+        return self.codes.cosines(self.first, self.second)
+
+    @cached_property
+    def within_site(self) -> np.ndarray:
+        """Whether both codes are of one site."""
+        return self.codes.site[self.first] == self.codes.site[self.second]
+
+    def rivals(self, scores: np.ndarray) -> np.ndarray:
+        """``[2, pairs]``: the best score that each code has at the other's site; the lower comes first.
+
+        Within a site, it is the best that the code has anywhere.
+        """
+        site, ends = self.codes.site, np.stack([self.first, self.second])
+        best = np.full((len(site), site.max() + 1), -np.inf, scores.dtype)
+        for own, other in (ends, ends[::-1]):
+            np.maximum.at(best, (own, site[other]), scores)
+        return np.sort(
+            np.where(self.within_site, best.max(axis=1)[ends], best[ends, site[ends[::-1]]]), axis=0
+        )
+
+    @cached_property
+    def shortfall(self) -> np.ndarray:
+        """``[2, pairs]``: how far the names' cosine is below those of the two `rivals`."""
+        cosine = self.cosines.mean(axis=0)
+        return self.rivals(cosine) - cosine
+
+    @cached_property
+    def smoothed(self) -> np.ndarray:
+        """``[codes, width]``: each name's vector, averaged over the names that resemble it, in a few steps.
+
+        "Lasix" and "furosemide 20 mg" come together through a third name, "furosemide (Lasix)".
+        """
+        size, weights = len(self.codes.site), (self.cosines.mean(axis=0) - _RESEMBLES) / (1 - _RESEMBLES)
+        kept = weights > 0
+        graph = sparse.csr_array((weights[kept], (self.first[kept], self.second[kept])), shape=(size, size))
+        vectors = self.codes.vectors
+        for _ in range(_STEPS):
+            vectors = normalize(vectors + graph @ vectors + graph.T @ vectors)
+        return vectors
+
+    def seeds(self, component: np.ndarray) -> np.ndarray:
+        """Number the codes alike that are known to be the same, or whose names are each other's best."""
+        sure = (self.shortfall[1] == 0) & (self.cosines.mean(axis=0) >= _SEED_COSINE) & ~self.within_site
+        ends = component[self.first[sure]], component[self.second[sure]]
+        graph = sparse.csr_array((np.ones(sure.sum()), ends), shape=(len(component),) * 2)
+        return connected_components(graph, directed=False)[1][component]
+
+
+def by_space_and_words(codes: Codes) -> list[np.ndarray]:
+    """Keys of the pairs that are near in the fitted space, share a rare word, or may share a concept."""
+    words = codes.words
+    rare = np.flatnonzero((words.covered > 0).sum(axis=0) <= _COMMON_WORD)
+    own, covered = (
+        normalize(words.weighted)[:, rare],
+        words.covered.multiply(words.weighted.max(axis=0).toarray()),
+    )
+    return [
+        _nearest(codes.vectors, codes.category, _MOST),
+        _sharing(own, normalize(covered.tocsr())[:, rare]),
+        _sharing(*[codes.concepts.multiply(codes.concepts >= 0.1).tocsr()] * 2),
+    ]
+
+
+def by_neighbors(pairs: Pairs) -> np.ndarray:
+    """Keys of the pairs that are near once each code is averaged with those of like names."""
+    return _nearest(pairs.smoothed, pairs.codes.category, _MOST, near=0.6)
+
+
+def by_usage(codes: Codes, usage: Usage) -> list[np.ndarray]:
+    """Keys of the pairs from two sites that are used most alike."""
+    placed = np.flatnonzero(usage.aligned[0].any(axis=1))
+    if usage.separation == 0:
+        return []
+    keys = _nearest(usage.aligned[0, placed], codes.category[placed], _FEWEST)
+    first, second = (placed[end] for end in np.divmod(keys, len(placed)))
+    return [pair_keys(first, second, len(codes.site))[usage.evidence(first, second) > 0]]
+
+
+def _nearest(vectors: np.ndarray, category: np.ndarray, most: int, near: float = _NEAR) -> np.ndarray:
+    rows, groups = torch.from_numpy(vectors), torch.from_numpy(category)
+    cosines, found = (each.numpy() for each in nearest(rows, rows, most + 1, groups, groups))
+    own, rank = np.nonzero(np.isfinite(cosines) & ((cosines >= near) | (np.arange(most + 1) <= _FEWEST)))
+    return pair_keys(own, found[own, rank], len(vectors))
+
+
+def _sharing(queries: sparse.csr_array, references: sparse.csr_array) -> np.ndarray:
+    keys, size, postings = [], queries.shape[0], references.T.tocsr()
+    for start in range(0, size, _CODES_AT_ONCE):
+        found = (queries[start : start + _CODES_AT_ONCE] @ postings).tocoo()
+        rank = pd.Series(found.data).groupby(found.row).rank(method="first", ascending=False).to_numpy() - 1
+        kept = (rank <= _FEWEST) | ((rank <= _MOST) & (found.data >= _NEAR))
+        keys.append(pair_keys(found.row[kept] + start, found.col[kept], size))
+    return np.concatenate(keys)

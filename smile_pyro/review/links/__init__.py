@@ -1,0 +1,1 @@
+"""Review the links between the codes of several sites, and export them."""
