@@ -78,7 +78,7 @@ def fit(
         A point estimate, which for `SmileModel.paper` is the paper's; a variational posterior; or a Pyro
         guide of your own, which SVI trains from the point estimate.
     seed : int
-        One seed gives one result, for a given machine and number of threads.
+        One seed gives one result, for a given machine and number of threads. On CUDA it may not.
     progress : bool
         Show a progress bar once a fit has run for two seconds.
     max_rounds : int

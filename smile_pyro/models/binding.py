@@ -32,7 +32,8 @@ def unfitted(model: "SmileModel", dataset: Dataset, like: Tensor) -> Observation
 
 def rank_limit(model: "SmileModel", data: Observations) -> int:
     """The highest rank that the data allow. A higher one in `model` is refused."""
-    limit = min(sum(source.width for source in data.sources.values()), data.num_codes)
+    rows = data.num_codes if data.dataset.vocabulary is None else max(data.num_codes, 2)  # with a concept
+    limit = min(sum(source.width for source in data.sources.values()), rows)
     if model.composite:  # the paper's loadings each have full rank
         limit = min(limit, max(source.width for source in data.sources.values()))
     if limit < (model.rank or 2):

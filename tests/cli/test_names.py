@@ -167,3 +167,10 @@ def test_a_second_run_into_a_folder_is_refused(run, tmp_path):
     with locked(tmp_path):
         status, _, errors = run("map", "codes.csv", "concepts.csv", "--out", tmp_path, "--overwrite", *SMALL)
     assert status == 1 and "Another run" in errors
+
+
+def test_a_single_code_is_mapped(run, tmp_path):
+    (tmp_path / "one.csv").write_text("code,description\nn1,Glucose in serum\n")
+    assert run("map", tmp_path / "one.csv", "concepts.csv", "--out", tmp_path, "--text-model", "none")[0] == 0
+    (row,) = read_table(tmp_path / "mapping.csv").itertuples()
+    assert row.cluster == "3" and float(row.probability) > 0.5
