@@ -9,7 +9,8 @@ differ in their samples. Each of --refits further replays goes through real shee
 fits again from the last result.
 
 A replay has failed once any guarantee so far was false. "Oracle" is the most that a threshold could accept of
-the first fit's proposals, with every answer known.
+the first fit's proposals, with every answer known. No sample can vouch for as many. "Exact test" is what one
+audit of --audits codes would accept on average, if the answers chose the threshold and it took all the risk.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.stats import hypergeom
 
 import smile_pyro as smile
 from smile_pyro import exports
@@ -89,6 +91,16 @@ def is_right(proposals: pd.Series, answers: Answers) -> np.ndarray:
     return np.array([cluster in answers.get(code, []) for code, cluster in proposals.items()], bool)
 
 
+def exact_test(right: np.ndarray, audits: int, precision: float) -> float:
+    """The mean number that a hypergeometric test accepts, at the best head of the ranked list `right`."""
+    heads, found = np.arange(audits + 1, len(right) + 1)[:, None], np.arange(audits + 1)
+    too_many = found + np.floor((1 - precision) * (heads - audits) + 1e-9) + 1
+    passes = hypergeom.pmf(found, heads, (~right).cumsum()[heads - 1], audits) * (
+        hypergeom.cdf(found, heads, too_many, audits) <= 1 - CONFIDENCE
+    )
+    return float((passes * (heads - audits)).sum(1).max(initial=0))
+
+
 def summarize(replays: list[Iterator[Guarantee]], answers: Answers, rounds: int) -> pd.DataFrame:
     """By round: means over the replays, and the precision of all that they accepted."""
     rows = []
@@ -108,7 +120,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("study", type=Path)
     parser.add_argument("--result", type=Path, help="a saved fit of the study, in place of a new one")
     parser.add_argument("--precision", type=float, nargs="+", default=[0.95, 0.9])
-    for name, default in (("replays", 200), ("rounds", 3), ("refits", 0)):
+    for name, default in (("replays", 200), ("rounds", 3), ("refits", 0), ("audits", 100)):
         parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args(arguments)
     with warnings.catch_warnings():
@@ -119,10 +131,14 @@ def main(arguments: list[str] | None = None) -> None:
             result = smile.fit(smile.read_study(options.study), progress=False)
         data, answers = result.data, read_answers(options.study, result.data)
         table = open_proposals(result).sort_values("probability", ascending=False, kind="stable")
-        running = is_right(table["proposal"], answers).cumsum() / np.arange(1, len(table) + 1)
+        right = is_right(table["proposal"], answers)
+        running = right.cumsum() / np.arange(1, len(table) + 1)
         for precision in options.precision:
             oracle = np.flatnonzero(running >= precision).max(initial=-1) + 1
-            print(f"Precision {precision}, confidence {CONFIDENCE}: {len(table):,} codes, oracle {oracle:,}")
+            print(
+                f"Precision {precision}, confidence {CONFIDENCE}: {len(table):,} codes, oracle {oracle:,}, "
+                f"exact test {exact_test(right, options.audits, precision):,.0f}"
+            )
             courses = {
                 "one fit": [on_one_fit(data, table, answers, precision, n) for n in range(options.replays)],
                 "refits": [with_refits(result, answers, precision, n) for n in range(options.refits)],

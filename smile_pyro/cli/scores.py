@@ -13,7 +13,9 @@ from smile_pyro.evaluation.baselines import svd
 from smile_pyro.evaluation.scoring import score, score_embeddings
 from smile_pyro.formats.origin import count
 from smile_pyro.results.result import Result
+from smile_pyro.review.proposals import open_proposals
 from smile_pyro.review.report import SCORES
+from smile_pyro.review.report.findings import count_proposals
 
 _MOST_CODES_FOR_SVD = 20_000  # scoring embeddings takes memory quadratic in the withheld codes
 
@@ -68,12 +70,12 @@ def describe_fit(result: Result) -> str:
     opening = f"{outcome} in {count(len(result.history), 'round')} at rank {result.settings['rank']}. "
     opening = "" if result.settings.get("assigned") else opening
     if result.data.vocabulary is not None:
-        sure = mapping["probability"] >= 0.9
-        likely, none = (mapping["probability"] >= 0.5) & ~sure, mapping["probability_new"] > 0.5
+        tally = count_proposals(open_proposals(result))
+        sure, likely, none = tally["sure"], tally["likely"], tally["unmatched"]
         return (
-            f"{opening}Of {count(len(mapping), 'code')} with no known mapping, {sure.sum():,} have a concept "
-            f"at a probability of 0.9 or more, {likely.sum():,} have one at 0.5 to 0.9, {none.sum():,} "
-            f"probably have no match, and {(~sure & ~likely & ~none).sum():,} are in doubt."
+            f"{opening}Of {count(tally['open'], 'undecided code')}, the fit gives {sure:,} a concept at a "
+            f"probability of 0.9 or more, and {likely:,} one at 0.5 to 0.9. It finds probably no match for "
+            f"{none:,}, and leaves {tally['open'] - sure - likely - none:,} in doubt."
         )
     return (
         f"{opening}Of {count(len(mapping), 'unanchored code')}, {len(mapping) - len(found):,} "

@@ -8,6 +8,7 @@ import pytest
 
 import smile_pyro as smile
 from smile_pyro.exports import guarantee, write_report
+from smile_pyro.review.report import SCORES
 
 CHROMIUM = os.environ.get("CHROMIUM") or next(
     filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
@@ -38,7 +39,7 @@ def reports(second_fit, named_fit, tmp_path_factory):
     folder, rows = tmp_path_factory.mktemp("reports"), second_fit.data.sources["s"][:1].set_axis([LONG])
     awkward = second_fit.assign(smile.Dataset({"s": rows}, features=pd.Series({LONG: LONG})))
     write_report(second_fit, folder / "audited.html", precision=0.9)
-    write_report(named_fit, folder / "named.html")
+    write_report(named_fit, folder / "named.html", scores=pd.DataFrame(0.5, ["SMILE", "SVD"], list(SCORES)))
     scores = pd.DataFrame(0.5, [LONG], ["ami", "top1", "ece", "sure_share", "similar_auc"])
     write_report(awkward, folder / "awkward.html", title=LONG, notes=[LONG], scores=scores)
     return folder
@@ -86,6 +87,12 @@ def test_search_paging_and_sorting(visit, second_fit):
     assert table.locator("tbody tr").count() == 1
     table.locator("input").fill("nothing like it")
     assert table.locator(".status").inner_text() == "No rows"
+
+
+def test_every_score_is_in_view_without_scrolling_sideways(visit):
+    table = visit("named").locator("#score-table")
+    assert table.locator("td").all_inner_texts() == ["0.500"] * 2 * len(SCORES)
+    assert table.evaluate("(table) => table.offsetWidth <= table.parentElement.clientWidth")
 
 
 def test_concepts_are_shown_and_found_by_name(visit):

@@ -9,6 +9,7 @@ import pytest
 
 import smile_pyro as smile
 from smile_pyro import InputError, InputWarning
+from smile_pyro.cli.scores import describe_fit
 from smile_pyro.exports import (
     apply_review,
     review_progress,
@@ -111,6 +112,7 @@ def test_decided_codes_are_kept_and_not_asked_about_again(reviewed, tmp_path):
     asked = set(data.codes) - set(data.anchors.index) - set(DECIDED)
     assert set(review_table(reviewed)["code"]) == set(reviewed.review_queue(np.inf).index) == asked
     assert review_progress(reviewed)["codes"].tolist() == [8, 4, 1, 1, 0, 14, 6]
+    assert f"Of {len(asked)} undecided codes" in describe_fit(reviewed)
     smile.write_study(data, tmp_path)
     pd.testing.assert_frame_equal(smile.read_study(tmp_path, text_model=None).decisions, data.decisions)
 

@@ -124,8 +124,8 @@ def write_report(
         converged=result.converged,
         rounds=len(result.history),
         contributions=_as_html(result.contributions.rename_axis(None)),
-        scores=None if scores is None or scores.empty else _as_html(scores),
-        meanings={name: text for name, text in SCORES.items() if scores is not None and name in scores},
+        scores=[] if scores is None or scores.empty else _score_rows(scores),
+        methods=[] if scores is None else list(scores.index),
         pictures=_pictures(result),
         settings={name: _setting(value) for name, value in result.settings.items()},
         limit=MAX_CODES if len(codes) > MAX_CODES else None,
@@ -133,6 +133,15 @@ def write_report(
     )
     with atomic_write(path, overwrite=overwrite) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _score_rows(scores: pd.DataFrame) -> list[tuple[str, str, list[str]]]:
+    """Each score's name, its meaning and its value under each method. A row apiece fits a phone."""
+
+    def shown(value: Any) -> str:
+        return "" if pd.isna(value) else f"{value:.3f}" if pd.api.types.is_float(value) else str(value)
+
+    return [(str(name), SCORES.get(str(name), ""), [*map(shown, values)]) for name, values in scores.items()]
 
 
 def _cluster_table(result: Result, codes: pd.DataFrame) -> pd.DataFrame:

@@ -38,15 +38,22 @@ def found_groups(result: Result) -> pd.DataFrame:
     return table[table["size"] > 1].sort_values("weight", ascending=False, kind="stable")[["size", "members"]]
 
 
-def findings(result: Result, table: pd.DataFrame) -> dict[str, Any]:
-    """The figures and examples that open the report. `table` has the open proposals."""
+def count_proposals(table: pd.DataFrame) -> dict[str, int]:
+    """How many codes of `table` are ``open``, and how many are ``sure``, ``likely`` or ``unmatched``."""
     chances = table["probability"].where(table["proposal"] != "", 0)
-    groups = found_groups(result) if result.data.vocabulary is None else pd.DataFrame()
     return {
         "open": len(table),
         "sure": int((chances >= SURE).sum()),
         "likely": int(((chances >= LIKELY) & (chances < SURE)).sum()),
         "unmatched": int((table["probability_new"] > LIKELY).sum()),
+    }
+
+
+def findings(result: Result, table: pd.DataFrame) -> dict[str, Any]:
+    """The figures and examples that open the report. `table` has the open proposals."""
+    groups = found_groups(result) if result.data.vocabulary is None else pd.DataFrame()
+    return {
+        **count_proposals(table),
         "num_groups": len(groups),
         "mappings": surest_mappings(result, table),
         "groups": groups.head(_GROUPS).to_dict("records"),
