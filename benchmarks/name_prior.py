@@ -1,52 +1,62 @@
 """Fit the prior of the weights that match names to concepts, and score it on studies that it did not see.
 
-python benchmarks/name_prior.py STUDY... [--text-model NAME] [--out FOLDER] [--write]
+python benchmarks/name_prior.py STUDY... [--invented] [--text-model NAME] [--out FOLDER] [--write]
 
-A study is a folder with features.csv, vocabulary.csv and answers/mapping.csv, and optionally anchors.csv and
-parents.csv. Each is posed in several ways: with no known mapping, with some codes reviewed, with its own
-known mappings, and with a fifth of its concepts removed, so that some codes have no match. Without
---text-model the prior is the one for n-grams alone. --write puts the fit to all the studies in the package.
---out keeps, under each study's name, the prior from the others, for vocabulary.py --priors.
+A STUDY is one of:
+  a folder with features.csv, vocabulary.csv and answers/mapping.csv, and maybe anchors.csv and parents.csv;
+  a folder with features.csv and answers/groups.csv, whose groups become the concepts;
+  a folder with only features.csv, whose descriptions are rewritten to make codes;
+  an ontology's file, whose synonyms become the codes.
+--invented adds the generated studies of doses, sides, signs and the like. Each study is posed in several
+ways: see name_studies.cuts. Without --text-model the prior is the one for n-grams alone. --write puts the fit
+to all the studies in the package. --out keeps, under each study's name, the prior from the others, for
+vocabulary.py --priors.
 
-The means are one penalised fit in which each study counts equally, and no weight may take the sign that makes
-a better match less likely. A code whose concept is not among its candidates counts as having no match.
+The means are two penalised fits, of the ranking and then of whether any candidate fits. Each study counts
+equally, and no weight may take the sign that makes a better match less likely. A code whose concept is not
+among its candidates counts as having no match.
 """
 
 import argparse
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+import name_generator
+import name_studies
 import numpy as np
 import pandas as pd
-import torch
-from scipy.optimize import minimize
-from torch.nn.functional import logsigmoid
+from name_studies import Study
+from scipy.optimize import lsq_linear
+from scipy.special import expit, softmax
 
 from smile_pyro.data.names import sentences
-from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.matching.names.matches import Matches, match_names
 from smile_pyro.matching.names.meaning import Encode
 from smile_pyro.matching.names.prior import TABLE
 
 STUDY_WEIGHT = 1_000  # in codes
-CODES_PER_TASK = 600
+CODES_PER_TASK = 400
+# Half of a study's weight goes to the cuts in which concepts are absent, as a false match is the worst error.
+TASK_WEIGHTS = {"whole": 2.0, "concepts absent": 3.0, "most absent": 2.0}
+TASK_WEIGHTS |= {f"{size} concepts": 0.15 for size in name_studies.TINY}
 PENALTY_SD = {"which": 1.0, "whether": 2.0, "surroundings": 2.0, "certainty": 2.0, "intercept": 10.0}
+UNPENALISED = ["conflict", "replaced"]  # rare in the public studies, and decisive where they occur
 PRIOR_SD = {"which": 2.0, "whether": 1.0, "surroundings": 1.0, "certainty": 1.0, "intercept": 1.0}
+CONFLICT_SD = 2.0  # All kinds of conflict share one weight, until reviews show that some kind differs.
+# Another code's claim to a concept makes a match less likely, but seldom makes another concept the right one.
+NOT_IN_RANKING = ["above_typical", "hubness", "rival", "rival_ahead", "rival_exact"]
 # Other features have mean 0 in "whether": they differ too much between studies, and are left to reviews.
-WHETHER = ["above_typical", "same_words", "duplicates", "rival", "rival_ahead", "vaguer"]
-CONSTANT = ["typical_fit", "one_to_one"]  # in one study, so reviews say nothing of them beside the intercept
-AGAINST = ["text_gap", "name_gap", "missing_number", "extra_number", "hubness", "rival", "rival_ahead"]
-AGAINST += ["vaguer", "near_unmatched", "typical_fit"]
-EITHER = ["anchored", "anchors_differ", "broader", "narrower", "one_to_one", "length", "intercept"]
-
-
-@dataclass(frozen=True)
-class Study:
-    codes: pd.DataFrame
-    vocabulary: Vocabulary
-    answers: pd.Series  # the right concepts of each asked code; none if it has no match
-    anchors: pd.Series
+WHETHER = """preferred same_words name_gap text_worst text_known name_worst nothing_unusual replaced contrast
+conflict other_case same_number same_unit same_qualifier extra_number anchors duplicates hubness rival_exact
+vaguer broader association usual_wording""".split()
+# These are constant in one study, so reviews say nothing of them beside the intercept.
+CONSTANT = ["typical_fit", "one_to_one", "unexplained", "few_concepts"]
+AGAINST = """text_gap name_gap text_worst text_known name_worst replaced crossed contrast text_decisive
+name_decisive conflict other_case missing_number extra_number missing_qualifier extra_qualifier hubness rival
+rival_ahead rival_exact vaguer near_unmatched unexplained few_concepts""".split()
+EITHER = "anchored anchors_differ broader narrower typical_fit one_to_one length intercept".split()
 
 
 @dataclass(frozen=True)
@@ -55,77 +65,50 @@ class Task:
     right: np.ndarray  # [codes, candidates]
     matchable: np.ndarray
     reviewed: np.ndarray
-
-
-def read(folder: Path) -> Study:
-    def table(name: str, *columns: str) -> pd.DataFrame:
-        if columns and not (folder / name).exists():
-            return pd.DataFrame(columns=list(columns), dtype=str)
-        return pd.read_csv(folder / name, dtype=str, keep_default_na=False)
-
-    names = table("vocabulary.csv")
-    concepts = names.drop_duplicates("concept").set_index("concept")
-    concepts = concepts.reindex(columns=["name", "category", "vocabulary"], fill_value="")
-    answers = table("answers/mapping.csv").groupby("code", sort=False)["concept"]
-    return Study(
-        table("features.csv").set_index("code"),
-        Vocabulary(concepts, names[["concept", "name"]], table("parents.csv", "concept", "parent")),
-        answers.agg(lambda found: [concept for concept in found if concept]),
-        table("anchors.csv", "code", "cluster").set_index("code")["cluster"],
-    )
-
-
-def first_day(study: Study) -> Study:
-    return replace(study, codes=study.codes.loc[study.answers.index], anchors=study.anchors.iloc[:0])
-
-
-def thinned(study: Study) -> Study:
-    """The study without a fifth of its concepts."""
-    whole = study.vocabulary
-    concepts = whole.concepts.sample(frac=0.8, random_state=0)
-    kept = set(concepts.index)
-    vocabulary = Vocabulary(concepts, whole.names[whole.names["concept"].isin(kept)], whole.parents)
-    answers = study.answers.map(lambda found: [concept for concept in found if concept in kept])
-    return replace(
-        study, vocabulary=vocabulary, answers=answers, anchors=study.anchors[study.anchors.isin(kept)]
-    )
+    weight: float = 1.0
 
 
 def pose(study: Study, encode: Encode | None, reviewed: pd.Index | None = None) -> Task:
     told = study.answers.iloc[:0] if reviewed is None else study.answers[reviewed]
     found = told.map(len).to_numpy() > 0
-    anchors = pd.concat([study.anchors, told[found].map(lambda concepts: concepts[0])])
     matches = match_names(
         study.codes["description"],
         study.vocabulary,
-        anchors,
+        pd.concat([study.anchors, told[found].map(lambda concepts: concepts[0])]),
         encode,
         categories=study.codes.get("category"),
         units=study.codes.get("unit"),
         unmatched=told.index[~found],
+        queries=study.answers.index[: None if len(study.anchors) else CODES_PER_TASK],
     )
-    truth = {**study.answers, **{code: [concept] for code, concept in anchors.items()}}
+    truth = study.answers[matches.codes]
     listed = study.vocabulary.concepts.index.to_numpy()[matches.candidates]
-    right = [
-        [concept in truth[code] for concept in row] for code, row in zip(matches.codes, listed, strict=True)
-    ]
-    matchable = np.array([bool(truth[code]) for code in matches.codes])
-    return Task(
-        matches, np.array(right) & matches.valid, matchable, matches.codes.isin([*anchors.index, *told.index])
-    )
+    right = np.array([np.isin(row, concepts) for row, concepts in zip(listed, truth, strict=True)])
+    return Task(matches, right & matches.valid, truth.map(bool).to_numpy(), matches.codes.isin(told.index))
 
 
 def tasks_of(study: Study, encode: Encode | None) -> dict[str, Task]:
-    bare, shuffled = first_day(study), pd.Index(np.random.default_rng(0).permutation(study.answers.index))
-    tasks = {
-        "no review": pose(bare, encode),
-        "100 reviewed": pose(bare, encode, shuffled[: min(100, len(shuffled) // 2)]),
-        "thinned": pose(thinned(bare), encode),
-        "thinned, a third reviewed": pose(thinned(bare), encode, shuffled[: len(shuffled) // 3]),
-    }
+    cuts = name_studies.cuts(study)
+    tasks = {name: pose(cut, encode) for name, cut in cuts.items()}
+    whole, thinned = cuts["whole"], cuts["concepts absent"]
+    tasks["some reviewed"] = pose(whole, encode, whole.answers.index[::2][:100])
+    tasks["absent, a third reviewed"] = pose(thinned, encode, thinned.answers.index[::3])
     if len(study.anchors):
         tasks["known mappings"] = pose(study, encode)
-    return tasks
+    weights = {name: TASK_WEIGHTS.get(name, 1.0) for name in tasks}
+    return {name: replace(task, weight=weights[name] / sum(weights.values())) for name, task in tasks.items()}
+
+
+def studies_in(path: Path) -> dict[str, Study]:
+    """The studies that one source gives. They are left out together."""
+    if path.is_file():
+        return {"synonyms": name_studies.read_ontology(path), "branches": name_studies.read_branches(path)}
+    if (path / "vocabulary.csv").exists():
+        return {"": name_studies.read(path)}
+    if (path / "answers/groups.csv").exists():
+        return {"": name_studies.read_sites(path)}
+    names = name_studies.table(path / "features.csv").sort_values("code")["description"]
+    return {"rewritten": name_generator.rewritten(names), "near misses": name_generator.near_misses(names)}
 
 
 def weights_of(task: Task) -> pd.MultiIndex:
@@ -136,96 +119,116 @@ def weights_of(task: Task) -> pd.MultiIndex:
     return pd.MultiIndex.from_tuples(rows, names=["term", "feature"])
 
 
-def tensors(task: Task, rows: np.ndarray) -> list[torch.Tensor]:
-    found = task.matches
-    tables = [
-        np.stack([values[rows] for values in part.values()], -1)
-        for part in (found.features, found.surroundings)
-    ]
-    return [torch.as_tensor(table) for table in (*tables, found.valid[rows], task.right[rows])]
+def stacked(task: Task) -> np.ndarray:
+    return np.stack(list(task.matches.features.values()), -1)
 
 
-def predict(weights: torch.Tensor, data: list[torch.Tensor]) -> tuple[torch.Tensor, torch.Tensor]:
-    """The log probability of each candidate if one fits, and the log-odds that one does."""
-    features, surroundings, valid, _ = data
-    size = features.shape[-1]
-    scores = features @ weights[: 2 * size].reshape(2, size).T
-    which = scores[..., 0].masked_fill(~valid, -1e4).log_softmax(1)
-    whether = (which.exp() * (scores[..., 1] + weights[-2] * which.exp())).sum(1)
-    return which, whether + surroundings @ weights[2 * size : -2] + weights[-1]
+def ranking(features: np.ndarray, valid: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return softmax(np.where(valid, features @ weights.astype(np.float32), -1e4), axis=1)
 
 
-def fit(data: list[torch.Tensor], counts: np.ndarray, prior: pd.DataFrame, signs: np.ndarray) -> np.ndarray:
-    """The posterior mode, with each weight held to its sign unless that is 0."""
-    mean, sd = (torch.tensor(prior[column].to_numpy()) for column in ("mean", "sd"))
-    right = data[-1]
-
-    def loss(steps: np.ndarray) -> tuple[float, np.ndarray]:
-        standard = torch.tensor(steps, requires_grad=True)
-        which, whether = predict((mean + sd * standard).float(), data)
-        listed = logsigmoid(whether) + which.masked_fill(~right, -1e4).logsumexp(1)
-        outcomes = torch.where(right.any(1), listed, logsigmoid(-whether))
-        total = standard.square().sum() / 2 - outcomes.double() @ torch.as_tensor(counts)
-        return total.item(), torch.autograd.grad(total, standard)[0].numpy()
-
-    bounds = [(0 if sign > 0 else None, 0 if sign < 0 else None) for sign in signs]
-    steps = minimize(
-        loss, np.zeros(len(prior)), jac=True, bounds=bounds, options={"ftol": 1e-7, "maxcor": 40}
-    ).x
-    return mean.numpy() + sd.numpy() * steps
+def signs_of_match(task: Task, chances: np.ndarray) -> np.ndarray:
+    """What the weights after those of the ranking multiply, ``[codes, weights]``."""
+    means, around = (chances[:, None] @ stacked(task))[:, 0], task.matches.surroundings.values()
+    return np.column_stack([means, *around, (chances**2).sum(1), np.ones(len(chances))])
 
 
-def fit_prior(studies: list[dict[str, Task]]) -> pd.DataFrame:
-    parts, counts = [], []
-    for tasks in studies:
-        for seed, task in enumerate(tasks.values()):
-            rows = np.random.default_rng(seed).permutation(len(task.right))[:CODES_PER_TASK]
-            parts.append(tensors(task, rows))
-            counts.append(np.full(len(rows), STUDY_WEIGHT / len(tasks) / len(rows)))
-    index = weights_of(task)
+def predict(task: Task, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The probability of each candidate if one fits, and the log-odds that one does."""
+    size = len(task.matches.features)
+    chances = ranking(stacked(task), task.matches.valid, weights[:size])
+    return chances, signs_of_match(task, chances) @ weights[size:]
+
+
+def newton(derivatives: Callable, prior: pd.DataFrame) -> np.ndarray:
+    """The posterior mode, with each weight held to its ``sign`` unless that is 0."""
+    mean, sd, sign = (prior[column].to_numpy(float) for column in ("mean", "sd", "sign"))
+    weights, free = mean.copy(), np.flatnonzero(sd)
+    bounds = np.where(sign > 0, 0, -np.inf)[free], np.where(sign < 0, 0, np.inf)[free]
+    for _ in range(50):
+        gradient, hessian = derivatives(weights)
+        gradient = gradient[free] + (weights - mean)[free] / sd[free] ** 2
+        root = np.linalg.cholesky(hessian[np.ix_(free, free)] + np.diag(sd[free] ** -2))
+        target = root.T @ weights[free] - np.linalg.solve(root, gradient)
+        step = lsq_linear(root.T, target, bounds, method="bvls").x - weights[free]
+        weights[free] += step / max(1, np.abs(step).max())
+        if np.abs(step).max() < 0.01:
+            break
+    return weights
+
+
+def fit(tasks: list[Task], counts: list[np.ndarray], prior: pd.DataFrame) -> np.ndarray:
+    """The weights of the ranking, and given those the rest. ``counts`` weighs each task's codes."""
+    right, count = np.concatenate([task.right for task in tasks]), np.concatenate(counts)
+    listed = right.any(1)
+    rows = listed & (count > 0)
+    features = np.concatenate([stacked(task) for task in tasks])[rows]
+    valid, size = np.concatenate([task.matches.valid for task in tasks])[rows], features.shape[-1]
+
+    def of_ranking(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chances, among_right = ranking(features, valid, weights), ranking(features, right[rows], weights)
+        means, observed = ((each[:, None] @ features)[:, 0] for each in (chances, among_right))
+        code, slot = np.nonzero(chances > 1e-3)
+        spread = (features[code, slot] - means[code]) * np.sqrt(chances[code, slot] * count[rows][code])[
+            :, None
+        ]
+        return count[rows] @ (means - observed), spread.T @ spread
+
+    which = newton(of_ranking, prior[:size])
+    signs = np.concatenate([signs_of_match(t, ranking(stacked(t), t.matches.valid, which)) for t in tasks])
+
+    def of_match(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chance = expit(signs @ weights)
+        return signs.T @ (count * (chance - listed)), (signs.T * count * chance * (1 - chance)) @ signs
+
+    return np.concatenate([which, newton(of_match, prior[size:])])
+
+
+def fit_prior(tasks: list[Task]) -> pd.DataFrame:
+    index = weights_of(tasks[0])
     term, feature = (index.get_level_values(level) for level in index.names)
-    penalty = pd.DataFrame({"mean": 0.0, "sd": term.map(PENALTY_SD)}, index)
-    penalty.loc[(term == "whether") & ~feature.isin(WHETHER), "sd"] = 0.0
-    for name in task.matches.features:  # What only one study shows has been checked on no other.
-        if sum(any(each.matches.features[name].any() for each in tasks.values()) for tasks in studies) < 2:
-            penalty.loc[feature == name, "sd"] = 0.0
-    signs = np.select([feature.isin(EITHER), feature.isin(AGAINST)], [0, -1], 1)
-    mean = fit([torch.cat(part) for part in zip(*parts, strict=True)], np.concatenate(counts), penalty, signs)
-    return pd.DataFrame(
-        {"mean": mean, "sd": np.where(feature.isin(CONSTANT), 0.0, term.map(PRIOR_SD))}, index
-    )
+    sign = np.select([feature.isin(EITHER), feature.isin(AGAINST)], [0, -1], 1)
+    penalty = pd.DataFrame({"mean": 0.0, "sd": term.map(PENALTY_SD), "sign": sign}, index)
+    left_to_reviews = feature.str.endswith("_conflict") | ((term == "which") & feature.isin(NOT_IN_RANKING))
+    penalty.loc[feature.isin(UNPENALISED), "sd"] = 10.0
+    penalty.loc[left_to_reviews | ((term == "whether") & ~feature.isin(WHETHER)), "sd"] = 0.0
+    counts = [np.full(len(task.right), STUDY_WEIGHT * task.weight / len(task.right)) for task in tasks]
+    sd = np.where(feature.isin(CONSTANT), 0.0, term.map(PRIOR_SD))
+    sd = np.where(feature.str.endswith("_conflict"), CONFLICT_SD, sd)
+    return pd.DataFrame({"mean": fit(tasks, counts, penalty), "sd": sd}, index)
 
 
 def score(task: Task, prior: pd.DataFrame) -> pd.Series:
     """Learn from the reviewed codes, and score the others."""
-    weights, reviewed = prior["mean"].to_numpy(), np.flatnonzero(task.reviewed)
-    if len(reviewed):
-        weights = fit(tensors(task, reviewed), np.ones(len(reviewed)), prior, np.zeros(len(prior)))
+    weights = prior["mean"].to_numpy()
+    if task.reviewed.any():
+        weights = fit([task], [task.reviewed.astype(float)], prior.assign(sign=0))
     rows = np.flatnonzero(~task.reviewed)
-    which, whether = predict(torch.tensor(weights).float(), tensors(task, rows))
-    sure = (which.max(1).values.exp() * whether.sigmoid()).numpy()
-    right, matchable = task.right[rows, which.argmax(1).numpy()], task.matchable[rows]
+    chances, whether = (each[rows] for each in predict(task, weights))
+    sure, right, matchable = chances.max(1) * expit(whether), task.right[rows], task.matchable[rows]
+    first = right[np.arange(len(rows)), chances.argmax(1)]
     return pd.Series(
         {
-            "top1": right[matchable].mean(),
-            "f1": 2 * right[sure >= 0.5].sum() / ((sure >= 0.5).sum() + matchable.sum()),
-            "ece": np.abs(np.bincount((sure * 10).astype(int).clip(max=9), sure - right)).sum() / len(rows),
-            "sure_share": (sure >= 0.9).mean(),
-            "sure_right": right[sure >= 0.9].mean() if (sure >= 0.9).any() else np.nan,
-            "listed": task.right[rows][matchable].any(1).mean(),
+            "top1": pd.Series(first[matchable]).mean(),
+            "nearest_name": pd.Series(right[matchable, 0]).mean(),
+            "f1": 2 * first[sure >= 0.5].sum() / max((sure >= 0.5).sum() + matchable.sum(), 1),
+            "ece": np.abs(np.bincount((sure * 10).astype(int).clip(max=9), sure - first)).sum() / len(rows),
+            "unmatched_at_0.5": pd.Series(sure[~matchable] >= 0.5).mean(),
+            "unmatched_at_0.9": pd.Series(sure[~matchable] >= 0.9).mean(),
         }
     )
 
 
-def left_out(studies: dict[str, dict[str, Task]], out: Path | None = None) -> pd.DataFrame:
-    """Each study's scores under the prior from the others."""
+def left_out(sources: dict[str, dict[tuple[str, str], Task]], out: Path | None = None) -> pd.DataFrame:
+    """The scores of each source's tasks, by way of posing and study, under the prior from the others."""
     rows = {}
-    for name, tasks in studies.items():
-        prior = fit_prior([other for key, other in studies.items() if key != name])
+    for name, tasks in sources.items():
+        prior = fit_prior([task for key, other in sources.items() if key != name for task in other.values()])
         if out is not None:
             out.mkdir(parents=True, exist_ok=True)
             prior.round(2).to_csv(out / f"{Path(name).name}.csv")
-        rows |= {(posed, name): score(task, prior) for posed, task in tasks.items()}
+        for (study, posed), task in tasks.items():
+            rows[posed, f"{Path(name).name} {study}".strip()] = score(task, prior)
     return pd.DataFrame(rows).T.sort_index()
 
 
@@ -237,9 +240,14 @@ def write(prior: pd.DataFrame, text_model: bool, path: Path = TABLE) -> None:
     table.sort_values("text_model", kind="stable").to_csv(path, index=False)
 
 
+def posed(studies: dict[str, Study], encode: Encode | None) -> dict[tuple[str, str], Task]:
+    return {(key, way): task for key, each in studies.items() for way, task in tasks_of(each, encode).items()}
+
+
 def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies", nargs="+", type=Path)
+    parser.add_argument("--invented", action="store_true")
     parser.add_argument("--text-model")
     parser.add_argument("--out", type=Path)
     parser.add_argument("--write", action="store_true")
@@ -249,11 +257,13 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     encode = None
     if arguments.text_model:
         encode = partial(sentences.encode, model=arguments.text_model, device=None, progress=True)
-    studies = {str(folder): tasks_of(read(folder), encode) for folder in arguments.studies}
-    scores = left_out(studies, arguments.out)
+    sources = {str(path): posed(studies_in(path), encode) for path in arguments.studies}
+    if arguments.invented:
+        sources["invented"] = posed(name_generator.invented(), encode)
+    scores = left_out(sources, arguments.out)
     print(scores.round(3).to_string())
     if arguments.write:
-        write(fit_prior(list(studies.values())), encode is not None)
+        write(fit_prior([task for tasks in sources.values() for task in tasks.values()]), encode is not None)
     return scores
 
 

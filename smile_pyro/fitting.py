@@ -33,11 +33,12 @@ from smile_pyro.inference.start.supervision import supervised
 from smile_pyro.inference.stock.custom_guide import takes_model
 from smile_pyro.inference.stock.svi import fit_guide
 from smile_pyro.inference.variational.rounds import variational_round, with_reported_labels
-from smile_pyro.matching import vocabulary
+from smile_pyro.matching import updates, vocabulary
 from smile_pyro.matching.links.earlier import only_answers_differ, with_earlier_groups
 from smile_pyro.matching.links.links import Links
 from smile_pyro.matching.matched import match
 from smile_pyro.matching.matcher import Matcher
+from smile_pyro.matching.names.matches import Earlier
 from smile_pyro.models import Observations, SmileModel
 from smile_pyro.models.binding import check_counts
 from smile_pyro.models.observations import observe
@@ -154,22 +155,30 @@ class _Fit:
         origin = {} if start is None else {"start": start.centers.to_numpy()}
         self.saved = Checkpoint(checkpoint, dataset, model, self.options | origin)
         self.start, self.earlier = start, None if start is None else start._estimate
+        self.reviewed: Earlier | None = None
         if start is not None:
             at_full_fit = start.settings.get(_KEPT_SPACE, earlier_fit.decided(start.data))
             if earlier_fit.can_keep_space(start._estimate, dataset, model, like, at_full_fit):
                 self.options[_KEPT_SPACE] = at_full_fit
+            elif updates.is_small_review(start.data, dataset, at_full_fit):
+                self.reviewed = updates.earlier_matches(start._estimate.matching)
+                self.options |= {_KEPT_SPACE: at_full_fit} if self.reviewed else {}
 
     def run(self) -> Result:
         """Choose the settings and start, infer, and match."""
         if (relinked := self._relinked()) is not None:
             return relinked
         self._announce("reading the sources" if self.dataset.vocabulary is None else "matching names")
-        matches = None if self.dataset.vocabulary is None else vocabulary.match(self.dataset)
+        matches = (
+            None if self.dataset.vocabulary is None else vocabulary.match(self.dataset, None, self.reviewed)
+        )
         concepts = None if matches is None else vocabulary.listed_concepts(matches, self.dataset)
         with isolated(self.seed):
             tables = supervised(self.dataset, self.seed)
-            folds = Folds(self._observed(tables, concepts, self.asked.center is not False), self.asked.rank)
-            posterior = self.saved.resume(self.like) or self._start(tables, concepts, folds)
+            kept = self._kept(tables, concepts)
+            data = kept.data if kept else self._observed(tables, concepts, self.asked.center is not False)
+            folds = Folds(data, self.asked.rank)
+            posterior = kept or self.saved.resume(self.like) or self._start(tables, concepts, folds)
 
         posterior = self._rounds(posterior)
         variational, trained = posterior if self.method == "meanfield" else None, None
@@ -208,6 +217,14 @@ class _Fit:
         links = start._links.answered(self.dataset, partial(sites.space, estimate))
         return Result(estimate, start._options, summary=start._saved_summary, links=links)
 
+    def _kept(self, tables: Dataset, concepts: pd.Series | None) -> Posterior | None:
+        """The earlier posterior, after a small review of a vocabulary's mappings under the same model."""
+        if self.start is None or self.reviewed is None or concepts is None or self.guide != "map":
+            return None
+        if any(self.options[name] != self.start._options.get(name) for name in ("guide", "device", "dtype")):
+            return None
+        return updates.with_decisions(self.start._estimate, self.asked, self.dataset, tables, concepts)
+
     def _observed(self, tables: Dataset, concepts: pd.Series | None, center: bool) -> Observations:
         data = observe(tables, self.like, normalize=self.asked.normalize, center=center, concepts=concepts)
         return replace(data, dataset=self.dataset)
@@ -216,7 +233,7 @@ class _Fit:
         earlier, data = self.earlier, folds.data
         model = self.asked if earlier is None else earlier_fit.inherit(self.asked, earlier)
         check_counts(model, data)
-        if earlier is not None and _KEPT_SPACE in self.options:
+        if earlier is not None and _KEPT_SPACE in self.options and not self.reviewed:
             space = earlier_fit.kept_space(earlier, with_matcher(model, data, Matcher(), Matcher()), data)
         else:
             self._announce("choosing the settings")

@@ -14,6 +14,7 @@ from smile_pyro.matching.cases import HIDDEN, MATCHED, OPEN, UNMATCHED, Cases
 from smile_pyro.matching.design import FOUND, Design
 from smile_pyro.matching.features import CROWD_FEATURES, CROWD_SURROUNDINGS, Reference, with_source_features
 from smile_pyro.matching.learning import learn
+from smile_pyro.matching.names.evidence import Study
 from smile_pyro.matching.names.matches import Matches
 from smile_pyro.matching.probabilities import label_terms, with_candidates
 from smile_pyro.matching.program import MatcherModel
@@ -35,11 +36,14 @@ class Matching:
         The natural parameter of each centre's posterior.
     shares : Tensor, shape (clusters,)
         The mixture's prior.
+    study : Study, optional
+        What was read from the names of a study with a vocabulary. It spares a refit time, and is not saved.
     """
 
     model: MatcherModel
     centers: Tensor
     shares: Tensor
+    study: Study | None = None
 
 
 def match(
@@ -86,7 +90,9 @@ def match(
         posterior.with_data(prior=prior), label_logits=logits, terms=parts_of_labels, label_draws=None
     )
     matched = matched if matched.evidence is None else with_mean_vectors(matched)
-    return matched, Matching(model, terms.centers.natural, terms.shares.values)
+    return matched, Matching(
+        model, terms.centers.natural, terms.shares.values, matches.study if matches else None
+    )
 
 
 def _unanchored(reference: Reference) -> Cases:

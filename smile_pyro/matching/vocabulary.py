@@ -8,14 +8,14 @@ import torch
 
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.matching.cases import MATCHED, OPEN, UNMATCHED, Cases
-from smile_pyro.matching.names.matches import Matches, match_names
+from smile_pyro.matching.names.matches import Earlier, Matches, match_names
 from smile_pyro.models import Observations
 from smile_pyro.models.prior import ClusterPrior, categories
 
 _NEW = "\x1f"  # marks a new code, which may have the name of a fitted one
 
 
-def match(fitted: Dataset, new: Dataset | None = None) -> Matches:
+def match(fitted: Dataset, new: Dataset | None = None, earlier: Earlier | None = None) -> Matches:
     """The candidate concepts of a study's codes, or of `new` codes that are judged against the study."""
     assert fitted.vocabulary is not None and fitted.encoder is not None
     asked, features = fitted if new is None else new, fitted.features.sort_index()
@@ -35,6 +35,7 @@ def match(fitted: Dataset, new: Dataset | None = None) -> Matches:
         extra=pd.DataFrame(
             {"code": ("" if new is None else _NEW) + named["code"], "concept": named["cluster"]}
         ),
+        earlier=earlier,
     )
     return matches if new is None else replace(matches, codes=new.codes)
 

@@ -11,6 +11,7 @@ from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import explain_unknown
 from smile_pyro.formats.origin import examples
+from smile_pyro.matching.names.checks import find_conflicts
 from smile_pyro.matching.names.matches import search_names
 from smile_pyro.results import tables
 from smile_pyro.results.estimate import Estimate
@@ -50,7 +51,8 @@ def explain(estimate: Estimate, code: str | Iterable[str], only: pd.MultiIndex |
     for name in (*TERMS, *(name for name in terms if name not in TERMS)):
         term = np.nan if estimate.terms is None else 0.0
         table[name] = to_numpy(terms[name].double())[entries] if name in terms else term
-    return pd.DataFrame(table).join(_nearest(estimate, rows, columns))
+    found = pd.DataFrame(table).join(_nearest(estimate, rows, columns))
+    return found.join(find_conflicts(estimate.data.dataset, found)["conflicts"])
 
 
 def _nearest(estimate: Estimate, rows: np.ndarray, columns: np.ndarray) -> pd.DataFrame:

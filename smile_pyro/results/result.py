@@ -112,9 +112,10 @@ class Result:
         DataFrame
             ``code, cluster, probability``; the ``log_odds``, which are the sum of the terms ``mixture``,
             ``neighbors`` (the matcher's own), ``sources``, ``similar``, ``related`` and any likelihood of
-            yours, each with its power; and the cluster's ``nearest`` member with its ``nearest_name``, which
-            may be one of a concept's own names. Only differences between a code's rows have a meaning. A fit
-            that was saved in format 1 has no terms.
+            yours, each with its power; the cluster's ``nearest`` member with its ``nearest_name``, which may
+            be one of a concept's own names; and the ``conflicts`` of the code's name with a concept's, such
+            as "5 mg against 0.5 mg". Only differences between a code's rows have a meaning. A fit that was
+            saved in format 1 has no terms.
             For sites with no vocabulary, a candidate is the code ``nearest``, and ``cluster`` is its group.
         """
         if self._links and self.data.vocabulary is None:

@@ -12,7 +12,7 @@ from smile_pyro.formats.origin import count
 from smile_pyro.results.result import Result
 from smile_pyro.review.audit import Look, draw_audit, forecasts, recorded_audits
 from smile_pyro.review.audit.links import open_links, reviewed_links
-from smile_pyro.review.proposals import open_proposals
+from smile_pyro.review.proposals import open_proposals, proposal_conflicts
 
 __all__ = ["Guarantee", "guarantee"]
 
@@ -103,7 +103,11 @@ def certify(data: Dataset, table: pd.DataFrame | None, precision: float, confide
     """Do the work of `guarantee`, given the latest `open_proposals` if there are any."""
     check_share("precision", precision)
     check_share("confidence", confidence)
-    audits = recorded_audits(data, None if table is None else table["proposal"])
+    # A proposal whose details conflict with its code's is withdrawn until a person has seen it.
+    standing = (
+        None if table is None else table["proposal"].mask(proposal_conflicts(data, table)["needs_review"], "")
+    )
+    audits = recorded_audits(data, standing)
     looks = [look for audit in audits for look in audit.looks(precision, confidence)]
     none = pd.DataFrame({"cluster": pd.Series(dtype=str), "probability": 0.0}, pd.Index([], str, name="code"))
     accepted = max((look.accepted for look in looks), key=len, default=none)

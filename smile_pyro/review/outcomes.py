@@ -8,9 +8,10 @@ import pandas as pd
 from smile_pyro.data.checks.reviews import IMPORT
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.errors import InputError, InputWarning
+from smile_pyro.formats.origin import count, examples
 from smile_pyro.results.result import Result
 from smile_pyro.review.guarantee import CONFIDENCE, PRECISION, Guarantee, certify, guarantee
-from smile_pyro.review.proposals import caveats, open_proposals
+from smile_pyro.review.proposals import caveats, open_proposals, proposal_conflicts
 from smile_pyro.review.settled import (
     IGNORED,
     IMPORTED,
@@ -49,8 +50,14 @@ def outcomes(
         if not isinstance(least, Real) or not 0 <= float(least) <= 1:
             raise InputError(f"min_probability must be a number from 0 to 1; it is {least!r}.")
         table = table[(table["probability"] >= least) & (table["proposal"] != "")]
-        chosen = table[["proposal", "probability"]].rename(columns={"proposal": "cluster"})
+        held = proposal_conflicts(data, table).query("needs_review")["conflicts"]
+        chosen = table.drop(held.index)[["proposal", "probability"]].rename(columns={"proposal": "cluster"})
         notes = caveats(result) if len(chosen) else []
+        if len(held):
+            notes.append(
+                f"Left out {count(len(held), 'proposal')} whose names conflict ({examples(held.index)}), "
+                f"such as {held.iloc[0]}. Review them to export them."
+            )
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=3)
     status = statuses(data).mask(data.codes.isin(chosen.index), PROPOSED if promise is None else ACCEPTED)

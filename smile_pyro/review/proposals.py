@@ -8,6 +8,7 @@ import pandas as pd
 
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.errors import InputError
+from smile_pyro.matching.names.checks import find_conflicts
 from smile_pyro.results.result import Result
 from smile_pyro.results.triage import FIRST_DAY, is_overconfident, rests_on_prior
 from smile_pyro.review.settled import OPEN, among, ruled_out, statuses, within
@@ -71,6 +72,11 @@ def open_proposals(result: Result) -> pd.DataFrame:
     """The `proposals` of the codes that still need an answer: not those that are unmatched or ignored."""
     table = proposals(result)
     return table[statuses(result.data)[table.index] == OPEN]
+
+
+def proposal_conflicts(data: Dataset, table: pd.DataFrame) -> pd.DataFrame:
+    """By code of a table of `proposals`: the first one's ``conflicts``, and whether it ``needs_review``."""
+    return find_conflicts(data, pd.DataFrame({"code": table.index, "cluster": table["proposal"]}))
 
 
 def doubts(table: pd.DataFrame) -> pd.Series:

@@ -36,10 +36,12 @@ def _reasons(result: Result, table: pd.DataFrame) -> list[str]:
         cluster_labels(result.data, table["proposal"]),
         first[list(TERMS)].to_numpy(float) - second[list(TERMS)].to_numpy(float),
         (table["probability_new"] > table["probability"]) & (table["proposal"] != ""),
+        first["conflicts"].fillna(""),
     )
     texts = []
-    for code, name, shown, leads, is_unlikely in zip(*columns, strict=True):
-        sentences = ["No match is likelier."] if is_unlikely else []
+    for code, name, shown, leads, is_unlikely, conflicts in zip(*columns, strict=True):
+        sentences = [f"Conflict: {conflicts}."] if conflicts else []
+        sentences += ["No match is likelier."] if is_unlikely else []
         if code:
             sentences.append(f'Nearest: {code} "{name}".' if name else f"Nearest: {code}.")
         elif name and name != shown:

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from scipy.special import expit, softmax
 
 from smile_pyro.matching.names.prior import name_prior
@@ -33,7 +32,7 @@ def write_study(folder, seed):
 
 def test_a_prior_from_other_studies_maps_misspellings(script, tmp_path):
     scores = script.main([str(write_study(tmp_path / str(seed), seed)) for seed in range(3)])
-    assert (scores.loc["no review", ["top1", "f1"]] > 0.9).all(axis=None)
+    assert (scores.loc["whole", ["top1", "f1"]] > 0.9).all(axis=None)
 
 
 @pytest.mark.parametrize("text_model", [False, True])
@@ -42,7 +41,7 @@ def test_the_packaged_prior_weighs_every_feature_by_the_stated_formula(script, t
         counts = np.array([[text.count(letter) for letter in "abcdefghiklmnoprstu"] for text in texts])
         return counts / np.linalg.norm(counts, axis=1, keepdims=True)
 
-    task = script.pose(script.read(write_study(tmp_path, 0)), encode if text_model else None)
+    task = script.pose(script.name_studies.read(write_study(tmp_path, 0)), encode if text_model else None)
     prior, found = name_prior(text_model), task.matches
     assert prior.index.equals(script.weights_of(task))
     mean = prior["mean"]
@@ -50,8 +49,8 @@ def test_the_packaged_prior_weighs_every_feature_by_the_stated_formula(script, t
     odds = mean["intercept", "intercept"] + mean["certainty", "certainty"] * (p**2).sum(1)
     odds += sum(mean["whether", name] * (p * values).sum(1) for name, values in found.features.items())
     odds += sum(mean["surroundings", name] * values for name, values in found.surroundings.items())
-    which, whether = script.predict(torch.tensor(mean.tolist()), script.tensors(task, np.arange(14)))
-    assert which.exp().numpy() == pytest.approx(p, abs=1e-4)
-    assert whether.numpy() == pytest.approx(odds, abs=1e-4)
+    which, whether = script.predict(task, mean.to_numpy())
+    assert which == pytest.approx(p, abs=1e-4)
+    assert whether == pytest.approx(odds, abs=1e-4)
     assert task.right[np.arange(12), p[:12].argmax(1)].all()
     assert expit(odds[:12]).min() > 0.5 > expit(odds[12:]).max()

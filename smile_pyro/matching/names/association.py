@@ -12,10 +12,8 @@ _RIDGE = 1.0
 _BLOCK = 256
 
 
-def associations(
-    index: NameIndex, known: pd.DataFrame, asked: pd.DataFrame, candidates: np.ndarray
-) -> np.ndarray:
-    """How far each candidate's preferred name has the wording that known mappings predict.
+class Associations:
+    """How far candidates' preferred names have the wording that known mappings predict.
 
     A ridge regression predicts, from a code's words and unit, the words of its concept's preferred name less
     its own. It learns from one code per text and unit, and leaves out the one with the asked code's text
@@ -23,45 +21,49 @@ def associations(
 
     Parameters
     ----------
-    known, asked : DataFrame
-        ``text`` and ``unit`` as numbers, with -1 for no unit. ``known`` also has ``concept``.
-    candidates : [asked, width]
-
-    Returns
-    -------
-    [asked, width]
+    index : NameIndex
+    known : DataFrame
+        ``text``, ``unit`` and ``concept`` as numbers, with -1 for no unit.
     """
-    scores = np.zeros(candidates.shape, np.float32)
-    if known.empty:
+
+    def __init__(self, index: NameIndex, known: pd.DataFrame) -> None:
+        self._spelling, self._preferred = index.spelling, index.names[index.starts[:-1]]
+        known = known.drop_duplicates(["text", "unit"])
+        self._known = known = known.iloc[sample(np.arange(len(known)), MAX_EXAMPLES)]
+        if len(known):
+            texts, names = known["text"].to_numpy(), self._preferred[known["concept"].to_numpy()]
+            self._words = normalize(self._spelling.bags[texts]).T.tocsr()
+            self._changes = (self._wording(names) - self._wording(texts)).T.tocsr()
+            self._inverse = linalg.inv(self._kernel(known) + _RIDGE * np.eye(len(known)))
+
+    def __call__(self, asked: pd.DataFrame, candidates: np.ndarray) -> np.ndarray:
+        """Score the candidates ``[asked, width]`` of codes that are given by ``text`` and ``unit``."""
+        scores = np.zeros(candidates.shape, np.float32)
+        if self._known.empty or asked.empty:
+            return scores
+        inverse, width = self._inverse, candidates.shape[1]
+        same = pd.MultiIndex.from_frame(self._known[["text", "unit"]]).get_indexer(
+            pd.MultiIndex.from_frame(asked[["text", "unit"]])
+        )
+        concepts, places = np.unique(candidates.ravel(), return_inverse=True)
+        wording, places = self._wording(self._preferred[concepts]), places.reshape(candidates.shape)
+        for start in range(0, len(asked), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            weights = self._kernel(asked.iloc[block]) @ inverse
+            rows = np.flatnonzero(same[block] >= 0)
+            own = same[block][rows]
+            weights[rows] -= inverse[own] * (weights[rows, own] / inverse[own, own])[:, None]
+            cells = wording[places[block].ravel()].tocoo()
+            word, used = pd.factorize(cells.col)
+            terms = cells.data * (self._changes[used] @ weights.T)[word, cells.row // width]
+            scores[block] = np.bincount(cells.row, terms, cells.shape[0]).reshape(-1, width)
         return scores
-    known = known.drop_duplicates(["text", "unit"])
-    known = known.iloc[sample(np.arange(len(known)), MAX_EXAMPLES)]
-    spelling, preferred = index.spelling, index.names[index.starts[:-1]]
 
-    def wording(texts: np.ndarray) -> sparse.csr_matrix:
-        return normalize(spelling.bags[texts] @ sparse.diags(spelling.rarity))
+    def _wording(self, texts: np.ndarray) -> sparse.csr_matrix:
+        return normalize(self._spelling.bags[texts] @ sparse.diags(self._spelling.rarity))
 
-    def kernel(codes: pd.DataFrame) -> np.ndarray:
-        words = normalize(spelling.bags[codes["text"].to_numpy()]) @ known_words
+    def _kernel(self, codes: pd.DataFrame) -> np.ndarray:
+        words = normalize(self._spelling.bags[codes["text"].to_numpy()]) @ self._words
         unit = codes["unit"].to_numpy()[:, None]
-        return words.toarray().astype(float) + 0.3 * ((unit == known["unit"].to_numpy()) & (unit >= 0)) + 0.1
-
-    known_words = normalize(spelling.bags[known["text"].to_numpy()]).T.tocsr()
-    changes = (wording(preferred[known["concept"].to_numpy()]) - wording(known["text"].to_numpy())).T.tocsr()
-    inverse = linalg.inv(kernel(known) + _RIDGE * np.eye(len(known)))
-    same = pd.MultiIndex.from_frame(known[["text", "unit"]]).get_indexer(
-        pd.MultiIndex.from_frame(asked[["text", "unit"]])
-    )
-    for start in range(0, len(asked), _BLOCK):
-        block = slice(start, start + _BLOCK)
-        weights = kernel(asked.iloc[block]) @ inverse
-        rows = np.flatnonzero(same[block] >= 0)
-        own = same[block][rows]
-        weights[rows] -= inverse[own] * (weights[rows, own] / inverse[own, own])[:, None]
-        names = wording(preferred[candidates[block].ravel()])
-        used = np.unique(names.indices)
-        predicted = changes[used] @ weights.T
-        cells = names[:, used].tocoo()
-        terms = cells.data * predicted[cells.col, cells.row // candidates.shape[1]]
-        scores[block] = np.bincount(cells.row, terms, names.shape[0]).reshape(-1, candidates.shape[1])
-    return scores
+        same_unit = (unit == self._known["unit"].to_numpy()) & (unit >= 0)
+        return words.toarray().astype(float) + 0.3 * same_unit + 0.1

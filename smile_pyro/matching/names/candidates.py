@@ -1,11 +1,13 @@
 """Each code's list of candidate concepts, and the names by which they came onto it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from smile_pyro.matching.names.index import NameIndex, largest, spans
+from smile_pyro.matching.names.index import NameIndex, largest
+from smile_pyro.matching.names.spelling import spans
 
 WIDTH = 24
 _PER_SEARCH = 32
@@ -31,14 +33,24 @@ class Shortlist:
     anchors: np.ndarray
     cosines: np.ndarray
 
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        """Each candidate's first row."""
+        return self.owner.searchsorted(np.arange(len(self.concepts)))
+
+    @cached_property
+    def similarity(self) -> np.ndarray:
+        """Each row's mean cosine over the spaces."""
+        return self.cosines.mean(0)
+
     def best(self, values: np.ndarray) -> np.ndarray:
         """Each candidate's largest value over its rows."""
-        return np.maximum.reduceat(values, np.flatnonzero(np.diff(self.owner, prepend=-1)), axis=-1)
+        return np.maximum.reduceat(values, self.firsts, axis=-1)
 
     def nearest(self, top: int) -> np.ndarray:
         """The rows of each candidate's ``top`` nearest texts, nearest first."""
-        order = np.lexsort((-self.cosines.mean(0), self.owner))
-        return order[np.arange(len(order)) - np.searchsorted(self.owner, self.owner) < top]
+        order = np.lexsort((-self.similarity, self.owner))
+        return order[np.arange(len(order)) - self.firsts[self.owner] < top]
 
     def keep(self, places: np.ndarray) -> "Shortlist":
         """The list of some candidates, in the order given."""
@@ -110,12 +122,10 @@ def shortlists(
         owner = np.concatenate([owner, group_owner[counts > 0]])
         order = np.argsort(owner, kind="stable")
         names, anchors = (
-            np.r_[names, group_text[rows[counts > 0]]][order],
-            np.r_[0 * names, counts[counts > 0]][order],
+            np.concatenate([names, group_text[rows[counts > 0]]])[order],
+            np.concatenate([0 * names, counts[counts > 0]])[order],
         )
-        cosines = np.concatenate(
-            [space.cosines(texts[[code]], space.select(names)) for space in index.spaces]
-        )
+        cosines = np.array([space.toward(texts[code], names) for space in index.spaces], np.float32)
         wide = Shortlist(concepts, names, owner[order], anchors, cosines)
         scores = wide.best(cosines).mean(0).round(5)
         by_name = wide.best(np.where(anchors == 0, cosines, -1)).mean(0).round(5)

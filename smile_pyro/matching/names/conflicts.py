@@ -5,7 +5,8 @@
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from smile_pyro.matching.names.details import FILLERS, Details, Negation, read_details
@@ -13,8 +14,7 @@ from smile_pyro.matching.names.quantities import Quantity
 from smile_pyro.matching.names.units import SPELLINGS, Unit
 
 KINDS = ("quantity", "number", "unit", "sign", "comparator", "side", "negation", "order", "case")
-_NEGATING_PREFIXES = ("un", "in", "im", "ir", "an", "a")
-_SHORTEST_STEM = 5
+_NEUTRAL = FILLERS | {"able", "ability", "can", "present", "presence"}
 _LONGEST_ABBREVIATION = 4
 
 
@@ -25,6 +25,7 @@ class Finding(NamedTuple):
     ----------
     kind : str
         One of `KINDS`. A ``quantity`` has a unit, and a ``number``, as in "type 2" or "CD4", has none.
+        The letters that do a number's job, as in "hepatitis B" or "IgM", count as numbers.
     first, second : str
         What each name says. It is blank for a name that is silent on the detail.
     agrees : bool
@@ -53,13 +54,45 @@ def compare_names(first: str, second: str, first_unit: str = "", second_unit: st
     return compare_details(read_details(first, first_unit), read_details(second, second_unit))
 
 
+def compare_with_concept(text: str, unit: str, nearest: str, preferred: str) -> Comparison:
+    """Compare a code with a concept's nearest name, and with its preferred name where that one is silent."""
+    found = compare_names(text, nearest, unit)
+    if nearest == preferred or not found.first_only:
+        return found
+    silent, more = {each.kind for each in found.first_only}, compare_names(text, preferred, unit)
+    agreements, conflicts = (tuple(each for each in part if each.kind in silent) for part in more[:2])
+    settled = {each.kind for each in agreements + conflicts}
+    left = tuple(each for each in found.first_only if each.kind not in settled)
+    return Comparison(found.agreements + agreements, found.conflicts + conflicts, left, found.second_only)
+
+
 def compare_details(first: Details, second: Details) -> Comparison:
     """Compare two names that `read_details` has read. Swapping them swaps the sides of each finding."""
+    findings: list[Finding] = []
+    if first.quantities or second.quantities:
+        findings += _quantities(first, second)
+    if first.column_units or first.stated_units or second.column_units or second.stated_units:
+        findings += _units(first, second)
+    if first.letters and second.letters:
+        findings += _letters(first, second)
+    if first.signs or second.signs:
+        findings += _signs(first, second)
+    if first.sides or second.sides:
+        findings += _sides(first, second)
+    if _may_deny(first, second) or _may_deny(second, first):
+        findings += _negations(first, second)
+    if first.pivots and second.pivots:
+        findings += _order(first, second)
+    if first.antigens and second.antigens:
+        findings += _case(first, second)
     parts: tuple[list[Finding], ...] = ([], [], [], [])
-    for compare in _COMPARISONS:
-        for found in compare(first, second):
-            parts[0 if found.agrees else 3 if not found.first else 2 if not found.second else 1].append(found)
-    return Comparison(*(tuple(dict.fromkeys(part)) for part in parts))
+    for found in dict.fromkeys(findings):
+        parts[0 if found.agrees else 3 if not found.first else 2 if not found.second else 1].append(found)
+    return Comparison(*map(tuple, parts))
+
+
+def _may_deny(one: Details, other: Details) -> bool:
+    return bool(one.negations) or not one.stems.keys().isdisjoint(other.words)
 
 
 def _listed(texts: Iterable[str]) -> str:
@@ -72,7 +105,9 @@ def _kind_of(*quantities: Quantity) -> str:
 
 def _quantities(first: Details, second: Details) -> Iterator[Finding]:
     """Numbers that find no equal conflict if they are about the same thing."""
-    if not first.quantities and not second.quantities:
+    if not first.quantities or not second.quantities:
+        yield from (Finding(_kind_of(q), q.text, "") for q in first.quantities)
+        yield from (Finding(_kind_of(q), "", q.text) for q in second.quantities)
         return
     pairs, mine, theirs = [], [], list(second.quantities)
     for one in first.quantities:
@@ -128,13 +163,24 @@ def _words_before(details: Details, quantity: Quantity) -> list[str]:
     return [word for word in words if word.isalpha() and word not in FILLERS and word not in SPELLINGS]
 
 
+def _letters(first: Details, second: Details) -> Iterator[Finding]:
+    for label in sorted(first.letters.keys() & second.letters.keys()):
+        mine, theirs = first.letters[label], second.letters[label]
+        start = "Ig" if label == "ig" else f"{label} "
+        texts = _listed(start + each for each in mine), _listed(start + each for each in theirs)
+        yield Finding("number", *texts, not set(mine).isdisjoint(theirs))
+
+
 def _units(first: Details, second: Details) -> Iterator[Finding]:
     """Kinds of quantity must be the same. So must the units themselves, if a name states one."""
-    mine, theirs = (each.column_units or each.stated_units for each in (first, second))
-    if mine or theirs:
-        exact = not (first.column_units and second.column_units)
-        agrees = any(_same_unit(one, two, exact) for one in mine for two in theirs)
-        yield Finding("unit", _listed(u.text for u in mine), _listed(u.text for u in theirs), agrees)
+    mine, theirs = first.column_units or first.stated_units, second.column_units or second.stated_units
+    yield _unit_finding(mine, theirs, not (first.column_units and second.column_units))
+
+
+@lru_cache(maxsize=10_000)
+def _unit_finding(mine: tuple[Unit, ...], theirs: tuple[Unit, ...], exact: bool) -> Finding:
+    agrees = any(_same_unit(one, two, exact) for one in mine for two in theirs)
+    return Finding("unit", _listed(u.text for u in mine), _listed(u.text for u in theirs), agrees)
 
 
 def _same_unit(one: Unit, two: Unit, exact: bool) -> bool:
@@ -146,8 +192,6 @@ def _same_unit(one: Unit, two: Unit, exact: bool) -> bool:
 
 def _signs(first: Details, second: Details) -> Iterator[Finding]:
     """Signs are compared word by word if they follow the same words, and otherwise as a whole."""
-    if not first.signs and not second.signs:
-        return
     labels = [one.label for one in first.signs if any(one.label == two.label for two in second.signs)]
     for label in [*dict.fromkeys(labels), None]:
         mine, theirs = (
@@ -160,15 +204,14 @@ def _signs(first: Details, second: Details) -> Iterator[Finding]:
 
 
 def _sides(first: Details, second: Details) -> Iterator[Finding]:
-    if first.sides or second.sides:
-        sides = [
-            {"bilateral"} if {"left", "right"} <= set(each.sides) else set(each.sides)
-            for each in (first, second)
-        ]
-        lateral = {"unilateral"} in sides and not any("bilateral" in each for each in sides) and all(sides)
-        if not lateral or sides[0] == sides[1]:
-            agrees = bool((sides[0] & sides[1]) - {"unilateral"}) or sides[0] == sides[1]
-            yield Finding("side", " and ".join(first.sides), " and ".join(second.sides), agrees)
+    """Left and right together are bilateral. "Unilateral" neither agrees nor conflicts with one of them."""
+    mine, theirs = (
+        {"bilateral"} if {"left", "right"} <= set(each.sides) else set(each.sides) for each in (first, second)
+    )
+    if {"unilateral"} in (mine, theirs) and {"left", "right"} & (mine | theirs) and mine and theirs:
+        return
+    agrees = mine == theirs or bool((mine & theirs) - {"unilateral"})
+    yield Finding("side", " and ".join(first.sides), " and ".join(second.sides), agrees)
 
 
 def _negations(first: Details, second: Details) -> Iterator[Finding]:
@@ -186,7 +229,7 @@ def _negated_in(one: Details, other: Details) -> Iterator[Finding]:
         if same:
             agrees = any(each.partly == negation.partly for each in same)
             yield Finding("negation", negation.text, same[0].text, agrees)
-        elif word is not None:
+        elif word is not None and not (negation.loose and {*other.words} - {*one.words} - _NEUTRAL):
             place = other.words.index(word)
             with_word = "with " * (place > 0 and other.words[place - 1] == "with")
             yield Finding("negation", negation.text, with_word + word)
@@ -196,14 +239,11 @@ def _negated_in(one: Details, other: Details) -> Iterator[Finding]:
 
 def _prefixed(one: Details, other: Details, stems: tuple[str, ...] = ()) -> list[Negation]:
     """Words such as "unstable", which deny a word only if the other name has it."""
+    wanted = stems or other.words
     return [
-        Negation((word[len(prefix) :],), False, word)
-        for word in one.words
-        if word.startswith(_NEGATING_PREFIXES) and word not in other.words
-        for prefix in _NEGATING_PREFIXES
-        if word.startswith(prefix)
-        and len(word) - len(prefix) >= _SHORTEST_STEM
-        and word[len(prefix) :] in (stems or other.words)
+        Negation((stem,), False, word)
+        for stem, word in one.stems.items()
+        if stem in wanted and word not in other.words
     ]
 
 
@@ -243,14 +283,3 @@ def _case(first: Details, second: Details) -> Iterator[Finding]:
         for two in second.antigens:
             if one == two or (one.lower() == two.lower() and one not in second.antigens):
                 yield Finding("case", f"antigen {one}", f"antigen {two}", one == two)
-
-
-_COMPARISONS: tuple[Callable[[Details, Details], Iterator[Finding]], ...] = (
-    _quantities,
-    _units,
-    _signs,
-    _sides,
-    _negations,
-    _order,
-    _case,
-)

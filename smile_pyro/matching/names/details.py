@@ -5,6 +5,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from smile_pyro.matching.names.quantities import (
+    NUMBERED,
+    NUMERALS,
     Quantity,
     read_quantities,
     read_stated_units,
@@ -14,8 +16,15 @@ from smile_pyro.matching.names.units import Unit
 from smile_pyro.matching.names.words import normalize_name, plain_words
 
 FILLERS = frozenset("a an the of in on at by for to and or with any mention evidence ratio".split())
+_NEGATING_PREFIXES = ("un", "in", "im", "ir", "an", "a")
+_SHORTEST_STEM = 5
+_DIGIT = re.compile(r"\d")
+_SYMBOL = re.compile(r"(?<!\d )(?<!/)\b[a-zA-Z]{1,2}\b")
+_LETTER = re.compile(r"\b(?:([a-z]{3,})[ -]([a-z])\b(?![/'.]\w)|(ig)([adegm])(?![a-z]))", re.IGNORECASE)
+_MAYBE_SIGN = re.compile(r"[-+]|pos|neg")
+_ANTIGEN_LETTERS = frozenset("ceks")
 _SIDE = re.compile(
-    r"\b(?:(?P<left>left|lt|lft|l[ul][lqe]|(?<![/\d])(?<!\d )l(?![-/'.]\w))"
+    r"\b(?=[lrbu])(?:(?P<left>left|lt|lft|l[ul][lqe]|(?<![/\d])(?<!\d )l(?![-/'.]\w))"
     r"|(?P<right>right|rt(?!-)|rgt|r[uml][lqe]|(?<!/)r(?![-/'.]\w))"
     r"|(?P<bilateral>bilateral(?:ly)?|bilat|both)|(?P<unilateral>unilateral))\b",
     re.IGNORECASE,
@@ -34,7 +43,8 @@ _NEGATION = re.compile(
     r"|non[- ]?(?P<prefixed>[^\W_]{2,}))",
     re.IGNORECASE,
 )
-_NEGATED_AFTER = re.compile(r"([^\W_]+)(?:-free\b|\W+(?:absent|not \w+ed|not present|none)\W*$)", re.I)
+_LOOSE_CUE = re.compile(r"absen|unable|inability|can|could", re.IGNORECASE)
+_NEGATED_AFTER = re.compile(r"\b([^\W_]++)(?:-free\b|\W+(?:absent|not \w+ed|not present|none)\W*$)", re.I)
 _PIVOT = re.compile(
     r"(?<=[^\W_]) ?[/:] ?(?=[^\W\d_])| (?:to|over|after|before|following|causing) |-to-", re.I
 )
@@ -57,12 +67,13 @@ class Sign(NamedTuple):
 class Negation(NamedTuple):
     """The words that a cue such as "without" governs, and the phrase as it was written.
 
-    ``partly`` is true of "with and without".
+    ``partly`` is true of "with and without". A ``loose`` cue, such as "unable to", has many paraphrases.
     """
 
     words: tuple[str, ...]
     partly: bool
     text: str
+    loose: bool = False
 
 
 class Pivot(NamedTuple):
@@ -87,7 +98,13 @@ class Details(NamedTuple):
     signs, negations, pivots : tuple of Sign, Negation, Pivot
     sides : tuple of str
     antigens : tuple of str
-        Letters whose case has a meaning. A name in one case throughout has none.
+        The letters of blood group antigens, whose case has a meaning.
+    stems : dict
+        From "stable" to "unstable", for each word that starts as if it denied another.
+    symbols : set of str
+        The words of one or two letters as they were written, unless the name is in one case throughout.
+    letters : dict
+        From "hepatitis" to "B": the single letters that follow each word, in capitals.
     """
 
     name: str
@@ -100,6 +117,9 @@ class Details(NamedTuple):
     pivots: tuple[Pivot, ...]
     sides: tuple[str, ...]
     antigens: tuple[str, ...]
+    stems: dict[str, str]
+    symbols: frozenset[str]
+    letters: dict[str, str]
 
 
 @lru_cache(maxsize=50_000)
@@ -113,19 +133,42 @@ def read_details(name: str, unit: str = "") -> Details:
         The unit of the code's values. One that is not known counts as none.
     """
     name = normalize_name(name)
-    quantities = read_quantities(name)
+    words = plain_words(name)
+    # Most names have few details, and a look at the words is far quicker than each search.
+    has_number = not NUMERALS.keys().isdisjoint(words) or _DIGIT.search(name)
+    quantities = read_quantities(name) if has_number else []
     return Details(
         name,
-        tuple(plain_words(name)),
+        tuple(words),
         tuple(quantities),
         tuple(read_stated_units(name, quantities)),
-        tuple(read_unit_column(unit)),
-        tuple(_signs(name)),
+        tuple(read_unit_column(unit) if unit else ()),
+        tuple(_signs(name) if _MAYBE_SIGN.search(name.lower()) else ()),
         tuple(_negations(name)),
         tuple(_pivots(name)),
         tuple(dict.fromkeys(str(found.lastgroup) for found in _SIDE.finditer(name))),
-        tuple(_antigens(name)),
+        tuple(() if _ANTIGEN_LETTERS.isdisjoint(words) else _antigens(name)),
+        {
+            word[len(prefix) :]: word
+            for word in words
+            if word.startswith(_NEGATING_PREFIXES)
+            for prefix in _NEGATING_PREFIXES
+            if word.startswith(prefix) and len(word) - len(prefix) >= _SHORTEST_STEM
+        },
+        frozenset(() if name.isupper() or name.islower() else _SYMBOL.findall(name)),
+        _letters(name) if any(len(word) == 1 or word.startswith(("ig", "imm")) for word in words) else {},
     )
+
+
+def _letters(name: str) -> dict[str, str]:
+    letters: dict[str, str] = {}
+    for label, letter in (found[:2] if found[0] else found[2:] for found in _LETTER.findall(name)):
+        label = label.lower().replace("immunoglobulin", "ig")
+        # "L" and "R" are sides, and "type I" and "Temp F" are read elsewhere.
+        is_numeral = letter in "IVXivx" and NUMBERED.fullmatch(label)
+        if not (label in FILLERS or label.startswith("temp") or letter in "LRlr" or is_numeral):
+            letters[label] = letters.get(label, "") + letter.upper()
+    return letters
 
 
 def _signs(name: str) -> list[Sign]:
@@ -154,7 +197,8 @@ def _negations(name: str) -> list[Negation]:
         for part in re.split(r" (?:or|and|nor) ", found["scope"], flags=re.IGNORECASE):
             if words := tuple(word for word in plain_words(part) if word not in FILLERS):
                 partly = found["cue"].lower().startswith("with ")
-                negations.append(Negation(words, partly, f"{found['cue']} {part.strip()}"))
+                loose = bool(_LOOSE_CUE.match(found["cue"]))
+                negations.append(Negation(words, partly, f"{found['cue']} {part.strip()}", loose))
     return negations
 
 
@@ -174,6 +218,6 @@ def _antigens(name: str) -> list[str]:
         letter = found["letter"]
         if found["size"]:
             letters.append(letter.upper() if found["size"].lower() == "big" else letter.lower())
-        elif not (name.isupper() or name.islower()):
+        else:
             letters.append(letter)
     return letters

@@ -1,155 +1,223 @@
-"""The features of a code's candidates, and of its surroundings."""
+"""What is known of one code and its candidates. The features are computed from it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
 
 from smile_pyro.data.vocabulary import Vocabulary
-from smile_pyro.matching.names.alignment import Aligner
+from smile_pyro.matching.names.alignment import Aligner, Alignment
+from smile_pyro.matching.names.association import MAX_EXAMPLES
 from smile_pyro.matching.names.candidates import Shortlist
-from smile_pyro.matching.names.index import NameIndex, sample, spans
+from smile_pyro.matching.names.conflicts import KINDS, Comparison, Finding, compare_with_concept
+from smile_pyro.matching.names.index import NameIndex, sample
 from smile_pyro.matching.names.meaning import Encode
+from smile_pyro.matching.names.spelling import spans
+from smile_pyro.matching.names.study import Rivals, Survey, closest_names, survey
+from smile_pyro.matching.names.tokens import split_words
+from smile_pyro.matching.names.usage import Usage
 
 _ALIGNED_NAMES = 4
-_REGRESSED_NAMES = 10
-_TYPICAL_CODES = 2_000
-_HUB_SIZE = 5
-_VOTE_TEMPERATURE = 0.1
+_SURVEYED_PAIRS = 500
+_TEMPERATURE = 0.1
 
 
-def candidate_features(
-    index: NameIndex,
-    vocabulary: Vocabulary,
-    encode: Encode | None,
-    texts: np.ndarray,
-    lists: list[Shortlist],
-    typical: float,
-    one_to_one: float,
-) -> list[dict[str, np.ndarray]]:
-    """For each text, the features ``[candidates]`` of its list. The last two arguments are `study_fit`'s."""
-    aligner = Aligner(index, encode, index.rivals)
-    aligner.prepare(np.concatenate([texts, *(found.texts[found.nearest(_ALIGNED_NAMES)] for found in lists)]))
+@dataclass(frozen=True)
+class Study:
+    """What all codes' evidence shares.
+
+    Attributes
+    ----------
+    unexplained : float
+        How unusual, on average, are the words that a text has and its best concept lacks, among the words
+        that the vocabulary uses. It is high when many codes' concepts are absent.
+    parents, starts : integer arrays
+        The concepts' parents, sorted by child, and where each concept's start.
+    """
+
+    index: NameIndex
+    survey: Survey
+    aligner: Aligner
+    usage: Usage
+    rivals: Rivals
+    unexplained: float
+    parents: np.ndarray
+    starts: np.ndarray
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One code against its candidates. Each property is computed once, and is by candidate unless it says."""
+
+    study: Study
+    text: int
+    unit: str
+    found: Shortlist
+    rivals: np.ndarray
+
+    @cached_property
+    def cosines(self) -> np.ndarray:
+        """The best cosine to a name or anchored text, ``[spaces, candidates]``."""
+        return self.found.best(self.found.cosines)
+
+    @cached_property
+    def similarity(self) -> np.ndarray:
+        """Its mean over the spaces."""
+        return self.cosines.mean(0)
+
+    @cached_property
+    def nearness(self) -> np.ndarray:
+        """1 for the most similar candidate, and falling quickly for the others."""
+        return np.exp((self.similarity - self.similarity.max()) / _TEMPERATURE)
+
+    @cached_property
+    def anchors(self) -> np.ndarray:
+        """How many other codes are anchored to the candidate."""
+        return np.bincount(self.found.owner, self.found.anchors)
+
+    @cached_property
+    def lead(self) -> np.ndarray:
+        """How much better another local text fits the candidate's own names."""
+        own = self.found.best(np.where(self.found.anchors == 0, self.found.cosines, -1)).mean(0)
+        return (self.rivals[-1] - own).clip(0)
+
+    @cached_property
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The places of each child and parent that are both candidates."""
+        rows, child = spans(self.study.starts, self.found.concepts)
+        edge, parent = np.nonzero(self.study.parents[rows, None] == self.found.concepts)
+        return child[edge], parent
+
+    @cached_property
+    def _aligned(self) -> tuple[Alignment, np.ndarray, np.ndarray, np.ndarray]:
+        found, rarity = self.found, self.study.index.spelling.rarity
+        rows = found.nearest(_ALIGNED_NAMES)
+        words = self.study.aligner.align(self.text, found.texts[rows])
+        own, theirs = rarity[words.own], rarity[words.theirs]
+        text_covered = own @ words.most(words.related) / own.sum()
+        name_covered = words.total(theirs * words.related.max(0)) / words.total(theirs)
+        firsts = found.owner[rows].searchsorted(np.arange(len(found.concepts)))
+        fit = found.similarity[rows] + text_covered + name_covered
+        chosen = np.lexsort((-fit, found.owner[rows]))[firsts]
+        best = np.maximum.reduceat(text_covered, firsts)
+        return words.keep(chosen), text_covered[chosen], name_covered[chosen], best
+
+    @property
+    def words(self) -> Alignment:
+        """The alignment with each candidate's best name or anchored text."""
+        return self._aligned[0]
+
+    @property
+    def text_covered(self) -> np.ndarray:
+        """The share of the text's words, by rarity, that have a related word in that name."""
+        return self._aligned[1]
+
+    @property
+    def name_covered(self) -> np.ndarray:
+        """The share of that name's words that have a related word in the text."""
+        return self._aligned[2]
+
+    @property
+    def best_covered(self) -> np.ndarray:
+        """The largest share of the text's words that any of the candidate's nearest names covers."""
+        return self._aligned[3]
+
+    @property
+    def name(self) -> str:
+        """The code's own name."""
+        return self.study.index.texts[self.text]
+
+    @cached_property
+    def nearest_names(self) -> np.ndarray:
+        """The nearest of the vocabulary's names for the candidate."""
+        found = self.found
+        rows = np.lexsort((-found.similarity, found.anchors > 0, found.owner))[found.firsts]
+        return self.study.index.texts[found.texts[rows]]
+
+    @cached_property
+    def details(self) -> list[Comparison]:
+        """The comparison of quantities, sides and the like with the candidate's own names."""
+        name, preferred = self.name, self.study.index.texts[self.found.texts[self.found.firsts]]
+        pairs = zip(self.nearest_names, preferred, strict=True)
+        return [compare_with_concept(name, self.unit, *pair) for pair in pairs]
+
+    @cached_property
+    def findings(self) -> np.ndarray:
+        """Whether each part of that comparison has a finding of each kind, ``[parts, kinds, candidates]``."""
+        table = np.zeros((len(Comparison._fields), len(KINDS), len(self.details)), bool)
+        for place, details in enumerate(self.details):
+            for part, findings in enumerate(details):
+                for finding in findings:
+                    table[part, KINDS.index(finding.kind), place] = True
+        return table
+
+    @cached_property
+    def unshared(self) -> tuple[np.ndarray, np.ndarray]:
+        """How surely the other side lacks each word: ``[own, candidates]`` and ``[theirs]``.
+
+        The words of details that agree, such as "1%" and "10 mg/mL", count as shared.
+        """
+        words, spelled = self.words, self.study.index.spelling.words
+        own, theirs = 1 - words.most(words.same), 1 - words.same.max(0)
+        for place, details in enumerate(self.details):
+            if details.agreements:
+                agreed, cells = _words_of(details.agreements), words.owner == place
+                own[:, place] *= [spelled[word] not in agreed for word in words.own]
+                theirs[cells] *= [spelled[word] not in agreed for word in words.theirs[cells]]
+        return own, theirs
+
+    @cached_property
+    def text_surprise(self) -> np.ndarray:
+        """How unusual in a match it is that the name lacks each word of the text, ``[own, candidates]``."""
+        return self.unshared[0] * self.study.usage.surprise(self.text, 0, self.words.own)[:, None]
+
+    @cached_property
+    def name_surprise(self) -> np.ndarray:
+        """How unusual it is in a match that the text lacks each of the names' words, ``[theirs]``."""
+        return self.unshared[1] * self.study.usage.surprise(self.text, 1, self.words.theirs)
+
+
+@lru_cache(maxsize=10_000)
+def _words_of(agreements: tuple[Finding, ...]) -> set[str]:
+    said = (each for each in agreements if each.kind in ("quantity", "unit", "comparator", "side"))
+    return {word for each in said for text in (each.first, each.second) for word in split_words(text)}
+
+
+def read_study(index: NameIndex, vocabulary: Vocabulary, encode: Encode | None, codes: pd.DataFrame) -> Study:
+    """What the names of the fitted codes show. They have ``text``, ``unit`` and ``unit_name``."""
+    found, aligner = survey(index, codes), Aligner(index, encode)
+    likely = closest_names(index, found.likely)
+    usage = Usage(index, aligner, likely)
+    best = closest_names(index, found.best.iloc[sample(np.arange(len(found.best)), _SURVEYED_PAIRS)])
+    surprises = []
+    for text, name in zip(best["text"].tolist(), best["name"].tolist(), strict=True):
+        words = index.spelling.words_of(text)
+        unshared = (1 - aligner.shared(text, name)[0]) * aligner.twins.known[words]
+        surprises.append((unshared * usage.surprise(text, 0, words)).max())
     child, parent = (
         vocabulary.concepts.index.get_indexer(vocabulary.parents[end]) for end in ("concept", "parent")
     )
     order = np.argsort(child)
-    parents, starts = parent[order], np.searchsorted(child[order], np.arange(len(index.concepts) + 1))
-    rows = []
-    for text, found, rivalry in zip(texts, lists, _rivalry(index, texts, lists), strict=True):
-        features = _closeness(index, found) | _wording(aligner, text, found) | _anchoring(found)
-        features["above_typical"] = 3 * (found.best(found.cosines).mean(0) - typical)
-        # Another code's claim to a concept, or a name vaguer than the text, matters as far as codes have
-        # concepts to themselves.
-        rivalry["vaguer"] = 3 * (features["name_covered"] - features["text_covered"]).clip(0)
-        features |= {name: one_to_one * values for name, values in rivalry.items()}
-        rows.append(features | _hierarchy(parents, starts, found))
-    return rows
+    starts = np.searchsorted(child[order], np.arange(len(index.concepts) + 1))
+    return Study(
+        index, found, aligner, usage, Rivals(index), float(np.mean(surprises)), parent[order], starts
+    )
 
 
-def _closeness(index: NameIndex, found: Shortlist) -> dict[str, np.ndarray]:
-    """How well each candidate's names and anchored texts fit the text, ``[candidates]``."""
-    features = {}
-    for space, cosine in zip(("spelling", "meaning"), found.best(found.cosines), strict=False):
-        features[space] = cosine
-        features[f"{space}_close"] = -np.log(1.02 - cosine.clip(max=1)) / 4
-    similarity, named = found.cosines.mean(0), found.anchors == 0
-    features["preferred"] = similarity[np.flatnonzero(np.diff(found.owner, prepend=-1))]
-    features["vocabulary_only"] = found.best(np.where(named, similarity, -1))
-    if index.meaning is not None:
-        members = (found.owner == np.arange(len(found.concepts))[:, None]).astype(np.float32)
-        lengths = np.linalg.norm(members @ index.meaning.select(found.texts), axis=1)
-        features["centroid"] = members @ found.cosines[1] / lengths.clip(1e-6)
-    features["regression"] = np.log(_regression(index, found).clip(0) + 0.05) / 3
-    return features
-
-
-def _wording(aligner: Aligner, text: int, found: Shortlist) -> dict[str, np.ndarray]:
-    """The word-by-word comparison with each candidate's best name."""
-    rows = found.nearest(_ALIGNED_NAMES)
-    aligned = aligner.compare(text, found.texts[rows])
-    fit = found.cosines[:, rows].mean(0) + aligned["text_covered"] + aligned["name_covered"]
-    firsts = np.flatnonzero(np.diff(found.owner[rows], prepend=-1))
-    chosen = np.lexsort((-fit, found.owner[rows]))[firsts]
-    features = {name: values[chosen] for name, values in aligned.items()}
-    return features | {"best_covered": np.maximum.reduceat(aligned["text_covered"], firsts)}
-
-
-def _anchoring(found: Shortlist) -> dict[str, np.ndarray]:
-    """How many other codes are anchored to each candidate, and how like the text they are."""
-    similarity = found.cosines.mean(0)
-    count = np.bincount(found.owner, found.anchors)
-    near = np.exp((similarity - similarity.max()) / _VOTE_TEMPERATURE)
-    duplicates = np.bincount(found.owner, found.anchors * (found.cosines[0] > 0.9999))
-    return {
-        "anchored": count > 0,
-        "anchors": np.log1p(count) / 4,
-        "votes": np.log1p(np.bincount(found.owner, found.anchors * near)) / 4,
-        "duplicates": duplicates / (duplicates.sum() + 0.5),
-        "anchors_differ": (count > 0) * (1 - found.best(np.where(found.anchors > 0, similarity, 0)).clip(0)),
-    }
-
-
-def _regression(index: NameIndex, found: Shortlist) -> np.ndarray:
-    """Kernel ridge regression from the candidates' nearest texts to their concepts, at the code's text.
-
-    Unlike a cosine, it discounts what the candidates share, and weighs what tells them apart.
-    """
-    rows = found.nearest(_REGRESSED_NAMES)
-    among = np.mean([space.gram(found.texts[rows]) for space in index.spaces], axis=0, dtype=float)
-    toward = found.cosines[:, rows].mean(0)
-    noise = np.diag(0.1 / np.sqrt(found.anchors[rows].clip(1)))
-    weights = np.linalg.solve((among + among**2) / 2 + noise, (toward + toward**2) / 2)
-    return np.bincount(found.owner[rows], weights)
-
-
-def study_fit(index: NameIndex) -> tuple[float, float]:
-    """The local codes' mean similarity to their nearest concept, and how nearly they map one to one.
-
-    The second is the number of distinct nearest concepts per code, among the half of codes that fit best.
-    Anchors play no part.
-    """
-    texts, counts = np.unique(sample(index.local, _TYPICAL_CODES), return_counts=True)
-    scans = [index.scan(space, texts, index.pool) for space in index.spaces]
-    rows = (np.mean(cosines, 0) for cosines in zip(*scans, strict=True))
-    fit, nearest = np.repeat([(row.max(), row.argmax()) for row in rows], counts, axis=0).T
-    surest = nearest[fit.round(4) >= np.median(fit.round(4))]
-    return float(fit.mean()), len(np.unique(surest)) / len(surest)
-
-
-def _rivalry(index: NameIndex, texts: np.ndarray, lists: list[Shortlist]) -> list[dict[str, np.ndarray]]:
-    """How well the other local texts fit each candidate's own names. Anchors play no part."""
-    concepts = np.unique(np.concatenate([found.concepts for found in lists]))
-    scores = np.zeros((_HUB_SIZE + 1, len(concepts)), np.float32)
-    holders = np.full(scores.shape, -1)
-    columns = np.arange(len(concepts))
-    floor, lowest = scores[0].copy(), np.zeros(len(concepts), int)
-    scans = [index.scan(space, index.rivals, concepts) for space in index.spaces]
-    for rival, *cosines in zip(index.rivals, *scans, strict=True):
-        similarity = np.mean(cosines, 0)
-        better = columns[similarity > floor]
-        scores[lowest[better], better], holders[lowest[better], better] = similarity[better], rival
-        lowest[better], floor[better] = scores[:, better].argmin(0), scores[:, better].min(0)
-    features = []
-    for text, found in zip(texts, lists, strict=True):
-        places = np.searchsorted(concepts, found.concepts)
-        others = np.sort(np.where(holders[:, places] == text, 0, scores[:, places]), axis=0)[1:]
-        own = found.best(np.where(found.anchors == 0, found.cosines, -1)).mean(0)
-        lead = (others[-1] - own).clip(0)
-        rivalry = {"hubness": others.mean(0), "rival": lead, "rival_ahead": np.tanh(lead / 0.05)}
-        features.append(rivalry)
-    return features
-
-
-def _hierarchy(parents: np.ndarray, starts: np.ndarray, found: Shortlist) -> dict[str, np.ndarray]:
-    """Whether a candidate is the parent, or a child, of other candidates that fit well."""
-    rows, child = spans(starts, found.concepts)
-    edge, parent = np.nonzero(parents[rows, None] == found.concepts)
-    score = found.best(found.cosines).mean(0)
-    near = np.exp((score - score.max()) / _VOTE_TEMPERATURE)
-    size = len(found.concepts)
-    return {
-        "broader": np.tanh(np.bincount(parent, near[child[edge]], size)),
-        "narrower": np.tanh(np.bincount(child[edge], near[parent], size)),
-    }
+def gather(
+    study: Study, known: pd.DataFrame, asked: pd.DataFrame, lists: list[Shortlist]
+) -> Iterator[Evidence]:
+    """The evidence of codes with ``text`` and ``unit_name``, given anchors with ``text`` and ``concept``."""
+    known = known.drop_duplicates(["text", "concept"])
+    examples = closest_names(study.index, known.iloc[sample(np.arange(len(known)), MAX_EXAMPLES)])
+    study = replace(study, usage=study.usage.counting(examples))
+    texts = asked["text"].to_numpy()
+    aligned = (found.texts[found.nearest(_ALIGNED_NAMES)] for found in lists)
+    study.aligner.prepare(np.concatenate([texts, *aligned]))
+    for parts in zip(texts, asked["unit_name"], lists, study.rivals(texts, lists), strict=True):
+        yield Evidence(study, *parts)
 
 
 def reviewed_nearby(index: NameIndex, reviewed: pd.Series, asked: pd.Series) -> np.ndarray:

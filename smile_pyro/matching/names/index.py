@@ -10,7 +10,7 @@ import pandas as pd
 from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputError
 from smile_pyro.matching.names.meaning import Encode, Meaning
-from smile_pyro.matching.names.spelling import Spelling
+from smile_pyro.matching.names.spelling import Spelling, spans
 
 MAX_NAMES = 5_000_000
 ENCODED_NAMES = 100_000
@@ -24,13 +24,6 @@ _BLOCK_CELLS = 16_000_000
 def sample(values: np.ndarray, size: int) -> np.ndarray:
     """At most ``size`` of the values, the same on every call."""
     return values[np.sort(np.random.default_rng(0).permutation(len(values))[:size])]
-
-
-def spans(starts: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of some groups of a sorted table, and for each row its group's place in ``groups``."""
-    sizes = starts[groups + 1] - starts[groups]
-    owner = np.repeat(np.arange(len(groups)), sizes)
-    return np.arange(len(owner)) + (starts[groups] - np.cumsum(sizes) + sizes)[owner], owner
 
 
 def largest(scores: np.ndarray, top: int) -> np.ndarray:

@@ -2,19 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputError
-from smile_pyro.matching.names import evidence
-from smile_pyro.matching.names.association import associations
+from smile_pyro.matching.names.association import Associations
 from smile_pyro.matching.names.candidates import WIDTH, shortlists
+from smile_pyro.matching.names.evidence import Study, gather, read_study, reviewed_nearby
+from smile_pyro.matching.names.features import FEATURES, WITH_TEXT_MODEL
 from smile_pyro.matching.names.index import NameIndex, largest
 from smile_pyro.matching.names.meaning import Encode
 
 MAX_HELD_OUT = 3_000
+_MARGIN, _LEAST_LIKENESS = 0.05, 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +34,8 @@ class Matches:
     features : dict of float32 [codes, 24]
         0 where not valid.
     surroundings : dict of float32 [codes]
-    nearest : object [codes, 24]
-        The candidate's name, or anchored text, that is nearest to the code's.
+    study : Study, optional
+        What was read from the names. No review changes it, so a later call can use it again.
     """
 
     codes: pd.Index
@@ -40,7 +43,14 @@ class Matches:
     valid: np.ndarray
     features: dict[str, np.ndarray]
     surroundings: dict[str, np.ndarray]
-    nearest: np.ndarray
+    study: Study | None = None
+
+
+class Earlier(NamedTuple):
+    """The matches of the same names before a review, and the codes that were anchored then."""
+
+    matches: Matches
+    anchored: pd.Index
 
 
 def match_names(
@@ -55,6 +65,7 @@ def match_names(
     queries: Sequence[str] | pd.Index | None = None,
     new: pd.Series | None = None,
     extra: pd.DataFrame | None = None,
+    earlier: Earlier | None = None,
 ) -> Matches:
     """List candidate concepts for local codes, with the evidence for each.
 
@@ -83,13 +94,18 @@ def match_names(
         The names of further codes. Each is judged against ``texts`` and ``anchors`` alone.
     extra : DataFrame, optional
         ``code, concept``: candidates to list whatever their score, the first 24 of a code.
+    earlier : Earlier, optional
+        Its codes are the queries. Each keeps its candidates and the comparisons with their names, unless a
+        newly anchored text is nearer to it than all of those names.
     """
     every = pd.concat([texts, new]).fillna("").astype(str)
     if every.index.has_duplicates:
         raise InputError(
             f"The code {every.index[every.index.duplicated()][0]!r} is named twice. Give it one name."
         )
-    if queries is None:
+    if earlier is not None:
+        queries = earlier.matches.codes
+    elif queries is None:
         queries = _default_queries(texts, anchors) if new is None else new.index
     if texts.empty or not len(queries):
         raise InputError("There are no codes to match. Give at least one code with its name.")
@@ -105,9 +121,9 @@ def match_names(
         by_code = {code: part.unique()[:WIDTH] for code, part in named.groupby(extra["code"].to_numpy())}
         listed = [by_code.get(code, listed[0]) for code in every.index[rows]]
 
-    index = NameIndex(
-        vocabulary, every.iloc[: len(texts)].tolist(), every.iloc[len(texts) :].tolist(), encode
-    )
+    study = None if earlier is None else earlier.matches.study
+    local, further = every.iloc[: len(texts)].tolist(), every.iloc[len(texts) :].tolist()
+    index = study.index if study else NameIndex(vocabulary, local, further, encode)
     kinds, kind_names = pd.factorize(_given(vocabulary.concepts["category"], concepts))
     codes = pd.DataFrame(
         {
@@ -115,6 +131,7 @@ def match_names(
             "concept": own,
             "category": kind_names.get_indexer(_given(categories, every.index)),
             "unit": pd.factorize(_given(units, every.index))[0],
+            "unit_name": _given(units, every.index).fillna("").astype(str),
         },
         index=every.index,
     )
@@ -122,29 +139,52 @@ def match_names(
     asked_texts = asked["text"].to_numpy()
     if index.meaning is not None:
         index.meaning.prepare(np.concatenate([asked_texts, known["text"].to_numpy()]))
-    lists = shortlists(index, known, asked, kinds, listed)
+    study = study or read_study(index, vocabulary, encode, codes.iloc[: len(texts)])
 
-    valid = np.arange(WIDTH) < np.array([len(found.concepts) for found in lists])[:, None]
-
-    def table(parts: list[np.ndarray], empty: object, dtype: type) -> np.ndarray:
-        filled: np.ndarray = np.full(valid.shape, empty, dtype)
-        filled[valid] = np.concatenate(parts)
-        return filled
-
-    typical, one_to_one = evidence.study_fit(index)
-    per_code = evidence.candidate_features(index, vocabulary, encode, asked_texts, lists, typical, one_to_one)
-    candidates = table([found.concepts for found in lists], 0, np.int64)
-    features = {name: table([row[name] for row in per_code], 0, np.float32) for name in per_code[0]}
-    features["association"] = associations(index, known, asked, candidates) * valid
+    if earlier is None:
+        places = np.arange(len(asked))
+        candidates, valid = (np.zeros((len(asked), WIDTH), kind) for kind in (np.int64, bool))
+        features = {name: np.zeros(valid.shape, np.float32) for name in feature_names(encode is not None)}
+    else:
+        places = _touched(index, earlier.matches, asked, known["text"].drop(earlier.anchored))
+        candidates, valid = earlier.matches.candidates.copy(), earlier.matches.valid.copy()
+        features = {name: each.copy() for name, each in earlier.matches.features.items()}
+    if len(places):
+        lists = shortlists(index, known, asked.iloc[places], kinds, [listed[place] for place in places])
+        functions = FEATURES if encode is None else FEATURES | WITH_TEXT_MODEL
+        for place, code in zip(places, gather(study, known, asked.iloc[places], lists), strict=True):
+            size = len(code.found.concepts)
+            valid[place], candidates[place] = np.arange(WIDTH) < size, 0
+            candidates[place, :size] = code.found.concepts
+            for name, function in functions.items():
+                features[name][place, :size] = function(code)
+        features["usual_wording"][places] = study.survey.wording(asked.iloc[places], candidates[places])
+    features["association"] = Associations(index, known)(asked, candidates)
+    features["regular_wording"] = features["usual_wording"] * np.float32(5 * study.survey.regularity)
+    features = {name: each * valid for name, each in features.items()}
     surroundings = {
-        "typical_fit": np.full(len(asked), 5 * (typical - 0.7)),
-        "one_to_one": np.full(len(asked), one_to_one - 0.5),
-        "near_unmatched": evidence.reviewed_nearby(index, codes["text"].iloc[rejected], asked["text"]) ** 2,
+        "typical_fit": np.full(len(asked), 5 * (study.survey.typical - 0.7)),
+        "one_to_one": np.full(len(asked), study.survey.one_to_one - 0.5),
+        "unexplained": np.full(len(asked), study.unexplained - 0.5),
+        "near_unmatched": reviewed_nearby(index, codes["text"].iloc[rejected], asked["text"]) ** 2,
         "length": np.log(np.diff(index.spelling.bags.indptr)[asked_texts]) - 1,
+        "few_concepts": len(concepts) ** -0.5 * (1 - features["same_words"].max(1)),
     }
-    nearest = table([index.texts[found.texts[found.nearest(1)]] for found in lists], "", object)
     surroundings = {name: values.astype(np.float32) for name, values in surroundings.items()}
-    return Matches(asked.index, candidates, valid, features, surroundings, nearest)
+    return Matches(asked.index, candidates, valid, features, surroundings, study)
+
+
+def feature_names(text_model: bool) -> list[str]:
+    """The keys of `Matches.features`."""
+    wording = ["association", "usual_wording", "regular_wording"]
+    return [*FEATURES, *(WITH_TEXT_MODEL if text_model else ()), *wording]
+
+
+def _touched(index: NameIndex, earlier: Matches, asked: pd.DataFrame, added: pd.Series) -> np.ndarray:
+    """The places of the codes that are nearer to a newly anchored text than to any text on their list."""
+    cosines = [earlier.features[name] for name in ("spelling", "meaning") if name in earlier.features]
+    least = np.maximum(np.mean(cosines, 0).max(1) - _MARGIN, _LEAST_LIKENESS)
+    return np.flatnonzero(reviewed_nearby(index, added, asked["text"]) > least)
 
 
 def search_names(text: str, vocabulary: Vocabulary, encode: Encode | None, top: int = 10) -> pd.DataFrame:

@@ -45,6 +45,10 @@ class Meaning:
         """Cosines ``[texts, among]``."""
         return (among @ self.select(texts).T).T
 
+    def toward(self, text: int, texts: np.ndarray) -> np.ndarray:
+        """Cosines ``[texts]`` of a few texts with one."""
+        return self.select(texts) @ self.select(np.array([text]))[0]
+
     def gram(self, texts: np.ndarray) -> np.ndarray:
         """Cosines ``[texts, texts]`` among a few texts."""
         return self.cosines(texts, self.select(texts))

@@ -15,7 +15,7 @@ _NUMERALS = [
 NUMERALS = {word: number for words in _NUMERALS for number, word in enumerate(words.split(), 1)}
 # These are also a route, a pronoun and a ray, so they are numbers only after a word that takes one.
 _AMBIGUOUS = {"i", "iv", "v", "x"}
-_NUMBERED = re.compile(r"type|stage|grade|class|factor|phase|level|nerve|group|complex|zone|[a-z]+sis")
+NUMBERED = re.compile(r"type|stage|grade|class|factor|phase|level|nerve|group|complex|zone|[a-z]+sis")
 _MULTIPLES = {"thousand": 1e3, "million": 1e6, "billion": 1e9}
 _BEFORE = {
     ">=": r">=|=>|>/=|> or =|at least|no less than|(?:greater|more|older) (?:than )?or equal(?: to)?",
@@ -37,12 +37,14 @@ _LAST_DIVISION = re.compile(r"( ?/ ?| per )(?!.*(/| per ))")
 _LABEL = re.compile(r"([^\W\d_]+)[ -]?$")
 _JOINED = re.compile(r" ?(?:[-/]|to) ?")
 _STATED = re.compile(
-    rf"\[(?P<property>[^\]]+)\]|(?P<ratio>/100 [a-z]+|%|\bpercent(?:age)?\b|\bratio\b)"
+    rf"\[(?P<property>[^\]]+)\]|(?P<count>(?<=[a-z])#|\babsolute\b)"
+    rf"|(?P<ratio>/100 [a-z]+|%|\bpercent(?:age)?\b|\bratio\b)"
     rf"|(?P<unit>°[cf]\b|\bcelsius|\bfahrenheit|(?<![\w/]){_PART}(?:(?:/| per ){_PART})+|\bmmhg\b"
     rf"|(?<=[(\[])[a-z]{{2,}}(?=\.?[)\]])|(?:(?<=\bin )|(?<=, ))[a-z]{{2,}}$)"
     r"|\btemp\w*[ (]+(?P<degrees>[cf])\b",
     re.IGNORECASE,
 )
+_MAYBE_STATED = re.compile(r"[\[(/%°,#]|absolute|per|ratio|celsius|fahr|mmhg|temp| in ")
 
 
 class Quantity(NamedTuple):
@@ -114,7 +116,7 @@ def _quantity_at(name: str, match: re.Match[str]) -> Quantity | None:
     before = name[max(start - 40, 0) : start]
     label = previous[1].lower() if (previous := _LABEL.search(before)) else ""
     in_word = before[-1:].isalpha()
-    if word in _AMBIGUOUS and not _NUMBERED.fullmatch(label):
+    if word in _AMBIGUOUS and not NUMBERED.fullmatch(label):
         return None
     if word == "100" and before.endswith("/") and re.match(r" [a-z]{4}", name[end:]):
         return None  # "Monocytes/100 leukocytes" states a unit.
@@ -134,7 +136,7 @@ def _quantity_at(name: str, match: re.Match[str]) -> Quantity | None:
         comparator, first = list(_BEFORE)[(ahead.lastindex or 1) - 1], start - len(ahead[0])
     elif not in_word and (after := _AFTER.match(name, end)) and (after[0] != "+" or number > 4):
         comparator, last = ">=" if after[1] else "<=", after.end()
-    elif not readings and previous and (in_word or _NUMBERED.fullmatch(label)):
+    elif not readings and previous and (in_word or NUMBERED.fullmatch(label)):
         first = start - len(previous[0])
     return Quantity(number, readings, label, in_word, comparator, name[first:last], start, end)
 
@@ -167,11 +169,13 @@ def _readings(number: float, unit: Unit, name: str) -> tuple[tuple[str, float], 
 def read_stated_units(name: str, quantities: list[Quantity]) -> list[Unit]:
     """The units and kinds of quantity that a normalised name states apart from its numbers."""
     units = []
-    for match in _STATED.finditer(name):
+    for match in _STATED.finditer(name) if _MAYBE_STATED.search(name.lower()) else ():
         if any(each.start < match.end() and match.start() < each.end for each in quantities):
             continue
         if match["property"]:
             units.append(read_property(match["property"]) or read_unit(match["property"]))
+        elif match["count"]:
+            units.append(Unit("number/volume", None, match["count"]))
         elif match["ratio"]:
             units.append(Unit("ratio", None, match["ratio"]))
         elif match["unit"] != "Mg":

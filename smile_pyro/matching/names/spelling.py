@@ -1,7 +1,5 @@
 """Texts as words and character n-grams."""
 
-import re
-import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,16 +8,16 @@ from scipy import sparse
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.preprocessing import normalize
 
+from smile_pyro.matching.names.tokens import split_words
+
 _CHUNK = 50_000
-_CAMEL = re.compile(r"(?<=[a-z]{2})(?=[A-Z][a-z])")
-_ACCENT = re.compile("[\u0300-\u036f]")
-_WORD = re.compile(r"[^\W_]+|[%#+<>]")
 
 
-def split_words(text: str) -> list[str]:
-    """The distinct words of a text in order, without case or accents. "BasoCount" is two words."""
-    plain = _ACCENT.sub("", unicodedata.normalize("NFKD", text))
-    return list(dict.fromkeys(_WORD.findall(_CAMEL.sub(" ", plain).casefold())))
+def spans(starts: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of some groups of a sorted table, and for each row its group's place in ``groups``."""
+    sizes = starts[groups + 1] - starts[groups]
+    owner = np.arange(len(groups)).repeat(sizes)
+    return np.arange(len(owner)) + (starts[groups] - sizes.cumsum() + sizes)[owner], owner
 
 
 class Spelling:
@@ -65,7 +63,8 @@ class Spelling:
         squares = [
             (self.bags[part] @ self._grams).power(2).sum(1).A1 for part in _parts(np.arange(len(texts)))
         ]
-        self._scaled = sparse.diags(np.concatenate(squares) ** -0.5) @ self.bags
+        self._scale = np.concatenate(squares) ** -0.5
+        self._scaled = sparse.diags(self._scale) @ self.bags
 
     def words_of(self, text: int) -> np.ndarray:
         """The numbers of a text's words, in order."""
@@ -80,17 +79,46 @@ class Spelling:
         per_word = (self._scaled[texts] @ self._grams @ self._postings).toarray()
         return (among @ per_word.T).T
 
+    def toward(self, text: int, texts: np.ndarray) -> np.ndarray:
+        """Cosines ``[texts]`` of a few texts with one."""
+        rows, owner = spans(self.bags.indptr, texts)
+        words, back = np.unique(self.bags.indices[rows], return_inverse=True)
+        per_word = _products(self._grams, self.words_of(text), words).sum(0)
+        return np.bincount(owner, per_word[back]) * self._scale[texts] * self._scale[text]
+
     def gram(self, texts: np.ndarray) -> np.ndarray:
         """Cosines ``[texts, texts]`` among a few texts."""
-        bags = self._scaled[texts]
-        words, columns = np.unique(bags.indices, return_inverse=True)
-        bags = sparse.csr_matrix((bags.data, columns, bags.indptr))
-        grams = self._grams[words]
-        return bags @ (bags @ (grams @ grams.T).toarray()).T
+        rows, owner = spans(self.bags.indptr, texts)
+        words, back = np.unique(self.bags.indices[rows], return_inverse=True)
+        bags = np.zeros((len(texts), len(words)), np.float32)
+        bags[owner, back] = self._scale[texts][owner]
+        cells, word = spans(self._grams.indptr, words)
+        grams, values = self._grams.indices[cells], self._grams.data[cells]
+        # Most n-grams are in one of the words only, and add to the diagonal alone.
+        shared = np.bincount(grams)[grams] > 1
+        columns, column = np.unique(grams[shared], return_inverse=True)
+        table = np.zeros((len(words), len(columns)), np.float32)
+        table[word[shared], column] = values[shared]
+        products = table @ table.T
+        np.fill_diagonal(products, np.bincount(word, values**2))
+        return bags @ products @ bags.T
 
     def word_cosines(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Cosines ``[left, right]`` of words' unweighted n-grams."""
-        return (self._unit_grams[right] @ self._unit_grams[left].T).toarray().T
+        return _products(self._unit_grams, left, right)
+
+
+def _products(matrix: sparse.csr_matrix, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """``matrix[left] @ matrix[right].T`` for a few rows, without the overhead of sparse objects."""
+    used = matrix.indices[spans(matrix.indptr, left)[0]]
+    place = np.zeros(matrix.shape[1], np.int32)  # Columns that the left rows lack all go to place 0.
+    place[used] = np.arange(1, len(used) + 1)
+    tables = []
+    for rows in (left, right):
+        cells, owner = spans(matrix.indptr, rows)
+        tables.append(np.zeros((len(rows), len(used) + 1), np.float32))
+        tables[-1][owner, place[matrix.indices[cells]]] = matrix.data[cells]
+    return tables[0][:, 1:] @ tables[1][:, 1:].T
 
 
 def _parts(rows: np.ndarray) -> list[np.ndarray]:

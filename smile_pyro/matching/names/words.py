@@ -10,7 +10,8 @@ _CHARACTERS = str.maketrans(
     | dict.fromkeys(map(chr, range(0x300, 0x370)), "")
 )
 _SHORTHAND = re.compile(
-    r"\b(?:(?P<both>w(?:ith)? ?(?:/|&|and) ?(?:w/?o|without)\b)|(?P<without>w/o(?:ut)?\b|wo\b)|(?P<with>w/)"
+    r"\b(?=[wbmdi])(?:(?P<both>w(?:ith)? ?(?:/|&|and) ?(?:w/?o|without)\b)"
+    r"|(?P<without>w/o(?:ut)?\b|wo\b)|(?P<with>w/)"
     r"|(?P<bilateral>b/l\b)|(?P<mmHg>mm ?\[?hg\b\]?)|(?P<degrees>deg(?:rees?|\.)? ?(?=[cf]\b|cel|cent|fahr))"
     r"|(?P<units>international units?\b))|(?P<degree>° )",
     re.IGNORECASE,
@@ -24,8 +25,10 @@ def normalize_name(text: str) -> str:
     if not text.isascii():
         text = re.sub(r"(?<=\d)(?=[¼½¾])", " ", text.replace("º", "°"))
         text = unicodedata.normalize("NFKD", text).translate(_CHARACTERS)
+    if "+ +" in text:
+        text = re.sub(r"(?<=\+) (?=\+)", "", text)
     text = _SHORTHAND.sub(lambda found: _LONGHAND.get(str(found.lastgroup), str(found.lastgroup)), text)
-    return re.sub(r"°(?=[a-zA-Z]{3})", "", " ".join(text.split()))
+    return " ".join((re.sub(r"°(?=[a-zA-Z]{3})", "", text) if "°" in text else text).split())
 
 
 def plain_words(text: str) -> list[str]:

@@ -20,6 +20,8 @@ number | Factor VIII activity | Factor 9 activity | Factor VIII against Factor 9
 number | Vitamin B6 | Vitamin B12 | B6 against B12
 number | Fracture of C5 | Fracture of T5 | C5 against T5
 number | Second degree burn | 3rd degree burn | Second against 3
+number | Influenza A RNA | Influenza B RNA | influenza A against influenza B
+number | Mumps IgM | MUMPS IGG | IgM against IgG
 sign | CD3+CD4- cells | CD3+CD4+ cells | CD4- against CD4+
 sign | Gram-negative rods | Gram positive rods | Gram-negative against Gram positive
 sign | Protein 2+ | Protein +++ | Protein 2+ against Protein +++
@@ -66,7 +68,9 @@ order | Serum urea:creatinine ratio | Urea/Creatinine [Mass Ratio] in Serum
 """
 SILENT = """
 Vitamin d level | Vitamin D level
-ANTI-E ANTIBODY | Anti-e antibody
+HEPATITIS C ANTIBODY | Hepatitis c antibody
+Absent patella | Aplasia of the patella
+Vitamin D | Vitamin D3
 Sulfamethoxazole/trimethoprim | trimethoprim / sulfamethoxazole
 Morphine IV 2 mg | morphine 2 MG
 CO2, total | Carbon dioxide/100 cells

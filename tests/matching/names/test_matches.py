@@ -14,10 +14,11 @@ from smile_pyro.data.vocabulary import Vocabulary
 from smile_pyro.errors import InputError
 from smile_pyro.matching.names import index as index_module
 from smile_pyro.matching.names import matches as matches_module
-from smile_pyro.matching.names.association import associations
+from smile_pyro.matching.names.association import Associations
 from smile_pyro.matching.names.index import NameIndex
 from smile_pyro.matching.names.matches import match_names, search_names
-from smile_pyro.matching.names.spelling import Spelling, split_words
+from smile_pyro.matching.names.spelling import Spelling
+from smile_pyro.matching.names.tokens import split_words
 
 WORDS = "sodium glucose urine blood serum count cell ratio total free acid protein panel fluid iron level"
 NONE = pd.Series(dtype=str)
@@ -53,7 +54,6 @@ ANCHORS = pd.Series({"x0": "c1", "x1": "c2", "x2": "c2", "x3": "c40", "x18": "c1
 def assert_same(left, left_code, right, right_code):
     i, j = left.codes.get_loc(left_code), right.codes.get_loc(right_code)
     assert left.candidates[i].tolist() == right.candidates[j].tolist()
-    assert left.nearest[i].tolist() == right.nearest[j].tolist()
     for name, values in (left.features | left.surroundings).items():
         assert values[i] == pytest.approx((right.features | right.surroundings)[name][j], abs=1e-4), name
 
@@ -84,16 +84,16 @@ def test_candidates_and_rivals_match_a_full_comparison():
     cosines = index.spelling.cosines(number(TEXTS), index.spelling.select(number(VOCABULARY.names["name"])))
     best = pd.DataFrame(cosines.T).groupby(VOCABULARY.names["concept"], sort=False).max().to_numpy().T
     fit = best.max(1).round(4)
-    surest = best.argmax(1)[fit >= np.median(fit)]
-    one_to_one = len(set(surest)) / len(surest)
+    surest = best.argmax(1)[fit >= np.quantile(fit, 0.75)]
+    exclusive = (len(set(surest)) / len(surest)) ** 4
     assert found.features["above_typical"][:, 0] == pytest.approx(3 * (fit - fit.mean()), abs=1e-3)
     for row, listed in enumerate(found.candidates):
         assert best[row, listed] == pytest.approx(np.sort(best[row])[::-1][:24], abs=1e-4)
         assert found.features["spelling"][row] == pytest.approx(best[row, listed], abs=1e-5)
         others = np.sort(best[~TEXTS.duplicated() & (TEXTS.iloc[row] != TEXTS)][:, listed], axis=0)
-        assert found.features["hubness"][row] == pytest.approx(one_to_one * others[-5:].mean(0), abs=1e-5)
+        assert found.features["hubness"][row] == pytest.approx(exclusive * others[-5:].mean(0), abs=1e-5)
         assert found.features["rival"][row] == pytest.approx(
-            one_to_one * (others[-1] - best[row, listed]).clip(0), abs=1e-5
+            exclusive * (others[-1] - best[row, listed]).clip(0), abs=1e-5
         )
 
 
@@ -115,7 +115,7 @@ def test_a_reviewed_code_looks_as_it_did_before_its_review(model):
         anchors, rest = ANCHORS.drop(code, errors="ignore"), unmatched.drop(code, errors="ignore")
         before = match_names(TEXTS, VOCABULARY, anchors, model, unmatched=rest, queries=[code])
         assert_same(found, code, before, code)
-    assert found.nearest[0, 0] == TEXTS["x0"] and found.candidates[0, 0] == 1
+    assert found.features["spelling"][0, 0] == pytest.approx(1) and found.candidates[0, 0] == 1
     assert found.features["duplicates"][0, 0] > 0 and not found.features["duplicates"][3].any()
 
 
@@ -131,7 +131,7 @@ def test_associations_are_a_ridge_regression_without_the_code():
     index = NameIndex(VOCABULARY, TEXTS.tolist(), [], None)
     codes = pd.DataFrame({"text": index.local[:12], "unit": np.arange(12) % 3 - 1, "concept": np.arange(12)})
     candidates = np.tile(np.arange(5), (12, 1))
-    scores = associations(index, codes[:10], codes, candidates)
+    scores = Associations(index, codes[:10])(codes, candidates)
     bags = index.spelling.bags.toarray()
     wording, preferred = normalize(bags * index.spelling.rarity), index.names[index.starts[:-1]]
     units = codes["unit"].to_numpy()[:, None] == [0, 1]
@@ -148,8 +148,10 @@ def test_abbreviations_and_numbers():
     assert feature("white blood cells", ["WBC", "RBC"], "text_covered") == pytest.approx([0.8, 0])
     assert feature("hgb", ["hemoglobin", "hematocrit"], "text_covered") == pytest.approx([0.8, 0])
     names = ["factor 8", "factor IX", "factor"]
-    assert feature("factor VIII", names, "missing_number") == [0, 1, 1]
-    assert feature("factor VIII", names, "extra_number") == [0, 1, 0]
+    assert feature("factor VIII", names, "same_number") == [1, 0, 0]
+    assert feature("factor VIII", names, "number_conflict") == [0, 1, 0]
+    assert feature("factor VIII", names, "missing_number") == [0, 0, 1]
+    assert feature("factor", names, "extra_number") == [1, 1, 0]
 
 
 def test_parents_and_children_on_one_list_are_marked():
