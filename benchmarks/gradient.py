@@ -20,7 +20,6 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro import poutine
-from smile_pyro.models.joint.bound import BoundModel, Values
 from torch import Tensor
 from torch.nn.functional import normalize
 
@@ -29,8 +28,10 @@ from smile_pyro.distributions.bessel import log_normalizer
 from smile_pyro.inference.density import Density
 from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.initial import complete
+from smile_pyro.inference.posterior import Posterior
 from smile_pyro.models import Observations
 from smile_pyro.models.observations import observe
+from smile_pyro.models.sites import Values
 
 ANCHORED_SHARE, PRIOR_LENGTH = 0.7, 10
 
@@ -126,13 +127,16 @@ def evaluate(density: Callable[[Values], Tensor], values: Values) -> tuple[float
 
 
 def compare(data: Observations, repeats: int) -> str:
-    model = BoundModel(SmileModel.paper(data.rank, len(data.prior), composite=False), data)
+    model = SmileModel.paper(data.rank, len(data.prior), composite=False)
     start = {
         "embeddings": normalize(torch.randn(data.num_codes, data.rank)),
         "centers": normalize(torch.randn(len(data.prior), data.rank)),
         "concentration": torch.tensor(50.0),
+        "loading_scale": torch.zeros(data.rank, data.rank),
     }
-    values, (pattern, probabilities) = complete(model, start), data.prior()
+    posterior = complete(Posterior(model, data, "svi", start, held=frozenset({"loading_scale"})))
+    values = {name: each for name, each in posterior.values.items() if name != "loading_scale"}
+    pattern, probabilities = data.prior()
     prior = torch.zeros(pattern.shape).index_put((pattern.rows, pattern.columns), probabilities)
 
     def obvious(leaves: Values) -> Tensor:
@@ -141,7 +145,7 @@ def compare(data: Observations, repeats: int) -> str:
         trace = poutine.trace(poutine.condition(obvious_model, sites)).get_trace(data, prior, *directions)
         return trace.log_prob_sum()
 
-    density = Density(model, values)
+    density = Density(posterior)
     first_call = evaluate(density, values)[0]
     # Taking turns exposes both to the same load on the machine.
     runs = [(evaluate(density, values), evaluate(obvious, values)) for _ in range(repeats)]

@@ -1,6 +1,6 @@
-"""How often the 90% regions of the default mean-field fit hold the truth, on draws from the model.
+"""How often the 90% regions of a posterior hold the truth, on draws from the model.
 
-python benchmarks/intervals.py [--studies 10] [--related 4000 400] [--codes 240 --clusters 12 --rank 5]
+python benchmarks/intervals.py [--guide mcmc] [--studies 10] [--related 4000 400]
 python benchmarks/intervals.py --refits STUDY [--studies 4]
 
 Rank and K are given, and the truth is rotated onto the fit. With --refits, the study (a folder, or "hpo") is
@@ -13,13 +13,12 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy.linalg import orthogonal_procrustes
-from smile_pyro.data.simulation import Truth
 
 import smile_pyro as smile
 from smile_pyro.data.hpo import hpo_study
 from smile_pyro.evaluation.metrics import auc
+from smile_pyro.evaluation.simulation import Truth
 
 SCALARS = ("concentration", "similar_intercept", "similar_slope", "related_intercept", "related_slope")
 
@@ -33,11 +32,9 @@ def covered(result: smile.Result, truth: Truth) -> dict[str, np.ndarray]:
     rotation, names = orthogonal_procrustes(truth.embeddings, result.embeddings)[0], result.anchored_clusters
     vectors = degrees(truth.embeddings.to_numpy() @ rotation, result.embeddings.to_numpy())
     centers = degrees(truth.centers.loc[names].to_numpy() @ rotation, result.centers.loc[names].to_numpy())
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        draws = result.guide.draw_shared(1000)
+    draws = result.to_arviz(300, likelihoods=[], codes=result.data.codes[:1]).posterior
     true = vars(truth) | {"related_slope": truth.related_matrix.diagonal().mean()}
-    inside = {name: 0.05 <= (draws[name].numpy() < true[name]).mean() <= 0.95 for name in SCALARS}
+    inside = {name: 0.05 <= (draws[name].to_numpy() < true[name]).mean() <= 0.95 for name in SCALARS}
     sure = result.mapping().query("probability >= 0.9")
     return {
         "scalars": np.array(list(inside.values())),
@@ -56,7 +53,7 @@ def coverage(flags: argparse.Namespace, related: int) -> pd.Series:
         pairs = {"num_similar": flags.similar, "num_related": related}
         data, truth = smile.simulate(**size, **pairs, withheld_share=0.25, from_model=True, seed=seed)
         model, rounds = smile.SmileModel(flags.rank, flags.clusters), flags.max_rounds
-        result = smile.fit(data, model, guide="meanfield", max_rounds=rounds, progress=False)
+        result = smile.fit(data, model, guide=flags.guide, max_rounds=rounds, progress=False)
         hits.append(covered(result, truth))
     means = {name: pd.Series(np.concatenate([each[name] for each in hits])).mean() for name in hits[0]}
     return pd.Series(means | {"CPU seconds a fit": (time.process_time() - start) / flags.studies})
@@ -94,6 +91,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     for name, default in sizes.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--related", type=int, nargs="+", default=[4000, 400])
+    parser.add_argument("--guide", choices=["meanfield", "mcmc"], default="meanfield")
     parser.add_argument("--refits", metavar="STUDY")
     flags = parser.parse_args(argv)
     with warnings.catch_warnings():

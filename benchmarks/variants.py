@@ -37,7 +37,7 @@ def variants(parents: pd.Series, rank: int) -> dict[str, smile.SmileModel]:
     scripts = {path.stem: runpy.run_path(str(path)) for path in sorted(FOLDER.glob("*.py"))}
     hierarchy = smile.SmileModel(mixture=scripts["hierarchical_centers"]["HierarchicalCenters"](parents))
     models = {"default": smile.SmileModel()} | {
-        name: each.get("model", hierarchy) for name, each in scripts.items()
+        name: each.get("model", hierarchy) for name, each in scripts.items() if name != "label_covariate"
     }
     return {
         name: model.replace(rank=rank, shrinkage=0.6, learn_loadings=False) for name, model in models.items()

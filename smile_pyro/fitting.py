@@ -20,8 +20,8 @@ from smile_pyro.data.joining import has_sites
 from smile_pyro.errors import ConvergenceWarning, InputError
 from smile_pyro.inference.checks import at_a_boundary, check_priors, check_start
 from smile_pyro.inference.composite import composite_round
-from smile_pyro.inference.correction.moments import chain_length, corrected
 from smile_pyro.inference.handlers import isolated
+from smile_pyro.inference.mcmc.sampling import Plan, disagreement, sampled
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.inference.start import earlier as earlier_fit
 from smile_pyro.inference.start.folds import Folds
@@ -50,6 +50,7 @@ from smile_pyro.results.result import Result
 __all__ = ["fit"]
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
+_POSTERIORS = ("meanfield", "mcmc")  # the chains start from the mean-field guide
 _KEPT_SPACE = "decided_at_full_fit"  # a setting of a fit that kept the space of an earlier one
 _PROGRESS_DELAY = 2.0  # seconds before a bar appears
 
@@ -75,15 +76,15 @@ def fit(
     data : Dataset
     model : SmileModel, optional
         By default ``SmileModel()``. Settings that it leaves open are chosen from `data`.
-    guide : {"map", "meanfield"} or callable
-        A point estimate, which for `SmileModel.paper` is the paper's; a variational posterior; or a Pyro
-        guide of your own, which SVI trains from the point estimate.
+    guide : {"map", "meanfield", "mcmc"} or callable
+        A point estimate, which for `SmileModel.paper` is the paper's; a variational posterior; four Markov
+        chains; or a Pyro guide of your own, which SVI trains from the point estimate.
     seed : int
         One seed gives one result, for a given machine and number of threads. On CUDA it may not.
     progress : bool
         Show a progress bar once a fit has run for two seconds.
     max_rounds : int
-        The most rounds of the method, and again of a guide of your own.
+        The most rounds of the method, and again of a guide of your own. A chain has two sweeps for each.
     tolerance : float
         A fit has converged when a round gains less than this, in nats per code and dimension.
         One above the default also makes the start rougher, and quicker.
@@ -100,7 +101,7 @@ def fit(
     Warns
     -----
     ConvergenceWarning
-        If a stage used up `max_rounds`, or a point estimate ran to a boundary. ``result.converged`` is then
+        If a stage used up `max_rounds`, several starts disagree, or a point estimate ran to a boundary. ``result.converged`` is then
         false.
     """
     if start is not None and (not isinstance(start, Result) or start.settings.get("assigned")):
@@ -143,7 +144,7 @@ class _Fit:
     ) -> None:
         self.dataset, self.asked, self.guide, self.like, self.bar = dataset, model, guide, like, bar
         self.seed, self.max_rounds, self.tolerance = seed, max_rounds, tolerance
-        self.method = "meanfield" if guide == "meanfield" else "composite" if model.composite else "map"
+        self.method = "meanfield" if guide in _POSTERIORS else "composite" if model.composite else "map"
         self.options: dict[str, Any] = {
             "guide": guide if isinstance(guide, str) else "custom",
             "seed": seed,
@@ -182,8 +183,7 @@ class _Fit:
 
         posterior = self._rounds(posterior)
         variational, trained = posterior if self.method == "meanfield" else None, None
-        with isolated(self.seed):
-            posterior = self._reported(posterior)
+        posterior = self._reported(posterior)
         if not isinstance(self.guide, str):
             posterior, trained = fit_guide(
                 posterior, self.guide, self.seed, self.max_rounds, self.tolerance, not self.bar.disable
@@ -265,15 +265,21 @@ class _Fit:
     def _reported(self, posterior: Posterior) -> Posterior:
         """From the end of the rounds to what a result reports. A matcher does this for a held space."""
         model = posterior.specification
-        if self.method == "composite" or (
-            model.matcher and not model.learn_loadings and isinstance(self.guide, str)
-        ):
+        left_to_matcher = model.matcher and not model.learn_loadings and self.guide in ("map", "meanfield")
+        if self.method == "composite" or left_to_matcher:
             return posterior
-        posterior = with_reported_labels(posterior)
-        if self.method != "meanfield":
-            return posterior
-        self._announce("correcting the moments")
-        return corrected(posterior, chain_length(posterior, self.max_rounds, self.tolerance))
+        if self.method == "map":
+            with isolated(self.seed):
+                return with_reported_labels(posterior)
+        if self.guide == "mcmc":
+            plan = Plan.for_mcmc(self.max_rounds)
+        else:
+            plan = Plan.for_correction(posterior, self.max_rounds, self.tolerance)
+        self.bar.unit = " sweeps"
+        self.bar.set_description_str("sampling" if plan.exact else "correcting the moments", refresh=False)
+        self.bar.set_postfix_str("", refresh=False)
+        self.bar.total = self.bar.n + plan.chains * plan.sweeps
+        return sampled(posterior, plan, self.tolerance, self.seed, self.bar.update)
 
     def _judged(self, posterior: Posterior) -> Posterior:
         """Warn if the fit has not converged, or has run to a boundary."""
@@ -282,6 +288,9 @@ class _Fit:
                 f"The fit did not converge in {self.max_rounds} rounds. See result.history, and raise "
                 "max_rounds."
             )
+        elif how := disagreement(posterior):
+            advice = "raise max_rounds" if self.guide == "mcmc" else 'fit with guide="mcmc"'
+            message = f"The fit's starts disagree: {how}. Their draws are pooled. To be surer, {advice}."
         elif posterior.method == "map" and (stuck := at_a_boundary(posterior)):
             message = (
                 f"The point estimate of {', '.join(stuck)} has run to a boundary, where the density may have "
@@ -306,12 +315,12 @@ def _check_request(data: Any, model: Any, guide: Any, seed: Any, max_rounds: Any
         )
     if not isinstance(model, SmileModel):
         raise InputError(f"model must be SmileModel(...) or SmileModel.paper(...); it is {model!r}.")
-    if not callable(guide) and guide not in ("map", "meanfield"):
-        raise InputError(f'guide must be "map", "meanfield" or a Pyro guide; it is {guide!r}.')
+    if not callable(guide) and guide not in ("map", *_POSTERIORS):
+        raise InputError(f'guide must be "map", "meanfield", "mcmc" or a Pyro guide; it is {guide!r}.')
     if callable(guide):
         takes_model(guide)  # refuses an unusable one before the point estimate is spent
-    if guide == "meanfield" and model.weights.get("mixture") == 0:
-        raise InputError('guide="meanfield" is a posterior over clusters. Give the mixture a weight above 0.')
+    if guide in _POSTERIORS and model.weights.get("mixture") == 0:
+        raise InputError(f'guide="{guide}" is a posterior over clusters. Give the mixture a weight above 0.')
     for name, value, least in (("seed", seed, 0), ("max_rounds", max_rounds, 1)):
         if not isinstance(value, Integral) or not least <= int(value) < 2**62:
             raise InputError(f"{name} must be a whole number of at least {least}; it is {value!r}.")

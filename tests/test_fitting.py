@@ -253,7 +253,7 @@ class Largest(TorchDispatchMode):
 
 def test_a_large_fit_holds_no_table_of_codes_by_clusters(monkeypatch):
     monkeypatch.setattr("smile_pyro.distributions.sparse.BLOCK_ELEMENTS", 2**16)
-    monkeypatch.setattr("smile_pyro.inference.start.clusters.seeding._BLOCK", 300)
+    monkeypatch.setattr("smile_pyro.inference.start.seeding._BLOCK", 300)
     data = small(
         num_codes=1100, num_clusters=450, rank=6, num_sources=2, from_model=True, noise=0.3, pair_share=0.001
     ).data

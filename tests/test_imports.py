@@ -10,9 +10,10 @@ import json, sys
 def report():
     print(json.dumps(sorted({"arviz", "matplotlib", "torch"} & set(sys.modules))))
 
-import smile_pyro as smile
+import numpy as np, pandas as pd, smile_pyro as smile
 report()
-data = smile.simulate(num_codes=60, num_clusters=5, rank=3, width=6, num_sources=1, withheld_share=0.2).data
+rows = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 6)), [f"code{each}" for each in range(30)])
+data = smile.Dataset({"source": rows})
 report()
 result = smile.fit(data, guide="meanfield", max_rounds=1, tolerance=1)
 result.mapping(), result.losses

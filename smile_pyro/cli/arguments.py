@@ -186,7 +186,12 @@ def _search(parser: argparse.ArgumentParser) -> None:
 def _fitting(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=_path, metavar="DIR", required=True, help="folder for the results")
-    add("--guide", choices=["map", "meanfield"], default="map", help="point estimate (default) or posterior")
+    add(
+        "--guide",
+        choices=["map", "meanfield", "mcmc"],
+        default="map",
+        help="point estimate (default) or posterior",
+    )
     add("--paper", action="store_true", help="fit the paper's model to the letter")
     add("--rank", type=_whole(2), metavar="N", help="dimension of the shared space (default: chosen)")
     add(

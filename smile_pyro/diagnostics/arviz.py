@@ -15,11 +15,13 @@ from torch import Tensor
 from smile_pyro.diagnostics.alignment import Alignment, align
 from smile_pyro.diagnostics.anchors import LeftOut
 from smile_pyro.diagnostics.layout import Layout, text
+from smile_pyro.diagnostics.rows import Rows
 from smile_pyro.diagnostics.subsets import Selection, select
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import positions
 from smile_pyro.formats.origin import warn
 from smile_pyro.inference.handlers import Substitute, isolated
+from smile_pyro.inference.mcmc.sampling import partition_summaries
 from smile_pyro.matching.learning import laplace_draws
 from smile_pyro.models.sites import Values, is_latent
 from smile_pyro.results import draws as drawing
@@ -31,6 +33,10 @@ Arrays = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 _PRIOR_DRAWS = 500
 _POINT_NOTE = "Each chain is one point estimate, held as a single draw. It says nothing of uncertainty."
+_CHAINS_NOTE = (
+    "Markov chains. Each draw is rotated, and its unanchored clusters are renamed, to agree with the result. "
+    "The scalars, occupied_clusters, coassigned_share and sample_stats.lp depend on neither."
+)
 _GUIDE_NOTE = (
     "Draws are independent samples from a fitted guide, and each chain is one fit. R-hat and ESS say nothing "
     "about convergence here. A large R-hat means that the fits disagree."
@@ -82,10 +88,24 @@ def from_draws(
     chains = [_Chain(estimate, chain(number)) for number in range(shape[0])]
     with isolated(drawing.check_seed(seed)), torch.no_grad():
         groups = _groups(chains, shape[1], list(tensors), selection, shape[1])
+    if "labels" in tensors:
+        summaries = partition_summaries(tensors["labels"], len(estimate.prior))
+        groups["posterior"] = groups["posterior"].assign(
+            {name: (("chain", "draw"), to_numpy(each)) for name, each in summaries.items()}
+        )
     if sample_stats:
         stats = {name: (("chain", "draw"), np.asarray(each)) for name, each in sample_stats.items()}
         groups["sample_stats"] = Layout(estimate, selection).dataset(stats)
     return _container(groups, selection, attrs or {})
+
+
+def from_chains(estimate: Estimate, count: int, seed: int, **subset: Any) -> Any:
+    """Build the container from at most `count` evenly spaced draws of each chain of an MCMC fit."""
+    check_count("draws", count)
+    step = -(-estimate.draws["labels"].shape[1] // count)
+    draws = {name: each[:, ::step] for name, each in estimate.draws.items()}
+    record = {name: to_numpy(each[:, ::step]) for name, each in estimate.statistics.items()}
+    return from_draws(estimate, draws, sample_stats=record, attrs={"note": _CHAINS_NOTE}, seed=seed, **subset)
 
 
 def from_fits(fits: Sequence[Fit], count: int, seed: int, **subset: Any) -> Any:
@@ -177,6 +197,8 @@ def _groups(
         _leave_out(
             selection, f"the {name} pairs, as their component observes no site with one label per pair"
         )
+    if observer.rows is not None and not observer.rows.are_observed:
+        _leave_out(selection, "the rows, as the sources component observes no site named source/NAME")
     arrays |= _prior(reference, names, layout, observer, min(prior_count, _PRIOR_DRAWS))
     arrays["observed_data"] = observer.observed()
 
@@ -200,14 +222,16 @@ class _Observer:
     def __init__(self, estimate: Estimate, selection: Selection) -> None:
         self.estimate, self.selection = drawing.with_pairs(estimate, selection.pairs), selection
         self.left_out = LeftOut(estimate, selection.anchors) if len(selection.anchors) else None
+        self.rows = Rows(estimate, selection.rows) if selection.sources else None
         self.labels: Values = {}  # of the pairs whose component turns out to observe one each
 
     def __call__(self, values: Values) -> dict[str, tuple[Tensor, Tensor]]:
         """By variable, the log-likelihood and a replica at one draw."""
-        found, pairs = (
-            {} if self.left_out is None else {"anchors": self.left_out(values)},
-            self.selection.pairs,
-        )
+        found, pairs = {}, self.selection.pairs
+        if self.left_out is not None:
+            found["anchors"] = self.left_out(values)
+        if self.rows is not None and self.rows.are_observed:
+            found["rows"] = self.rows(values)
         sites = drawing.sites_at(self.estimate, values, *pairs) if pairs else {}
         if own := {name: site for name in pairs if (site := drawing.pair_site(sites, name, pairs[name]))}:
             self.labels = {name: site["value"] for name, site in own.items()}
@@ -221,6 +245,8 @@ class _Observer:
             arrays["pairs"] = ("pair",), to_numpy(torch.cat(list(self.labels.values())))
         if self.left_out is not None:
             arrays["anchors"] = ("anchor",), to_numpy(self.left_out.labels)
+        if self.rows is not None and self.rows.are_observed:
+            arrays["rows"] = ("row",), to_numpy(self.rows.observed)
         return arrays
 
     def coordinates(self) -> dict[str, Any]:
@@ -228,6 +254,8 @@ class _Observer:
         found: dict[str, Any] = (
             {"anchor": text(codes[to_numpy(self.selection.anchors)])} if self.left_out else {}
         )
+        if self.rows is not None and self.rows.are_observed:
+            found["row"] = text(codes[to_numpy(self.selection.rows)])
         if tables:
             found["likelihood"] = "pair", text(np.repeat([*self.labels], [*map(len, tables)]).tolist())
             found["code1"] = "pair", text(codes[to_numpy(torch.cat([each.first for each in tables]))])
@@ -262,9 +290,8 @@ def _prior(
     given = {name: value for name, value in estimate.values.items() if name not in free}
     unknown = replace(drawing.with_pairs(estimate, few), values=given)
     matcher = {name: each for name, each in estimate.matcher_values.items() if name not in free}
-    ends = torch.cat(
-        [estimate.likeliest[:0], *map(drawing.ends_of, layout.selection.pairs.values())]
-    ).unique()
+    rows = layout.selection.rows if layout.selection.sources else estimate.likeliest[:0]
+    ends = torch.cat([rows, *map(drawing.ends_of, layout.selection.pairs.values())]).unique()
     arrays: dict[str, Arrays] = defaultdict(dict)
     for draw in range(count):
         try:
@@ -277,9 +304,7 @@ def _prior(
         for name in values:
             if sites[name]["type"] == "sample":
                 _record(arrays["prior"], name, *layout.cut(name, values[name]), *at)
-        if len(
-            ends
-        ):  # labels from the mixture's prior, and for the pairs' codes, vectors around their centres
+        if len(ends):  # labels from the mixture's prior, and for the observed codes, vectors to go with them
             mixture = estimate.mixture(values)
             values["labels"] = mixture.labels.sample()
             vectors = mixture.given(values["labels"][ends]).sample()

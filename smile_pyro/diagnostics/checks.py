@@ -1,6 +1,6 @@
 """Predictive checks that can fail: statistics of the data, against their range over replicas from the fit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 
@@ -16,8 +16,8 @@ from smile_pyro.errors import InputError
 from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.posterior import as_joint
 from smile_pyro.matching.probabilities import with_new_share
-from smile_pyro.models import Source
-from smile_pyro.models.sites import Site, Values, component_of, is_likelihood
+from smile_pyro.models.sites import Values
+from smile_pyro.models.sources import source_sites
 from smile_pyro.results import draws
 from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.result import Result
@@ -123,7 +123,7 @@ def _fresh_rows(estimate: Estimate, values: Values, codes: Tensor) -> dict[str, 
         for name, source in data.sources.items()
     }
     seen: set[str] = set()
-    for site, names, source in source_sites(estimate, draws.sites_at(estimate, moved, "sources")):
+    for site, names, source in source_sites(data, draws.sites_at(estimate, moved, "sources")):
         density, kept = site["fn"], torch.isin(source.rows, codes)
         if isinstance(density, FactorLikelihood):
             parts = density.embeddings[kept], density.loadings, density.noise, density.degrees_of_freedom
@@ -135,19 +135,6 @@ def _fresh_rows(estimate: Estimate, values: Values, codes: Tensor) -> dict[str, 
             tables[name][1][:, torch.searchsorted(codes, source.rows[kept])] = part
         seen.update(names)
     return {name: each for name, each in tables.items() if name in seen}
-
-
-def source_sites(
-    estimate: Estimate, sites: dict[str, Site]
-) -> Iterator[tuple[Site, tuple[str, ...], Source]]:
-    """The sites that observe the table of one source, or of several side by side."""
-    data = estimate.data
-    for name, site in sites.items():
-        if component_of(site) == "sources" and is_likelihood(site):
-            single = {(each,): source for each, source in data.sources.items() if name == f"source/{each}"}
-            for names, source in (single or data.stacks()).items():
-                if name == f"source/{'+'.join(names)}" and site["value"].shape == source.vectors.shape:
-                    yield site, names, source
 
 
 def _sizes(estimate: Estimate) -> Rows:

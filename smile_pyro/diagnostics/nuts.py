@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from scipy.linalg import orthogonal_procrustes
 from tqdm.auto import tqdm
 
 from smile_pyro.data.checks.tables import pair_positions
 from smile_pyro.errors import ConvergenceWarning, InputError, InputWarning
 from smile_pyro.inference.handlers import isolated
+from smile_pyro.inference.mcmc.alignment import rotated
 from smile_pyro.inference.posterior import as_joint
 from smile_pyro.inference.stock.nuts import Chain, Draw
 from smile_pyro.inference.stock.standardized import sample_sites
@@ -120,7 +120,7 @@ def sample_nuts(
             raise InputError(
                 f"result has {len(result.data):,} codes and {size:,} coordinates to sample; NUTS takes at "
                 f"most {_MOST_CODES} and {_MOST_COORDINATES:,}. Fit data.subset(codes) at a low rank, or use "
-                'fit(guide="meanfield").'
+                'fit(guide="mcmc").'
             )
         if estimate.specification.matcher:
             warnings.warn(
@@ -129,7 +129,6 @@ def sample_nuts(
                 InputWarning,
                 stacklevel=2,
             )
-        turning = any(name.startswith("loadings/") for name in sites)
         kept: list[Draw] = []
         for number in range(chains):
             states = Chain(estimate, sites).run(warmup, draws, float(target_acceptance))
@@ -141,7 +140,7 @@ def sample_nuts(
             ConvergenceWarning,
             stacklevel=2,
         )
-    return _collect(estimate, kept, (chains, draws), turning)
+    return _collect(estimate, kept, (chains, draws))
 
 
 def _check_request(result: Any, target_acceptance: Any) -> None:
@@ -155,7 +154,7 @@ def _check_request(result: Any, target_acceptance: Any) -> None:
         raise InputError(f"target_acceptance must lie between 0 and 1; it is {target_acceptance!r}.")
 
 
-def _collect(estimate: Estimate, kept: list[Draw], shape: tuple[int, int], rotate: bool) -> Samples:
+def _collect(estimate: Estimate, kept: list[Draw], shape: tuple[int, int]) -> Samples:
     pattern = estimate.prior.pattern
     together, table = np.zeros((pattern.shape[0], pattern.shape[0])), np.zeros(pattern.shape)
     for each in kept:
@@ -164,10 +163,8 @@ def _collect(estimate: Estimate, kept: list[Draw], shape: tuple[int, int], rotat
     np.fill_diagonal(together, 1.0)
     logits = torch.stack([each.membership.probabilities for each in kept]).mean(0).log()
 
-    states = [{name: to_numpy(value) for name, value in each.values.items()} for each in kept]
-    if rotate:
-        states = [_rotated(state, to_numpy(estimate.values["embeddings"])) for state in states]
-    draws = {name: np.stack([state[name] for state in states]) for name in states[0]}
+    states = [rotated(each.values, estimate.values["embeddings"]) for each in kept]
+    draws = {name: to_numpy(torch.stack([state[name] for state in states])) for name in states[0]}
     return Samples(
         {name: values.reshape(*shape, *values.shape[1:]) for name, values in draws.items()},
         {
@@ -177,14 +174,3 @@ def _collect(estimate: Estimate, kept: list[Draw], shape: tuple[int, int], rotat
         _estimate=replace(estimate, label_logits=logits),
         _together=together.clip(max=1),
     )
-
-
-def _rotated(state: dict[str, np.ndarray], target: np.ndarray) -> dict[str, np.ndarray]:
-    """Turn the built-in sites of a draw so that its vectors come closest to `target`."""
-    rotation, turned = orthogonal_procrustes(state["embeddings"], target)[0], dict(state)
-    for name, value in state.items():
-        if name in ("embeddings", "centers") or name.startswith("loadings/"):
-            turned[name] = value @ rotation
-        elif name in ("similar_deviation", "related_deviation"):
-            turned[name] = rotation.T @ value @ rotation
-    return turned

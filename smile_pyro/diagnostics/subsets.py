@@ -24,7 +24,8 @@ MOST_PAIRS = 5000  # by default, of each likelihood
 class Selection(NamedTuple):
     """Positions of codes and of clusters, pairs by component, and in words what is left out.
 
-    `anchors` are the positions of the anchors whose labels count as observations.
+    `anchors` are the positions of the anchors whose labels count as observations. With `sources`, the
+    selected codes' source rows count too.
     """
 
     rows: Tensor
@@ -32,6 +33,7 @@ class Selection(NamedTuple):
     pairs: dict[str, Pairs]
     left_out: list[str]
     anchors: Tensor
+    sources: bool
 
 
 def select(
@@ -62,11 +64,11 @@ def select(
     fitted = {name: getattr(data, name) for name in PAIR_COMPONENTS if name in estimate.components}
     anchors = held_out(estimate) if with_anchors else prior.anchor[:0]
     if likelihoods is None:  # one variable, so that az.loo needs no further argument
-        likelihoods = ["anchors"] if len(anchors) and not fitted else PAIR_COMPONENTS
+        likelihoods = PAIR_COMPONENTS if fitted else ["anchors" if len(anchors) else "sources"]
     wanted = list(likelihoods) if isinstance(likelihoods, list | tuple | set) else [likelihoods]
-    if any(name not in (*PAIR_COMPONENTS, "anchors") for name in wanted):
+    if any(name not in (*PAIR_COMPONENTS, "anchors", "sources") for name in wanted):
         raise InputError(
-            f'likelihoods must be among "anchors", "similar" and "related"; it is {likelihoods!r}.'
+            f'likelihoods must be among "anchors", "sources", "similar" and "related"; it is {likelihoods!r}.'
         )
     if "anchors" in wanted and not len(anchors):
         raise InputError(
@@ -94,7 +96,12 @@ def select(
     _check_memory(total_draws * per_draw * estimate.values["centers"].element_size())
     pairs = {name: each for name, each in pairs.items() if len(each)}
     return Selection(
-        prior.anchor.new_tensor(rows), prior.anchor.new_tensor(columns), pairs, list(cuts), anchors
+        prior.anchor.new_tensor(rows),
+        prior.anchor.new_tensor(columns),
+        pairs,
+        list(cuts),
+        anchors,
+        "sources" in wanted,
     )
 
 

@@ -140,7 +140,7 @@ class FactorLikelihood(FixedBatch):
         else:
             log_scale = width * self.noise.log()
         if freedom is None:
-            return -0.5 * distance - (log_scale + width / 2 * math.log(2 * math.pi))
+            return torch.add(-width / 2 * math.log(2 * math.pi) - log_scale, distance, alpha=-0.5)
         constant = math.lgamma((freedom + width) / 2) - math.lgamma(freedom / 2)
         constant -= width / 2 * math.log(freedom * math.pi)
         return constant - log_scale - (freedom + width) / 2 * (distance.clamp(min=0) / freedom).log1p()

@@ -37,7 +37,7 @@ def simulation_based_calibration(
     seed: int = 0,
     **options: Any,
 ) -> pd.DataFrame:
-    """Draw studies from a result's model, fit each by mean-field, and rank the truth among the fit's draws.
+    """Draw studies from a result's model, fit each, and rank the truth among the fit's draws.
 
     A study has the result's codes, anchors and listed pairs. Labels, vectors, source rows and the pairs'
     labels are drawn by the model's own components, so any variant can be checked.
@@ -45,7 +45,7 @@ def simulation_based_calibration(
     Parameters
     ----------
     replications : int
-        Each costs a mean-field fit.
+        Each costs a fit.
     from_prior : bool
         Draw the centres and the other sites from their priors, for which ranks are exactly uniform if the fit
         is exact. That needs priors that you believe. By default they come from the result's posterior, which
@@ -53,7 +53,7 @@ def simulation_based_calibration(
     draws : int
         From each fit's posterior.
     **options
-        For `fit`.
+        For `fit`. The `guide` is "meanfield" or, if you say so, "mcmc".
 
     Returns
     -------
@@ -66,8 +66,10 @@ def simulation_based_calibration(
         raise InputError("result must come from fit, or from load on one.")
     if result.data.vocabulary is not None:
         raise InputError("The model does not generate names, so this takes a study with no vocabulary.")
-    if taken := sorted(options.keys() & {"guide", "start", "checkpoint"}):
-        raise InputError(f"Each replication is a fresh mean-field fit. Leave out {taken[0]}.")
+    if (guide := options.pop("guide", "meanfield")) not in ("meanfield", "mcmc"):
+        raise InputError(f'{guide!r} gives no posterior to check. Leave out guide, or pass guide="mcmc".')
+    if taken := sorted(options.keys() & {"start", "checkpoint"}):
+        raise InputError(f"Each replication is a fresh fit. Leave out {taken[0]}.")
     check_count("replications", replications)
     check_count("draws", draws, 2)
     seed, estimate, rows = drawing.check_seed(seed), result._estimate, []
@@ -79,7 +81,7 @@ def simulation_based_calibration(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             warnings.simplefilter("ignore", InputWarning)  # the result has had them
-            refit = fit(data, model, guide="meanfield", seed=seed + number, progress=False, **options)
+            refit = fit(data, model, guide=guide, seed=seed + number, progress=False, **options)
         with isolated(seed + number), torch.no_grad():
             rows += [(number, *row) for row in _ranks(refit._estimate, truth, draws)]
     table = pd.DataFrame(rows, columns=["replication", "statistic", "truth", "rank"])

@@ -17,6 +17,7 @@ from smile_pyro.models import Observations, SmileModel
 from smile_pyro.models.model import PAIRS
 from smile_pyro.models.program import generate
 from smile_pyro.models.sites import Site, check_shape, component_of, is_likelihood
+from smile_pyro.models.sources import source_sites
 from smile_pyro.results.draws import pair_site
 from smile_pyro.results.tables import to_numpy
 
@@ -76,19 +77,13 @@ def _is_copy(observed: Tensor, feature: Tensor) -> bool:
 def drawn_sources(data: Observations, sites: Mapping[str, Site]) -> dict[str, pd.DataFrame]:
     """The tables of the sites ``source/NAME``, or ``source/NAME+NAME`` for several sources side by side."""
     parts: dict[str, list[pd.DataFrame]] = {name: [] for name in data.sources}
-    for name, site in sites.items():
-        if component_of(site) == "sources" and is_likelihood(site):
-            single = {(each,): source for each, source in data.sources.items() if name == f"source/{each}"}
-            for names, source in (single or data.stacks()).items():
-                if name == f"source/{'+'.join(names)}" and site["value"].shape == source.vectors.shape:
-                    for each, rows in zip(
-                        names, site["value"].split([data.sources[n].width for n in names], -1), strict=True
-                    ):
-                        parts[each].append(
-                            pd.DataFrame(
-                                rows.cpu().numpy(), data.dataset.codes[to_numpy(source.rows)], copy=False
-                            )
-                        )
+    for site, names, source in source_sites(data, sites):
+        codes, widths = (
+            data.dataset.codes[to_numpy(source.rows)],
+            [data.sources[each].width for each in names],
+        )
+        for name, rows in zip(names, site["value"].split(widths, -1), strict=True):
+            parts[name].append(pd.DataFrame(rows.cpu().numpy(), codes, copy=False))
     if missing := [name for name in parts if not parts[name]]:
         raise InputError(f"To be simulated, the sources component must observe the site source/{missing[0]}.")
     return {name: each[0] if len(each) == 1 else pd.concat(each) for name, each in parts.items()}

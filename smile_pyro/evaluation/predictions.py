@@ -10,8 +10,10 @@ import pandas as pd
 from scipy.special import log_expit
 
 from smile_pyro.data.checks.tables import pair_positions
+from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.withholding import Answers
 from smile_pyro.diagnostics.anchors import ANY_ANSWER
+from smile_pyro.diagnostics.rows import held_out_densities
 from smile_pyro.evaluation.scoring import score
 from smile_pyro.results import scores
 from smile_pyro.results.result import Result
@@ -28,15 +30,18 @@ class Predictions:
     ----------
     answers : Answers
         Each table has the further column ``lpd`` if the fit gives a density, and the pairs have ``score``.
+    rows : Series
+        By code, the log density of the source rows that were withheld.
     """
 
     answers: Answers
     clusters: pd.Series
     mapped: pd.DataFrame
+    rows: pd.Series
 
     @classmethod
-    def of(cls, result: Result, answers: Answers) -> "Predictions":
-        """Ask a fit about every answer."""
+    def of(cls, result: Result, answers: Answers, unseen: Dataset | None = None) -> "Predictions":
+        """Ask a fit about every answer, and about the rows of some `unseen` anchors."""
         tables = {"clusters": answers.clusters}
         if len(answers.clusters) and len(result.anchored_clusters):
             tables["clusters"] = answers.clusters.assign(lpd=_label_densities(result, answers.clusters))
@@ -47,7 +52,12 @@ class Predictions:
                 if name in result._estimate.components:
                     pairs = pairs.assign(lpd=_pair_densities(result, name, pairs))
             tables[name] = pairs
-        return cls(Answers(**tables), result.clusters, result.mapping(0))
+        rows = (
+            pd.Series(dtype=float)
+            if unseen is None
+            else held_out_densities(result._estimate, unseen).dropna()
+        )
+        return cls(Answers(**tables), result.clusters, result.mapping(0), rows)
 
     def mapping(self) -> pd.DataFrame:
         """See `Result.mapping`."""
@@ -68,9 +78,14 @@ class Predictions:
         for name in _PAIRS:
             pairs = getattr(self.answers, name)
             tables[name] = pairs[~pairs["code1"].isin(gone) & ~pairs["code2"].isin(gone)]
-        densities = {
-            f"{name}_lpd": float(each["lpd"].mean()) for name, each in tables.items() if "lpd" in each
-        }
+        found = {name: each["lpd"] for name, each in tables.items() if "lpd" in each}
+        if "label" in found:
+            found |= {kind: each for kind, each in found["label"].groupby(tables["label"]["kind"])}
+        found["source"] = self.rows[~self.rows.index.isin(gone)]
+        # No model describes the hiding of whole clusters, so their codes' labels are not in the total.
+        counted = [each.to_numpy() for name, each in found.items() if name not in ("label", "new")]
+        found["total"] = pd.Series(np.concatenate(counted))
+        densities = {f"{name}_lpd": float(each.mean()) for name, each in found.items() if len(each)}
         return score(self, Answers(*tables.values())) | densities
 
 

@@ -97,8 +97,12 @@ def pull_of(posterior: Posterior, mixture: VonMisesFisherMixture) -> Tensor:
 
 def log_prior_without(prior: ClusterPrior, pi: Membership, members: Membership) -> Tensor:
     """The log prior of each listed label, with the code's own part in the clusters' sizes taken out."""
+    log_prior, shares = pi.probabilities.clamp(min=TINY).log(), prior.shares_in(pi)
+    if shares.counts is None:
+        return log_prior
     own = members.probabilities * take(prior.remainder, members.pattern.rows)
-    return pi.probabilities.clamp(min=TINY).log() + prior.shares_in(pi).without(pi.pattern.columns, own)
+    counts = members.pattern.column_sum(members.probabilities) + 1  # the prior counts as one more member
+    return log_prior + shares._replace(counts=counts).without(pi.pattern.columns, own)
 
 
 def left_out(posterior: Posterior, messages: Values, others: Tensor, direct: Values) -> Posterior:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import Transform, biject_to, transform_to
+from torch.distributions.transforms import ExpTransform, identity_transform
 from torch.nn.functional import normalize
 
 from smile_pyro.models.sites import Site, Values
@@ -28,6 +30,11 @@ def transform_of(site: Site) -> Transform | None:
     """The map from real values to the site's support, one-to-one if possible. None for rows on the sphere."""
     if (support := support_of(site)) is constraints.sphere:
         return None
+    if support in (
+        constraints.positive,
+        constraints.nonnegative,
+    ):  # torch would add an affine map of no effect
+        return ExpTransform()
     try:
         return biject_to(support)
     except NotImplementedError:
@@ -94,7 +101,9 @@ class Coordinates:
     def split(self, vector: Tensor) -> Values:
         """Each site's part of a vector, in the site's unconstrained shape."""
         parts = zip(self.origin.items(), vector.split(self.sizes), strict=True)
-        return {name: part.view(origin.shape) for (name, origin), part in parts}
+        return {
+            name: part if origin.dim() == 1 else part.view(origin.shape) for (name, origin), part in parts
+        }
 
     def values(self, offsets: Mapping[str, Tensor]) -> Values:
         """The values of the sites at some offsets."""
@@ -106,20 +115,28 @@ class Coordinates:
 
     def site(self, name: str, offset: Tensor) -> tuple[Tensor, Tensor]:
         """A site's value, and the log Jacobian of the transform for each element. Particles may lead."""
-        real, transform = self.origin[name] + self.scales[name] * offset, self.transforms[name]
+        real, transform = self.origin[name].addcmul(offset, self.scales[name]), self.transforms[name]
         if transform is None:
             return direction_of(real, self.scales[name].mean())
         value = transform(real)
         return value, transform.log_abs_det_jacobian(real, value)
 
-    def log_volume(self, name: str) -> Tensor:
-        """The log Jacobian of a site's scale."""
-        return self.scales[name].log().expand(self.origin[name].shape).sum()
+    @cached_property
+    def log_volumes(self) -> dict[str, float]:
+        """The log Jacobian of each site's scale."""
+        return {
+            name: float(each.log().expand(self.origin[name].shape).sum())
+            for name, each in self.scales.items()
+        }
 
     def with_jacobian(self, offsets: Mapping[str, Tensor]) -> tuple[Values, Tensor]:
         """The sites' values, and what the offsets' log density has in addition to theirs."""
-        values, terms = {}, [torch.zeros((), dtype=torch.float64)]
+        values, terms = {}, []
         for name, offset in offsets.items():
-            values[name], jacobian = self.site(name, offset)
-            terms.append(jacobian.sum(dtype=torch.float64) + self.log_volume(name))
-        return values, sum(terms[1:], terms[0])
+            if self.transforms[name] is identity_transform:
+                values[name] = self.origin[name].addcmul(offset, self.scales[name])
+            else:
+                values[name], jacobian = self.site(name, offset)
+                terms.append(jacobian.flatten())
+        total = torch.cat(terms).sum(dtype=torch.float64) if terms else torch.zeros((), dtype=torch.float64)
+        return values, total + sum(self.log_volumes[name] for name in offsets)

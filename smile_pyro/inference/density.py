@@ -48,8 +48,8 @@ class Density:
 
 def total(terms: list[Tensor], changed: Mapping[str, Tensor]) -> Tensor:
     """The sum of some terms over all the processes. It has a gradient, if only 0, in each `changed` site."""
-    zeros = [value.flatten()[:0].sum().double() for value in changed.values()]
-    return shards.mean(torch.stack([*terms, *zeros]).sum())
+    zero = torch.cat([value.flatten()[:0] for value in changed.values()]).sum(dtype=torch.float64)
+    return shards.mean(torch.stack([*terms, zero]).sum())
 
 
 def by_component(posterior: Posterior, sites: Mapping[str, Site]) -> dict[str, Tensor]:

@@ -24,8 +24,12 @@ class Guide:
     whose ELBO the fit raised. After any other fit, each factor is a point mass.
     """
 
-    def __init__(self, posterior: Posterior) -> None:
-        self.posterior = posterior
+    def __init__(self, posterior: Posterior, reported: Posterior | None = None) -> None:
+        self.posterior, self._reported = posterior, reported or posterior
+
+    def draw_shared(self, count: int) -> Values:
+        """Draw every site but the labels and the vectors, with the spread that the result reports."""
+        return draw_shared(self._reported, self._sites, count)
 
     def __call__(self) -> Values:
         """State every latent site that is not held, and return the values."""

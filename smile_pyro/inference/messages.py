@@ -4,7 +4,7 @@ A message is the natural parameter h of the kernel ``exp(h'x)`` that matches som
 point on the sphere. So a component needs no update rule of its own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
@@ -54,7 +54,14 @@ class Messages:
     `directions`, which no cluster has moved.
     """
 
-    def __init__(self, posterior: Posterior, at_directions: bool | None = None, coupled: bool = True) -> None:
+    def __init__(
+        self,
+        posterior: Posterior,
+        at_directions: bool | None = None,
+        coupled: bool = True,
+        only: Sequence[str] | None = None,
+    ) -> None:
+        self._likelihoods = posterior.likelihoods if only is None else only
         self.posterior, self.order = posterior, posterior.data.name_order if coupled else None
         held = not posterior.specification.learn_loadings and posterior.method != "composite"
         self._directions = (
@@ -66,7 +73,7 @@ class Messages:
         """By likelihood, what it says of each vector; shape (codes, rank). The silent ones are left out."""
         posterior, found = self.posterior, {}
         at = posterior.values["embeddings"] if self._directions is None else self._directions
-        for name in posterior.likelihoods:
+        for name in self._likelihoods:
             density = Density(posterior, [name])
             said = message(lambda rows: density({"embeddings": rows}), at, self.order)  # noqa: B023
             if said.any() or name == "sources":

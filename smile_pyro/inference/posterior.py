@@ -30,7 +30,7 @@ class Posterior:
     ----------
     specification : SmileModel
     data : Observations
-    method : {"composite", "map", "meanfield", "svi"}
+    method : {"composite", "map", "meanfield", "mcmc", "svi"}
         The first and the last have the labels summed out.
     values : dict of Tensor
         By site, the estimate or the centre of the posterior. The labels are in `label_logits`.
@@ -53,8 +53,10 @@ class Posterior:
         For the small sites, their rows of a root of the correlation matrix.
     extra_variance : Tensor, shape (codes,)
         The variance along an axis that a vector has from the uncertain loadings and concentration.
-    label_draws : LongTensor, shape (draws, codes)
+    label_draws : IntTensor, shape (chains, sweeps, codes)
         Joint draws of the labels, if a sampler has made some.
+    draws, statistics : dict of Tensor, shape (chains, draws, ...)
+        After MCMC, the draws of each site, and the sampler's record at those draws.
     step_sizes : dict of Tensor
         The scale on which the next round moves each site.
     history : tuple of dict
@@ -75,6 +77,8 @@ class Posterior:
     correlations: Values = field(default_factory=dict)
     extra_variance: Tensor | None = None
     label_draws: Tensor | None = None
+    draws: Values = field(default_factory=dict)
+    statistics: Values = field(default_factory=dict)
     step_sizes: Values = field(default_factory=dict)
     history: tuple[dict[str, Any], ...] = ()
     converged: bool = False

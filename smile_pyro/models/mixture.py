@@ -1,7 +1,7 @@
 """The von Mises-Fisher mixture of the codes' vectors: the paper's equation 2."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import pyro
@@ -14,8 +14,12 @@ from smile_pyro.distributions import VonMisesFisher, VonMisesFisherMixture
 from smile_pyro.distributions.mixture import UniformDirections
 from smile_pyro.distributions.particles import take, without_plate
 from smile_pyro.models.checks import check_choice
-from smile_pyro.models.observations import Observations
+from smile_pyro.models.observations import Defaults, Observations
 from smile_pyro.models.sites import NO_MODE
+
+_SPARSE = float(
+    os.environ.get("ALPHA", 0.5)
+)  # the shape of a sparse size's gamma prior; below 1, it favours empty clusters
 
 
 def uniform_directions(data: Observations, count: int) -> dist.TorchDistribution:
@@ -31,10 +35,11 @@ class Mixture:
     ----------
     concentration : {"common", "per_cluster"}
         One kappa, as in the paper, or one for each cluster, log-normal around a common value.
-    sizes : {"learned", "even"}, optional
+    sizes : {"learned", "sparse", "even"}, optional
         How a code's remaining prior is spread over its category: by learned cluster sizes and a learned
-        share of codes outside the anchored clusters, or evenly. By default they are learned, except for the
-        concepts of a vocabulary.
+        share of codes outside the anchored clusters, or evenly. Under "sparse" they are learned too, and
+        clusters with no anchor may well stay empty, so that the number in use has a posterior. The default is
+        "even" for the concepts of a vocabulary, "sparse" where a fit adds spare clusters, and else "learned".
     """
 
     concentration: str = "common"
@@ -42,7 +47,7 @@ class Mixture:
 
     def __post_init__(self) -> None:
         check_choice("Mixture(concentration=)", self.concentration, "common", "per_cluster")
-        check_choice("Mixture(sizes=)", self.sizes, "learned", "even", None)
+        check_choice("Mixture(sizes=)", self.sizes, "learned", "sparse", "even", None)
 
     def __call__(self, data: Observations) -> VonMisesFisherMixture:
         centers = self.sample_centers(data)
@@ -54,7 +59,7 @@ class Mixture:
             ratios = dist.LogNormal(data.tensor(0.0).expand(centers.shape[-2]), scale[..., None]).to_event(1)
             concentration = concentration[..., None] * pyro.sample("concentration_ratio", ratios)
         prior = data.prior
-        learned = self.sizes == "learned" or (self.sizes is None and prior.concepts is None)
+        learned = prior.concepts is None if self.sizes is None else self.sizes != "even"
         pi = prior(*self.sample_shares(data)) if learned and prior.is_open else prior()
         return VonMisesFisherMixture(centers, concentration, pi)
 
@@ -67,8 +72,11 @@ class Mixture:
 
     def sample_shares(self, data: Observations) -> tuple[Tensor, Tensor]:
         """State the clusters' shares, and return the two arguments of ``data.prior``. Override it to vary."""
-        prior = data.prior
-        sizes = pyro.sample("sizes", dist.Gamma(2 + prior.anchor_counts, 1.0).to_event(1))
+        prior, sparse = data.prior, (self.sizes or data.defaults.sizes) == "sparse"
+        shape = (2 + prior.anchor_counts).masked_fill(sparse & (prior.side >= prior.num_categories), _SPARSE)
+        sizes = pyro.sample(
+            "sizes", dist.Gamma(shape, 1.0).to_event(1), infer=dict(NO_MODE) if sparse else None
+        )  # type: ignore[arg-type]
         share = dist.Beta(data.tensor(2.0), 2.0).expand([prior.num_categories]).to_event(1)
         sizes, new = without_plate(sizes, 1), without_plate(pyro.sample("new_share", share), 1)
         within = sizes / take(prior.sides(sizes).flatten(-2), prior.side)
@@ -76,6 +84,10 @@ class Mixture:
         shares = shares / take(prior.sides(shares).sum(-2), prior.cluster_category)
         # The labels fix only the sizes' proportions, and the prior keeps their sum near the anchors'.
         return shares, sizes
+
+    def filled_in(self, defaults: Defaults) -> "Mixture":
+        """The same component, with its open options as the fit chose them."""
+        return replace(self, sizes=self.sizes or defaults.sizes)
 
 
 def _around(count: int, natural: Tensor) -> dist.TorchDistribution:

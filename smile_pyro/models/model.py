@@ -220,7 +220,7 @@ class SmileModel:
 
     def filled_in(self, defaults: Defaults) -> "SmileModel":
         """The same model, with the open options of the built-in components as a fit chose them."""
-        parts = {name: getattr(self, name) for name in ("sources", *PAIRS)}
+        parts = {name: getattr(self, name) for name in LOSSES}
         return self.replace(
             **{name: each.filled_in(defaults) for name, each in parts.items() if _is_built_in(each)}
         )

@@ -42,6 +42,7 @@ class Defaults(NamedTuple):
     related_scale: float = 1.0
     cluster_effects: bool = True
     direct: bool = False
+    sizes: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,7 +98,10 @@ def log_density(site: Site) -> Tensor:
     if not has_density(site):
         return site["value"].new_zeros((), dtype=torch.float64)
     if site["mask"] is None and (not isinstance(site["scale"], Tensor) or site["scale"].dim() == 0):
-        return site["scale"] * site["fn"].log_prob(site["value"]).sum(dtype=torch.float64)
+        total = site["fn"].log_prob(site["value"]).sum(dtype=torch.float64)
+        return (
+            total if not isinstance(site["scale"], Tensor) and site["scale"] == 1 else site["scale"] * total
+        )
     return log_terms(site).sum(dtype=torch.float64)
 
 

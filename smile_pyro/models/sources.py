@@ -1,5 +1,6 @@
 """The factor model of the sources: the paper's equation 1."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,7 +16,7 @@ from smile_pyro.distributions.sparse import select_rows
 from smile_pyro.models.checks import check_choice, check_scale
 from smile_pyro.models.latent import Latent
 from smile_pyro.models.observations import Defaults, Observations, Source
-from smile_pyro.models.sites import NO_MODE
+from smile_pyro.models.sites import NO_MODE, Site, component_of, is_likelihood
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,18 @@ class Sources:
     def filled_in(self, defaults: Defaults) -> "Sources":
         """The same component, with its open options as the fit chose them."""
         return replace(self, noise=self.noise or defaults.noise)
+
+
+def source_sites(
+    data: Observations, sites: Mapping[str, Site]
+) -> Iterator[tuple[Site, tuple[str, ...], Source]]:
+    """The sites ``source/NAME``, or ``source/NAME+NAME`` for several side by side, with the tables observed."""
+    for name, site in sites.items():
+        if component_of(site) == "sources" and is_likelihood(site):
+            single = {(each,): source for each, source in data.sources.items() if name == f"source/{each}"}
+            for names, source in (single or data.stacks()).items():
+                if name == f"source/{'+'.join(names)}" and site["value"].shape == source.vectors.shape:
+                    yield site, names, source
 
 
 def _sample_loadings(data: Observations) -> dict[str, Tensor]:

@@ -13,6 +13,7 @@ from smile_pyro.results.estimate import Estimate
 _GUIDES = {
     "map": "point estimate (MAP)",
     "meanfield": "mean-field posterior",
+    "mcmc": "MCMC",
     "custom": "a guide of your own",
 }
 _SURE = 0.9

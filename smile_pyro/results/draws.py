@@ -36,11 +36,17 @@ def spread_sample(total: int, most: int) -> np.ndarray:
 def draw_values(estimate: Estimate, count: int, rows: Tensor) -> Iterator[Values]:
     """Yield the values of all sites, `count` times. A point estimate repeats itself.
 
-    Only the codes at `rows`, which are distinct and sorted, have their labels and vectors drawn. The others
-    keep their likeliest label and their mean direction, so a question about a few codes draws only those.
+    After MCMC they are the chains' own, unless a matcher has replaced the labels. Otherwise only the codes at
+    `rows`, which are distinct and sorted, have their labels and vectors drawn. The others keep their
+    likeliest label and their mean direction, so a question about a few codes draws only those.
     """
     if not estimate.has_spread:
         yield from (dict(estimate.values) for _ in range(count))
+        return
+    if estimate.draws and estimate.matching is None:
+        pooled = {name: each.flatten(0, 1) for name, each in estimate.draws.items()}
+        for number in torch.randperm(total := len(pooled["labels"])).repeat(-(-count // total))[:count]:
+            yield estimate.values | {name: each[number] for name, each in pooled.items()}
         return
     assert estimate.label_logits is not None
     pattern, vectors, likeliest = estimate.prior.pattern, estimate.values["embeddings"], estimate.likeliest

@@ -18,7 +18,7 @@ class Estimate(Posterior):
     ----------
     matching : Matching, optional
     variational : Posterior, optional
-        After a mean-field fit, the guide at which the ELBO ended.
+        After mean-field or MCMC, the guide at which the ELBO ended.
     scored_by_cosine : frozenset of str
         The pair likelihoods that score a pair by a cosine, and not by its log-odds.
     """
@@ -30,7 +30,7 @@ class Estimate(Posterior):
     @property
     def has_spread(self) -> bool:
         """Whether this is a posterior, as opposed to a point estimate."""
-        return self.method == "meanfield"
+        return self.method in ("meanfield", "mcmc")
 
     @property
     def matcher_values(self) -> Values:
@@ -54,6 +54,10 @@ def finished(
         posterior.with_values(implied),
         specification=posterior.specification.filled_in(data.defaults),
         held=posterior.held.intersection(sites),
+        # Where the loadings have moved, only a matcher keeps the directions up to date.
+        directions=None
+        if posterior.specification.learn_loadings and matching is None
+        else posterior.directions,
     )
     by_cosine = frozenset(component_of(site) for site in sites.values() if site["infer"].get("cosine_score"))
     return Estimate(

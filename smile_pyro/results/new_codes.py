@@ -55,6 +55,8 @@ def observed(fitted: Estimate, dataset: Dataset) -> Estimate:
         fitted,
         specification=model.replace(weights=weights, composite=False),
         data=data,
+        draws={},
+        statistics={},
         method="meanfield" if fitted.has_spread else "map",
         values=values,
         **dict.fromkeys(

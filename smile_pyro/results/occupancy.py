@@ -1,7 +1,8 @@
 """The posterior of the number of occupied clusters, with K itself unknown.
 
-The fit has a fixed list of clusters, which caps that number. So the codes outside the anchored clusters are
-partitioned afresh, by collapsed Gibbs sampling in a mixture of finite mixtures (Miller and Harrison, 2018).
+A fit that had spare clusters under a sparse prior has drawn that number. In any other fit, the list of clusters
+caps it. There the codes outside the anchored clusters are partitioned afresh, by collapsed Gibbs sampling in a
+mixture of finite mixtures (Miller and Harrison, 2018).
 """
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.special import gammaln
 from smile_pyro.distributions.bessel import log_normalizer
 from smile_pyro.distributions.conjugate import gain
 from smile_pyro.errors import InputError
+from smile_pyro.inference.mcmc.sampling import partition_summaries
 from smile_pyro.matching.design import FOUND
 from smile_pyro.results.draws import check_seed
 from smile_pyro.results.estimate import Estimate
@@ -25,6 +27,10 @@ def occupied_clusters(estimate: Estimate, draws: int, seed: int) -> pd.Series:
     """The probability of each number of clusters that hold a code."""
     check_count("draws", draws)
     rng, prior = np.random.default_rng(check_seed(seed)), estimate.prior
+    if estimate.label_draws is not None and estimate.data.defaults.sizes == "sparse":
+        return _shares(
+            to_numpy(partition_summaries(estimate.label_draws, len(prior))["occupied_clusters"]).ravel()
+        )
     if estimate.evidence is None:
         raise InputError('This result has no posterior of its clusters. Fit again with guide="meanfield".')
     if (prior.anchor < 0).sum() > _MOST_CODES:
@@ -37,7 +43,11 @@ def occupied_clusters(estimate: Estimate, draws: int, seed: int) -> pd.Series:
         labels = to_numpy(pattern.argmax(probabilities / waiting))
         found = labels >= prior.num_anchored
         counts.append(len(set(labels[~found])) + sum(each.sweep(found, rng) for each in partitions))
-    shares = pd.Series(counts[-draws:]).value_counts(normalize=True).sort_index()
+    return _shares(np.array(counts[-draws:]))
+
+
+def _shares(counts: np.ndarray) -> pd.Series:
+    shares = pd.Series(counts).value_counts(normalize=True).sort_index()
     return shares.rename("probability").rename_axis("clusters")
 
 

@@ -82,7 +82,11 @@ class Result:
 
     @property
     def clusters(self) -> pd.Series:
-        """Each code's likeliest cluster. Anchored clusters keep their names; found ones are ``new:N``."""
+        """Each code's likeliest cluster. Anchored clusters keep their names; found ones are ``new:N``.
+
+        Where labels were drawn, this is the partition from which the fewest codes must move, on average over
+        the draws, to give a draw's partition.
+        """
         return tables.clusters(self._estimate)
 
     def membership(self, top: int | None = 5) -> pd.DataFrame:
@@ -327,7 +331,7 @@ class Result:
         After a mean-field fit it is the guide whose ELBO `history` records. Intervals, radii and `to_arviz`
         come from the correction of its moments, and are wider.
         """
-        return self._guide or Guide(self._estimate.variational or self._estimate)
+        return self._guide or Guide(self._estimate.variational or self._estimate, self._estimate)
 
     def to_arviz(
         self,
@@ -342,12 +346,13 @@ class Result:
     ) -> Any:
         """The posterior, the prior, their predictions and the log-likelihood, in ArviZ's own container.
 
-        The draws are independent, so R-hat and ESS say nothing about convergence.
+        After MCMC it holds the chains. A guide's draws are independent, so there R-hat and ESS say nothing
+        about convergence.
 
         Parameters
         ----------
         draws : int
-            For each chain. A point estimate has one.
+            For each chain: at most so many after MCMC. A point estimate has one.
         restarts : list of Result
             Other fits of the same data and `specification`. Each becomes a further chain, with its rotation
             and its unanchored clusters matched to this fit's.
@@ -355,16 +360,18 @@ class Result:
             Whose vectors and centres to keep. By default all, or a sample if all would be too large.
         max_pairs : int, optional
             The most pairs of each likelihood; 5,000 by default.
-        likelihoods : list of {"anchors", "similar", "related"}
+        likelihoods : list of {"anchors", "sources", "similar", "related"}
             The observations. ``"anchors"`` is each anchor's label, predicted without it, so that
-            ``az.compare`` ranks fits on the mapping. By default the pairs or, if there are none, the anchors.
+            ``az.compare`` ranks fits on the mapping. ``"sources"`` is each code's rows, with its vector and
+            its label integrated out. ``az.loo`` wants one variable, so by default these are the pairs, or
+            failing those the anchors, or failing those the rows.
 
         Warns
         -----
         InputWarning
             If the defaults left something out. ``posterior.attrs["left_out"]`` records it.
         """
-        from smile_pyro.diagnostics.arviz import from_fits  # ArviZ is slow to import
+        from smile_pyro.diagnostics.arviz import from_chains, from_fits  # ArviZ is slow to import
 
         results: list[Any] = [self, *restarts] if isinstance(restarts, Iterable) else [None]
         fits = [(each._estimate, each._guide) for each in results if isinstance(each, Result)]
@@ -372,6 +379,8 @@ class Result:
             raise InputError("restarts must be a list of results of fit.")
         subset = {"codes": codes, "clusters": clusters, "max_pairs": max_pairs, "likelihoods": likelihoods}
         no_anchors = self._options.get("assigned") or (likelihoods is None and len(fits) > 1)
+        if self._estimate.draws and len(fits) == 1:
+            return from_chains(self._estimate, draws, seed, with_anchors=not no_anchors, **subset)
         return from_fits(fits, draws, seed, with_anchors=not no_anchors, **subset)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

@@ -236,7 +236,7 @@ def _unpack_state(state: Packed, specification: SmileModel, data: Observations) 
     )
     _require(
         state["label_logits"].shape == data.prior.pattern.rows.shape
-        and (draws is None or draws.shape[1] == codes)
+        and (draws is None or draws.shape[2:] == (codes,))
     )
     parts = {
         "specification": specification,

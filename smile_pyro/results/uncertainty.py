@@ -45,7 +45,9 @@ def coassignment(estimate: Estimate, pairs: Any) -> pd.Series:
     """
     first, second = pair_positions(estimate.data.dataset.codes, pairs, "pairs")
     matrix, shared = membership_matrix(estimate), np.empty(len(first))
-    labels = None if estimate.label_draws is None else to_numpy(estimate.label_draws.T)
+    labels = (
+        None if estimate.label_draws is None else to_numpy(estimate.label_draws.flatten(0, 1).T.contiguous())
+    )
     for block in blocks(len(first), int(np.diff(matrix.indptr).max()) if labels is None else labels.shape[1]):
         if labels is None:
             shared[block] = matrix[first[block]].multiply(matrix[second[block]]).sum(1)
@@ -68,6 +70,8 @@ def _require_posterior(estimate: Estimate, level: float, wanted: str) -> None:
 def center_radii(estimate: Estimate, level: float) -> pd.Series:
     """The angle around each centre, in degrees, that holds `level` of its posterior."""
     _require_posterior(estimate, level, "A credible radius")
+    if estimate.draws:
+        return _radii_of_draws(estimate, "centers", level, estimate.prior.names.rename("cluster"))
     radii = VonMisesFisher(estimate.values["centers"], estimate.center_concentration, False).angular_radius(
         float(level)
     )
@@ -85,6 +89,8 @@ def embedding_radii(estimate: Estimate, level: float) -> pd.Series:
     draw at any rank, and one fixed set of Sobol points serves every code.
     """
     _require_posterior(estimate, level, "A credible radius")
+    if estimate.draws and estimate.matching is None:
+        return _radii_of_draws(estimate, "embeddings", level, estimate.data.dataset.codes)
     entries = membership_matrix(estimate)
     entries = sparse.csr_array(entries.multiply(entries > _NEGLIGIBLE))
     for_label, log_angles, tangent = _rule(estimate.data.rank)
@@ -101,6 +107,12 @@ def embedding_radii(estimate: Estimate, level: float) -> pd.Series:
         quantiles.append(np.quantile(drawn.numpy(), 1 - float(level), axis=1, method="hazen"))
     radii = np.degrees(np.arccos(np.concatenate(quantiles).clip(-1, 1)))
     return pd.Series(radii, estimate.data.dataset.codes, name="degrees")
+
+
+def _radii_of_draws(estimate: Estimate, site: str, level: float, index: pd.Index) -> pd.Series:
+    chords = to_numpy((estimate.draws[site].flatten(0, 1) - estimate.values[site]).norm(dim=-1).double())
+    radii = 2 * np.arcsin((np.quantile(chords, level, axis=0) / 2).clip(max=1))
+    return pd.Series(np.degrees(radii), index, name="degrees")
 
 
 def _mixture_components(estimate: Estimate, entries: sparse.csr_array) -> tuple[Tensor, Tensor]:

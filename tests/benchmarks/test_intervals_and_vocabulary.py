@@ -12,9 +12,9 @@ BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
 
 @pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 def test_coverage_is_reported():
-    flags = "--studies 1 --codes 40 --clusters 4 --rank 3 --similar 60 --related 60 --max-rounds 1"
+    flags = "--studies 1 --codes 100 --clusters 5 --rank 3 --similar 200 --related 600 --max-rounds 30"
     table = runpy.run_path(str(BENCHMARKS / "intervals.py"))["main"](flags.split())
-    assert 0.3 < table.loc["vectors", "60 related pairs"] <= 1
+    assert table.loc["vectors", "600 related pairs"] == pytest.approx(0.9, abs=0.1)
 
 
 def test_a_study_is_fitted_under_the_prior_that_is_named_for_it(tmp_path):

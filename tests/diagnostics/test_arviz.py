@@ -47,7 +47,7 @@ def test_groups_have_named_coordinates(exported, posterior_fit):
 
 def test_draws_follow_the_guide_and_the_prior(exported, posterior_fit):
     posterior, prior = group(exported, "posterior"), group(exported, "prior")
-    scale = float(posterior_fit._estimate.spread.scales["related_slope"])
+    scale = float(posterior_fit._estimate.scales["related_slope"])
     guide = stats.norm(posterior_fit.parameters["related_slope"], scale)
     assert stats.kstest(posterior["related_slope"][0], guide.cdf).pvalue > 0.001
     assert stats.kstest(prior["related_slope"][0], stats.norm(5, 5).cdf).pvalue > 0.001
@@ -175,13 +175,14 @@ def disguised(result):
         "embeddings": estimate.values["embeddings"] @ turn,
         "centers": estimate.values["centers"][order] @ turn,
     }
-    spread = estimate.spread._replace(
-        evidence=estimate.spread.evidence @ turn,
-        center_concentration=estimate.spread.center_concentration[order],
-    )
+    scales = estimate.scales | {"centers": estimate.scales["centers"][order]}
     _, entry = Pattern.merge(prior.pattern.rows, order[prior.pattern.columns], prior.pattern.shape)
     changed = replace(
-        estimate, values=estimate.values | values, spread=spread, label_logits=estimate.label_logits[entry]
+        estimate,
+        values=estimate.values | values,
+        evidence=estimate.evidence @ turn,
+        scales=scales,
+        label_logits=estimate.label_logits[entry],
     )
     return smile.Result(changed, {})
 
@@ -240,9 +241,9 @@ def test_a_guide_of_the_users_gives_the_draws(paper_fit):
 def test_a_prior_that_cannot_be_drawn_from_is_left_out(paper_fit):
     estimate = paper_fit._estimate
     flat = {"related_slope": dist.ImproperUniform(dist.constraints.real, (), ())}
-    model = replace(estimate.model, specification=paper_fit.specification.replace(priors=flat))
+    model = paper_fit.specification.replace(priors=flat)
     with pytest.warns(smile.InputWarning, match="left out the prior"):
-        exported = smile.Result(replace(estimate, model=model), {}).to_arviz()
+        exported = smile.Result(replace(estimate, specification=model), {}).to_arviz()
     assert not hasattr(exported, "prior")
 
 

@@ -24,7 +24,7 @@ def test_the_checks_pass_on_a_draw_from_the_model(posterior_fit):
 
 
 def test_they_catch_isotropic_noise_where_the_noise_is_not(lumpy, real_fit):
-    paper = smile.fit(lumpy[0].replace(similar=None, related=None), smile.SmileModel.paper(4), max_rounds=2)
+    paper = smile.fit(lumpy[0].replace(similar=None, related=None), smile.SmileModel.paper(2), max_rounds=2)
     isotropic, correlated = (smile.predictive_checks(each).loc["directions"] for each in (paper, real_fit))
     assert isotropic["fails"].any() and not correlated["fails"].any()
 

@@ -1,4 +1,4 @@
-"""NUTS against sums over every labelling, and against quadrature on the circle."""
+"""NUTS and `guide="mcmc"` against sums over every labelling, and against quadrature on the circle."""
 
 import itertools
 from dataclasses import replace
@@ -11,14 +11,17 @@ import pyro.distributions as dist
 import pytest
 import torch
 from scipy.special import expit
-from smile_pyro.inference.stock.coordinates import as_joint, sample_sites
 
 import smile_pyro as smile
 from smile_pyro.diagnostics import nuts as sampling
 from smile_pyro.diagnostics.nuts import sample_nuts
 from smile_pyro.distributions import VonMisesFisher, VonMisesFisherMixture
+from smile_pyro.inference.density import by_component
 from smile_pyro.inference.handlers import isolated
+from smile_pyro.inference.mcmc.alignment import rotated
+from smile_pyro.inference.posterior import as_joint
 from smile_pyro.inference.stock.nuts import Chain, tied_labels
+from smile_pyro.inference.stock.standardized import sample_sites
 from smile_pyro.models import uniform_directions
 
 ANGLES = pd.Series({"a": 0.0, "b": 1.5, "x": 0.6, "y": 0.8, "z": 1.1})
@@ -83,30 +86,32 @@ def test_coassignment_matches_the_exact_posterior(circle, monkeypatch):
     assert in_a[["x", "y", "z"]].to_numpy() == pytest.approx(exact_coassignment()[0, 2:], abs=0.2)
 
 
+def test_mcmc_matches_the_exact_posterior(circle):
+    result = smile.fit(DATA, circle.specification, guide="mcmc", dtype="float64", progress=False)
+    pairs = pd.DataFrame(itertools.product(DATA.codes, repeat=2), columns=["code1", "code2"])
+    errors = abs(result.coassignment(pairs).to_numpy() - exact_coassignment().ravel())
+    assert errors.mean() < 0.03 and errors.max() < 0.08
+    assert result.converged and result.to_arviz(likelihoods=[]).posterior["labels"].shape == (4, 150, 5)
+
+
 def joint_densities(estimate):
-    model = replace(estimate.model, labeled=True)
-    return torch.tensor(
-        [
-            sum(model.log_densities(estimate.values | {"labels": torch.tensor(z)}).values())
-            for z in labellings()
-        ],
-        dtype=torch.float64,
-    )
+    parts = [by_component(estimate, estimate.trace({"labels": torch.tensor(z)})) for z in labellings()]
+    return torch.stack([sum(each.values()) for each in parts])
 
 
 def test_only_labels_outside_the_pairs_are_summed_out(circle):
-    estimate = as_joint(circle._estimate)
+    estimate = as_joint(circle._estimate, "map")
     with isolated(0):
         chain = Chain(estimate, sample_sites(estimate))
         assert chain.tied.tolist() == [False, False, True, True, False]
-        ours = torch.stack([chain._log_density({}, torch.tensor(z)) for z in labellings()[::2]])
+        ours = torch.stack([chain._log_density(estimate.values, torch.tensor(z)) for z in labellings()[::2]])
         torch.testing.assert_close(ours, joint_densities(estimate).view(4, 2).logsumexp(1))
-        powered = replace(estimate.model.specification, weights={"mixture": 2.0})
-        assert tied_labels(replace(estimate, model=replace(estimate.model, specification=powered))).sum() == 3
+        powered = replace(estimate.specification, weights={"mixture": 2.0})
+        assert tied_labels(replace(estimate, specification=powered)).sum() == 3
 
 
 def test_label_steps_sample_the_exact_conditional(circle):
-    estimate = as_joint(circle._estimate)
+    estimate = as_joint(circle._estimate, "map")
     unit_rows = torch.tensor(ROWS)
     estimate = replace(estimate, values=estimate.values | {"embeddings": unit_rows, "centers": unit_rows[:2]})
     counts = np.zeros((2, 2, 2))
@@ -114,7 +119,7 @@ def test_label_steps_sample_the_exact_conditional(circle):
         with torch.enable_grad():
             chain = Chain(estimate, sample_sites(estimate))
         for _ in range(300):
-            chain._update_labels({})
+            chain._update_labels(estimate.values)
             counts[*chain.labels[2:]] += 1 / 300
     assert counts.ravel() == pytest.approx(joint_densities(estimate).softmax(0).numpy(), abs=0.1)
 
@@ -142,12 +147,12 @@ def test_draws_are_turned_onto_the_fit_and_reach_arviz(fitted, monkeypatch):
 
 
 def test_turning_a_draw_keeps_its_density(fitted):
-    estimate = as_joint(fitted._estimate)
-    state = {name: estimate.values[name].numpy() for name in sample_sites(estimate)}
-    turned = sampling._rotated(state, np.random.default_rng(0).normal(size=(15, 3)).astype(np.float32))
+    estimate = as_joint(fitted._estimate, "map")
+    state = {name: estimate.values[name] for name in sample_sites(estimate)}
+    turned = rotated(state, torch.randn(15, 3, generator=torch.Generator().manual_seed(0)))
     assert abs(turned["embeddings"] - state["embeddings"]).max() > 0.1
-    densities = estimate.model.log_densities({name: torch.tensor(value) for name, value in turned.items()})
-    assert densities == pytest.approx(estimate.model.log_densities(estimate.values), abs=1e-2)
+    before, after = (by_component(estimate, estimate.trace(each)) for each in (state, turned))
+    torch.testing.assert_close(before, after, atol=1e-2, rtol=0)
 
 
 def test_bad_requests(fitted, monkeypatch):

@@ -102,12 +102,13 @@ def test_predictive_checks_expose_wrong_parameters(posterior_fit):
         return replace(estimate, values=estimate.values | {name: change(estimate.values[name])})
 
     assert abs(predictive.source_surprise(estimate)[0].mean()) < 0.5
-    assert predictive.source_surprise(changed("noise_covariance", lambda value: value / 4))[0].mean() > 3
+    quiet = estimate.data.defaults._replace(noise_covariance=estimate.data.defaults.noise_covariance / 4)
+    assert predictive.source_surprise(estimate.with_data(defaults=quiet))[0].mean() > 3
 
     observed, replicated = predictive.center_angles(estimate)
     assert observed.mean() == pytest.approx(replicated.mean(), rel=0.2)
     observed, replicated = predictive.center_angles(
-        replace(changed("concentration", lambda _: _ / 50), spread=None)
+        replace(changed("concentration", lambda _: _ / 50), method="map")
     )
     assert replicated.mean() > 2 * observed.mean()
 

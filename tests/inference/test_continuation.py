@@ -37,7 +37,8 @@ def test_a_small_review_keeps_the_space_and_is_about_as_near_a_full_fit_as_anoth
     known = told.isin(real_fit.anchored_clusters)
     assert warm.clusters[told.index[known]].tolist() == told[known].tolist()
     assert (warm.mapping().loc[told.index[~known], "probability_new"] > 0.999).all()
-    colds = (smile.fit(warm.data, SmileModel(4), seed=seed, progress=False) for seed in (0, 1))
+    settled = SmileModel(4, shrinkage=real_fit.settings["shrinkage"])  # which a start keeps
+    colds = (smile.fit(warm.data, settled, seed=seed, progress=False) for seed in (0, 1))
     ours, cold, reseeded = (each.mapping()["probability"] for each in (warm, *colds))
     between_seeds = (reseeded - cold).abs().mean()
     assert (ours - (cold + reseeded) / 2).abs().mean() < 1.5 * between_seeds < 0.15

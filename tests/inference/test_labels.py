@@ -1,20 +1,21 @@
 """The labels' terms against quadrature, and the moves and the count of clusters against a known truth."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from scipy.special import gammaln, i0
 from scipy.stats import vonmises
-from smile_pyro.inference.labels.moves import split_and_merge
-from smile_pyro.inference.labels.terms import Centers, Trials
 
 import smile_pyro as smile
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.evaluation.metrics import ami
+from smile_pyro.inference.collapsed import Centers
 from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.messages import Messages
+from smile_pyro.inference.moves import regroup
 from smile_pyro.results import occupancy
 
 
@@ -29,10 +30,10 @@ def test_the_sources_term_is_a_bayes_factor_with_vector_and_centre_integrated_ou
     expected = np.log(2 * np.pi * np.array(vectors) @ likelihood / likelihood.sum())
 
     zeros, natural = torch.zeros(3, dtype=torch.long), certainty * np.c_[np.cos(means), np.sin(means)]
-    trials = Trials(
-        Pattern(zeros, torch.arange(3), (1, 3)), zeros[:1], zeros[:1] > 0, zeros * 0.0, zeros, zeros
+    tried = Pattern(zeros, torch.arange(3), (1, 3))
+    found = Centers(torch.tensor(natural), torch.tensor(kappa)).log_bayes_factors(
+        tried, torch.tensor(evidence)
     )
-    found = Centers(torch.tensor(natural), torch.tensor(kappa)).term(trials, torch.tensor(evidence))
     np.testing.assert_allclose(found, expected, atol=error)
 
 
@@ -51,10 +52,10 @@ def test_a_cluster_that_was_absorbed_is_split_off_and_one_that_was_cut_is_merged
     assert ami(result.clusters, truth.clusters) > 0.97
     wrong = labels.masked_fill(labels == 7, 0)
     wrong[(labels == 6).nonzero()[::2, 0]] = 7
-    stuck = estimate.evidence.with_labels((pattern.columns == wrong[pattern.rows]).float().clamp(min=1e-20))
+    stuck = replace(estimate, label_logits=-40.0 * (pattern.columns != wrong[pattern.rows]))
     with isolated(0):
-        moved = split_and_merge(estimate.with_evidence(posterior=stuck.posterior), Messages(estimate))
-    found = pattern.argmax(moved.evidence.posterior.labels.probabilities)
+        messages = Messages(estimate)
+        found = regroup(stuck, messages.evidence, messages.center_prior).likeliest
     assert torch.equal(found[:, None] == found, labels[:, None] == labels)
 
 

@@ -10,11 +10,11 @@ import pytest
 import torch
 from pyro import poutine
 from pyro.infer import Trace_ELBO, autoguide
-from smile_pyro.inference.stock.coordinates import as_joint
 
 import smile_pyro as smile
 from smile_pyro.distributions import VonMisesFisher
 from smile_pyro.inference.handlers import isolated
+from smile_pyro.inference.posterior import as_joint
 from smile_pyro.inference.stock import svi
 from smile_pyro.inference.stock.custom_guide import CustomGuide
 
@@ -138,7 +138,7 @@ def test_each_form_trains_privately_and_matches_the_model(point, guide, short_ro
 def test_a_modules_weights_are_trained_in_a_copy(point):
     encoder = Encoder()
     with isolated(0):
-        guide = CustomGuide(as_joint(point._estimate), encoder)
+        guide = CustomGuide(as_joint(point._estimate, "svi"), encoder)
         Trace_ELBO().differentiable_loss(guide.estimate.model, guide).backward()
     assert guide.parameters["guide$$$weight"].grad.any() and encoder.weight.grad is None
 

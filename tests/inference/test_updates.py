@@ -1,19 +1,24 @@
 """The closed forms and the optimiser, against quadrature, the traced density and SciPy."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import rosen, rosen_der
 from scipy.stats import vonmises
-from smile_pyro.inference.labels.directions import source_directions
-from smile_pyro.inference.lbfgs import minimize
-from smile_pyro.inference.mixture_updates import condition, update_at_values
 
 import smile_pyro as smile
 from smile_pyro.distributions import Membership, VonMisesFisherMixture
+from smile_pyro.distributions.conjugate import unit
 from smile_pyro.distributions.sparse import Pattern
-from smile_pyro.inference.density import Density, message, unit
+from smile_pyro.inference.composite import e_step, m_step
+from smile_pyro.inference.density import Density
+from smile_pyro.inference.directions import source_directions
+from smile_pyro.inference.messages import message
+from smile_pyro.inference.optimize import minimize
 from smile_pyro.inference.start.spectral import directions
+from smile_pyro.inference.variational.rounds import label_logits
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 
@@ -48,45 +53,42 @@ def test_integrating_a_vector_out_matches_quadrature_on_the_circle():
         torch.tensor(np.column_stack([np.cos(means), np.sin(means)])),
     )
     mixture = VonMisesFisherMixture(centers, 7.0, Membership(pattern, torch.tensor(prior)))
-    conditional = condition(mixture, torch.tensor(evidence), torch.full((3,), 1e9, dtype=torch.float64), 1.0)
-    np.testing.assert_allclose(conditional.logits.exp(), joint.sum(1), rtol=1e-6)
-    mean = conditional.mean_vectors(
-        Membership(pattern, conditional.logits.exp()), torch.tensor(evidence), centers
-    )
-    np.testing.assert_allclose(mean[0], joint.sum(0) @ circle, rtol=1e-6)
+    unweighted = SimpleNamespace(power=lambda _: 1.0, data=SimpleNamespace(rank=2))
+    logits = label_logits(unweighted, mixture, torch.tensor(evidence), centers)
+    np.testing.assert_allclose(logits.softmax(0), joint.sum(1), rtol=1e-6)
 
 
 def test_the_message_of_a_linear_term_is_its_coefficient():
     generator = torch.Generator().manual_seed(0)
     rows, natural = (torch.randn(7, 4, generator=generator, dtype=torch.float64) for _ in range(2))
-    found = message(lambda values: (values["rows"] * natural).sum(), "rows", unit(rows), coupled=False)
+    found = message(lambda points: (points * natural).sum(), unit(rows))
     torch.testing.assert_close(found, natural, atol=0.08, rtol=0)
 
 
 def test_the_spectral_projection_is_where_the_traced_sources_point():
     estimate = fitted(smile.SmileModel(3, 6, learn_loadings=False))
-    data, values = estimate.model.data, estimate.values
+    data, values = estimate.data, estimate.values
     loadings = torch.cat([values[f"loadings/{name}"] for name in data.sources])
-    expected = directions(data, loadings, values["noise_covariance"])
-    torch.testing.assert_close(source_directions(estimate.model, values), expected)
+    expected = directions(data, loadings, data.defaults.noise_covariance)
+    torch.testing.assert_close(source_directions(estimate), expected)
     rows = expected.clone().requires_grad_()  # the traced density solves (G + rank I) x = h, up to length
-    slope = torch.autograd.grad(Density(estimate.model, values, ["sources"])({"embeddings": rows}), rows)[0]
+    slope = torch.autograd.grad(Density(estimate, ["sources"])({"embeddings": rows}), rows)[0]
     at_zero = torch.zeros_like(rows, requires_grad=True)
-    natural = torch.autograd.grad(
-        Density(estimate.model, values, ["sources"])({"embeddings": at_zero}), at_zero
-    )[0]
+    natural = torch.autograd.grad(Density(estimate, ["sources"])({"embeddings": at_zero}), at_zero)[0]
     torch.testing.assert_close(unit(natural - slope + data.rank * expected), unit(natural))
 
 
 def test_the_m_step_reaches_the_maximum_of_the_traced_mixture_likelihood():
     estimate = fitted(smile.SmileModel.paper(3, 6))
     for _ in range(10):
-        estimate = update_at_values(estimate)
+        estimate = e_step(estimate)
+        cosines = estimate.prior.pattern.dot(estimate.values["embeddings"], estimate.values["centers"])
+        estimate = m_step(estimate, estimate.membership, cosines)
 
     def likelihood(site):
         return site["fn"].log_prob(site["value"]).sum() if site["name"] == "embeddings" else torch.zeros(())
 
     best = estimate.values["concentration"]
-    density = Density(estimate.model, estimate.values, ["mixture"], likelihood)
+    density = Density(estimate, ["mixture"], likelihood)
     heights = [density({"concentration": (best * factor).requires_grad_()}) for factor in (0.98, 1, 1.02)]
     assert heights[1] > max(heights[0], heights[2])

@@ -104,7 +104,7 @@ def test_gradients_at_an_arbitrary_point(result):
             normalize(moved, dim=1) if name in ("embeddings", "centers") else moved
         ).requires_grad_()
     values["concentration"] = torch.tensor(12.0, dtype=torch.float64)
-    ours = -sum(log_density(site) for site in result.model.trace(values).values())
+    ours = -sum(log_density(site) for site in result._estimate.trace(values).values())
     expected = sum(WEIGHTS[name] * loss for name, loss in transcription(result, values).items())
     leaves = [values[name] for name in free]
     torch.testing.assert_close(torch.autograd.grad(ours, leaves), torch.autograd.grad(expected, leaves))

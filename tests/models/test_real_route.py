@@ -1,6 +1,4 @@
-"""On data that do not follow the factor model, the Pyro model still gives every answer."""
-
-from dataclasses import replace
+"""On data that do not follow the factor model, the space is held and the matcher gives the labels."""
 
 import numpy as np
 import pandas as pd
@@ -12,12 +10,9 @@ from pyro import poutine
 from pyro.infer import SVI, Predictive, Trace_ELBO
 from pyro.infer.autoguide import AutoDelta, init_to_value
 from scipy.special import softmax
-from smile_pyro.distributions.integrated import IntegratedMixture
-from smile_pyro.inference.labels.updates import centers_given
 
 import smile_pyro as smile
 from smile_pyro import Mixture, Neighbors, Related, SmileModel, Sources
-from smile_pyro.inference.messages import Messages
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 QUICK = {"max_rounds": 1, "tolerance": 0.01, "progress": False}
@@ -48,18 +43,25 @@ def log_score(result, truth):
 def test_the_data_choose_this_route_and_printing_says_what_is_held(real_fit):
     assert real_fit.specification.neighbors == Neighbors() and "loadings/source1" in real_fit.settings["held"]
     power = f"sources {real_fit.parameters['power']['sources']:.3g}"
-    for text in (repr(real_fit), repr(real_fit.model)):
-        assert power in text and "loadings/source1" in text
-    assert "which_weights" in repr(real_fit.model) and "learned" in repr(SmileModel())
+    assert power in repr(real_fit) and power in repr(real_fit.matcher)
+    assert "loadings/source1" in repr(real_fit) and ", held" in repr(real_fit.model)
+    assert "which_weights" in repr(real_fit.matcher) and "learned" in repr(SmileModel())
 
 
-def test_the_probabilities_are_those_of_the_traced_model(real_fit):
-    traced = poutine.trace(poutine.condition(real_fit.model, real_fit.guide())).get_trace()
-    pattern, names = real_fit.model.data.prior.pattern, real_fit.centers.index
-    entries = [real_fit.data.codes[pattern.rows.numpy()], names[pattern.columns.numpy()]]
+def test_the_probabilities_follow_from_the_matchers_weights(real_fit):
+    """Within the candidates, the odds are the exponential of the weighted features and terms."""
+    matcher, weights = real_fit.matcher, real_fit.parameters
+    cases = matcher.cases[len(matcher.cases.decided) :]
+    features = np.stack([cases.features[name] for name in matcher.design.weights.which], -1)
+    logits = (
+        features @ weights["which_weights"] + (weights["size_weight"] - 1) * cases.features["size"].numpy()
+    )
+    logits += sum(weights["power"].get(name, 1) * each.numpy() for name, each in cases.terms.items())
     reported = real_fit.membership(None).set_index(["code", "cluster"])["probability"]
-    expected = traced.nodes["label_probabilities"]["value"].flatten()
-    np.testing.assert_allclose(reported[pd.MultiIndex.from_arrays(entries)], expected, atol=1e-5)
+    for row, code in enumerate(real_fit.data.codes[cases.codes.numpy()]):
+        valid = cases.valid[row].numpy()
+        chances = reported[code][real_fit.centers.index[cases.clusters[row].numpy()[valid]]]
+        np.testing.assert_allclose(chances / chances.sum(), softmax(logits[row, valid]), atol=1e-4)
 
 
 def test_explain_has_a_term_for_each_component_and_they_add_up(real_fit):
@@ -74,24 +76,19 @@ def test_explain_has_a_term_for_each_component_and_they_add_up(real_fit):
     assert (real_fit.clusters[anchored["nearest"]].to_numpy() == anchored["cluster"]).all()
 
 
-def test_the_fit_is_a_stationary_point_of_pyros_loss(real_fit):
-    """Stock SVI from the fit finds next to nothing to gain, and no site runs away."""
-    model, start = real_fit.model, real_fit.guide()
-    guide = AutoDelta(model, init_to_value(values=start))
-    svi = SVI(model, guide, pyro.optim.Adam({"lr": 2e-3}), Trace_ELBO())
+def test_the_matcher_is_at_the_mode_of_its_pyro_model(real_fit):
+    """Stock SVI from the fitted weights finds next to nothing to gain."""
+    matcher = real_fit.matcher
+    guide = AutoDelta(
+        matcher, init_to_value(values={name: each.clone() for name, each in matcher.values.items()})
+    )
+    svi = SVI(matcher, guide, pyro.optim.Adam({"lr": 2e-3}), Trace_ELBO())
     losses = [svi.step() for _ in range(40)]
-    assert losses[0] == pytest.approx(real_fit.history["objective"].iloc[-1], abs=0.05)
-    assert losses[0] - min(losses) < 0.5
-    for name, value in guide().items():
-        torch.testing.assert_close(value, start[name], atol=0.05, rtol=0.05, msg=name)
-
-
-def test_particles_run_through_the_neighbors(real_fit):
-    model, guide = real_fit.model, real_fit.guide
-    together = Trace_ELBO(3, max_plate_nesting=1, vectorize_particles=True).loss(model, guide)
-    assert together == pytest.approx(Trace_ELBO().loss(model, guide), rel=1e-4)
-    drawn = Predictive(poutine.uncondition(model), guide=guide, num_samples=3, parallel=True)()
-    assert drawn["outcomes"].shape[0] == drawn["label_probabilities"].shape[0] == 3
+    assert losses[0] - min(losses) < 0.05
+    together = Trace_ELBO(3, max_plate_nesting=1, vectorize_particles=True).loss(matcher, guide)
+    assert together == pytest.approx(Trace_ELBO().loss(matcher, guide), rel=1e-4)
+    drawn = Predictive(poutine.uncondition(matcher), guide=guide, num_samples=3, parallel=True)()
+    assert drawn["outcomes"].shape[0] == 3
 
 
 def test_pairs_inform_the_labels(lumpy, usual, refit):
@@ -109,21 +106,19 @@ def test_pairs_inform_the_labels(lumpy, usual, refit):
 
 def test_every_site_follows_a_tight_prior(real_fit, usual, refit):
     """A held site is freed by it. The centres' prior is a component's, and the vectors' is the mixture."""
-    sites = poutine.trace(poutine.condition(usual.model, usual.guide())).get_trace().nodes
-    values = {
-        name: sites[name]["value"]
-        for name in {*usual.guide(), *usual.settings["held"]} - {"embeddings", "centers", "noise_covariance"}
-    }
+    held = set(usual.settings["held"]) - {"noise_covariance", "loading_scale"}
+    sites = {*usual.guide(), *held} - {"embeddings", "centers", "labels"}
+    values = {name: usual.model.params[name] for name in sites} | usual.matcher.values
     assert {"concentration", "loadings/source1", "similar_same", "power/sources", "sizes"} < values.keys()
     wanted = {name: 0.8 * each + 0.01 for name, each in values.items()}
     wanted["sizes"] = torch.tensor(3.0)  # the number of clusters may change
     priors = {name: dist.Normal(each, 1e-3) for name, each in wanted.items()}
-    for name in ("concentration", "sizes", "size_weight", "similar_pooling", *filter(is_power, wanted)):
+    for name in ("concentration", "sizes", "size_weight", *filter(is_power, wanted)):
         priors[name] = dist.LogNormal(wanted[name].log(), 1e-3)
     priors["new_share"] = dist.Beta(1e6 * wanted["new_share"], 1e6 * (1 - wanted["new_share"]))
     result = refit(priors=priors)
-    assert result.settings["held"] == ["noise_covariance"]
-    for name, value in result.guide().items():
+    assert result.settings["held"] == ["loading_scale", "noise_covariance"]
+    for name, value in (result.guide() | result.matcher.values).items():
         if name in wanted:
             torch.testing.assert_close(value, wanted[name].expand_as(value), atol=0.02, rtol=0.02, msg=name)
     with pytest.raises(smile.InputError, match="shrinkage"):
@@ -142,7 +137,8 @@ def test_a_bounded_prior_bounds_the_value_and_the_draws(real_fit):
     assert result.parameters["concentration"] == pytest.approx(
         drawn["concentration"].median().item(), rel=0.1
     )
-    assert drawn["which_weights"].std(0).min() > 0 and "loadings/source1" not in drawn
+    assert "loadings/source1" not in drawn
+    assert result.to_arviz(20, likelihoods=[]).posterior["which_weights"].std("draw").min() > 0
 
 
 def by_votes(data, neighborhood):
@@ -217,17 +213,3 @@ def test_a_refit_after_a_review_learns_from_it(lumpy, real_fit):
     for model, message in ((SmileModel(3), "rank"), (SmileModel.paper(), "paper's model")):
         with pytest.raises(smile.InputError, match=message):
             smile.fit(data, model, start=real_fit)
-
-
-def test_one_clusters_concentration_sways_neither_the_other_centres_nor_the_labels(refit):
-    """Through either, the concentrations ran away, and a few wide clusters took all the codes."""
-    estimate = refit(mixture=Mixture("per_cluster"))._estimate
-    ratios = estimate.values["concentration_ratio"].clone()
-    ratios[-1] *= 1000
-    changed = replace(estimate, values=estimate.values | {"concentration_ratio": ratios})
-    before, after = (
-        IntegratedMixture(each.mixture(), each.evidence.posterior).center_certainty()
-        for each in (estimate, changed)
-    )
-    assert after[-1] > before[-1] and after[:-1].equal(before[:-1])
-    assert centers_given(changed, Messages(changed)).concentration == estimate.values["concentration"]

@@ -10,12 +10,12 @@ from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, TraceMeanField_E
 from pyro.infer.autoguide import AutoDelta, AutoNormal, init_to_value
 from pyro.infer.inspect import get_model_relations
 from pyro.optim import Adam
-from smile_pyro.inference.stock.coordinates import as_joint
-from smile_pyro.models.joint.handlers import Exposed
 
 import smile_pyro as smile
 from smile_pyro import SmileModel
 from smile_pyro.distributions import VonMisesFisher
+from smile_pyro.inference.fitted_model import _KeepScales
+from smile_pyro.inference.posterior import as_joint
 from smile_pyro.inference.stock.custom_guide import CustomGuide
 
 pytestmark = [
@@ -159,7 +159,7 @@ def test_auto_normal_starts_at_the_fit(result):
 
 def test_the_mean_field_elbo_keeps_the_scale_of_a_components_latent_site():
     def model():
-        with Exposed([], {}), poutine.scale(scale=3.0):
+        with _KeepScales(), poutine.scale(scale=3.0):
             pyro.sample("level", dist.Normal(0.0, 1.0))
 
     def guide():
@@ -247,7 +247,7 @@ def test_a_written_guides_subsampled_plate_is_taken_whole(paper_fit):
         with pyro.plate("codes", data.num_codes, subsample_size=5) as batch:
             pyro.sample("embeddings", VonMisesFisher(direction[batch], 100.0))
 
-    guide = CustomGuide(as_joint(paper_fit._estimate), written)
+    guide = CustomGuide(as_joint(paper_fit._estimate, "svi"), written)
     assert guide()["embeddings"].shape == paper_fit.embeddings.shape
     with pytest.raises(smile.InputError, match="one particle"), pyro.plate("particles", 2, dim=-2):
         guide()

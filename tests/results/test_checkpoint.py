@@ -25,7 +25,7 @@ OPTIONS = {"max_rounds": 2, "tolerance": 0, "progress": False}
 
 def shorten_climbs(patch):
     """At a tolerance of 0 no round converges, but every climb would take all its steps."""
-    patch.setattr("smile_pyro.inference.rounds._STEPS", 2)
+    patch.setattr("smile_pyro.inference.variational.rounds._STEPS", 2)
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -57,7 +57,7 @@ def uninterrupted(guide):
 def assert_resumes(path, guide, done, monkeypatch):
     """The result is the same to the last bit, and the rounds that were `done` are not run again."""
     expected, kept = uninterrupted(guide), []
-    monkeypatch.setattr(fitting, "first_estimate", None)
+    monkeypatch.setattr(fitting, "first_posterior", None)
     monkeypatch.setattr(checkpoint.Checkpoint, "keep", lambda _, state: kept.append(len(state.history)))
     result = smile.fit(study(), MODEL, guide=guide, checkpoint=path, **OPTIONS)
     assert kept == list(range(done + 1, len(expected.history) + 1)) != []
@@ -96,7 +96,7 @@ def killed(path, guide, rounds):
         smile.fit(study(), MODEL, guide=guide, checkpoint=path, **OPTIONS)
 
 
-@pytest.mark.parametrize(("guide", "rounds"), [("map", 1), ("meanfield", 3)])
+@pytest.mark.parametrize(("guide", "rounds"), [("map", 1), ("meanfield", 2)])
 def test_an_interrupted_fit_resumes_exactly(tmp_path, monkeypatch, guide, rounds):
     interrupted(tmp_path / "state", guide, rounds)
     assert os.listdir(tmp_path) == ["state"]
@@ -104,7 +104,7 @@ def test_an_interrupted_fit_resumes_exactly(tmp_path, monkeypatch, guide, rounds
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
-@pytest.mark.parametrize(("guide", "rounds"), [("meanfield", 4)])
+@pytest.mark.parametrize(("guide", "rounds"), [("meanfield", 2)])
 def test_a_killed_fit_resumes_exactly(tmp_path, monkeypatch, guide, rounds):
     command = [sys.executable, __file__, tmp_path / "state", guide, str(rounds), str(torch.get_num_threads())]
     run = subprocess.run(command, capture_output=True, text=True)
@@ -114,10 +114,10 @@ def test_a_killed_fit_resumes_exactly(tmp_path, monkeypatch, guide, rounds):
 
 def test_a_start_that_is_interrupted_keeps_its_settings(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("smile_pyro.inference.start.estimate._start_clusters", interrupt)
+        patch.setattr("smile_pyro.inference.start.steps.with_clusters", interrupt)
         smile.fit(study(), MODEL, checkpoint=tmp_path / "state", **OPTIONS)
     expected = uninterrupted("map")
-    monkeypatch.setattr("smile_pyro.inference.start.estimate.choose_settings", interrupt)
+    monkeypatch.setattr("smile_pyro.fitting.choose_settings", interrupt)
     result = smile.fit(study(), MODEL, checkpoint=tmp_path / "state", **OPTIONS)
     pd.testing.assert_frame_equal(result.embeddings, expected.embeddings, check_exact=True)
 

@@ -1,4 +1,4 @@
-"""Closed forms and shortcuts, against plain draws from the guide."""
+"""Closed forms and shortcuts, against plain draws from the posterior."""
 
 from dataclasses import replace
 
@@ -11,8 +11,10 @@ from scipy import stats
 
 import smile_pyro as smile
 from smile_pyro.distributions import VonMisesFisher
+from smile_pyro.inference.guides import vectors_given
 from smile_pyro.inference.handlers import isolated
 from smile_pyro.results import uncertainty
+from smile_pyro.results.draws import draw_values
 
 DRAWS = 600
 
@@ -20,10 +22,8 @@ DRAWS = 600
 @pytest.fixture(scope="module")
 def drawn(posterior_fit):
     with isolated(1):
-        shapes = {name: each.shape for name, each in posterior_fit.guide().items()}
-        with pyro.plate("draws", DRAWS, dim=-2):
-            draws = posterior_fit.guide()
-    return {name: each.reshape(DRAWS, *shapes[name]).numpy() for name, each in draws.items()}
+        draws = list(draw_values(posterior_fit._estimate, DRAWS, torch.arange(len(posterior_fit.data))))
+    return {name: np.stack([each[name] for each in draws]) for name in draws[0]}
 
 
 def all_pairs(codes):
@@ -58,13 +58,13 @@ def test_radius_of_a_code_torn_between_far_clusters_spans_both(posterior_fit):
     estimate = posterior_fit._estimate
     vague = replace(
         estimate,
-        spread=estimate.spread._replace(evidence=0 * estimate.spread.evidence),
+        evidence=0 * estimate.evidence,
         label_logits=torch.zeros_like(estimate.label_logits),
     )
     result, row = smile.Result(vague, {}), int((estimate.prior.anchor < 0).nonzero()[0])
     with isolated(0):
         labels = torch.randint(8, (20_000,))
-        draws = result.guide.vectors_given(labels, torch.full_like(labels, row)).sample().numpy()
+        draws = vectors_given(vague, labels, torch.full_like(labels, row)).sample().numpy()
     angles = degrees(draws, result.embeddings.iloc[row])
     assert (angles <= result.embedding_radii(0.7).iloc[row]).mean() == pytest.approx(0.7, abs=0.015)
 
@@ -107,15 +107,15 @@ def test_a_component_of_the_users_gets_the_same_intervals(posterior_fit):
     estimate, pairs = posterior_fit._estimate, posterior_fit.data.related[:20]
     built_in = posterior_fit.specification.related
     specification = posterior_fit.specification.replace(related=lambda data, latent: built_in(data, latent))
-    wrapped = smile.Result(replace(estimate, model=replace(estimate.model, specification=specification)), {})
+    wrapped = smile.Result(replace(estimate, specification=specification), {})
     tables = [each.relatedness_interval(pairs, draws=10) for each in (wrapped, posterior_fit)]
     np.testing.assert_allclose(*tables, atol=1e-4)
 
 
 def test_interval_of_an_assigned_result_includes_the_coefficients_spread(assigned_fit):
     estimate = assigned_fit._estimate
-    scales = {"related_intercept": torch.tensor(50.0).double()}
-    result = smile.Result(replace(estimate, spread=estimate.spread._replace(scales=scales)), {})
+    scales = {"related_intercept": torch.tensor(50.0), "centers": estimate.scales["centers"]}
+    result = smile.Result(replace(estimate, scales=scales), {})
     table = result.relatedness_interval(all_pairs(result.data.codes[:2]), draws=200)
     np.testing.assert_allclose(table["upper"] - table["lower"], 100 * stats.norm.ppf(0.95), rtol=0.2)
 

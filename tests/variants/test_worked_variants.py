@@ -51,7 +51,7 @@ def test_fit_save_load_assign_and_score(withheld, guide, tmp_path):
     bare, loaded = smile.load(tmp_path / "fit.smile"), smile.load(tmp_path / "fit.smile", model)
     pd.testing.assert_frame_equal(bare.mapping(), result.mapping())
     assert score(loaded, answers) == pytest.approx(score(result, answers))
-    new = {"source1": data.sources["source1"].loc[later]}
+    new = smile.Dataset({"source1": data.sources["source1"].loc[later]}, features=data.features.loc[later])
     assigned = loaded.assign(new).mapping()
     pd.testing.assert_frame_equal(assigned, result.assign(new).mapping())
     assert (assigned["cluster"] == data.anchors[later]).mean() >= 0.6
@@ -83,6 +83,21 @@ def test_a_hierarchy_recovers_its_parents_and_only_a_true_one_is_tight(scripts):
     model = result.specification.replace(mixture=script["HierarchicalCenters"](shuffled))
     other = smile.fit(result.data, model, **BRIEF)
     assert result.parameters["tightness"] > 1.5 * other.parameters["tightness"]
+
+
+def test_a_covariate_of_the_label_maps_more_codes(scripts):
+    script = scripts["label_covariate"]
+    mapped = [script[name].mapping()["cluster"] for name in ("result", "without")]
+    right = [(each == script["truth"].clusters[each.index]).mean() for each in mapped]
+    assert right[0] > right[1] + 0.1
+    errors = script["result"].parameters["means"][:10] - script["truth"].sites["means"][:10]
+    assert np.median(abs(errors)) < 0.2
+
+
+def test_each_cluster_recovers_its_concentration(scripts):
+    script = scripts["hierarchical_concentration"]
+    fitted, true = np.log([script["result"].parameters["kappa"], script["truth"].sites["kappa"]])
+    assert np.corrcoef(fitted, true)[0, 1] > 0.9 and abs(fitted - true).mean() < 0.35
 
 
 def test_shared_words_recover_their_weight(scripts):

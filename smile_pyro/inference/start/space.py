@@ -23,7 +23,7 @@ from smile_pyro.models.model import PAIRS
 from smile_pyro.models.observations import Defaults
 from smile_pyro.models.sites import Values, is_likelihood
 
-_STEPS = 60
+_STEPS, _ALTERNATIONS = 60, 3
 _PLENTIFUL = 3  # pairs per code and dimension, from which on pairs can fix the frame of point vectors
 
 
@@ -42,7 +42,9 @@ def first_space(model: SmileModel, data: Observations, folds: Folds, tolerance: 
         cluster_effects=not model.composite,
         direct=not learned,
     )
-    values |= _balanced(data, values["embeddings"]) if learned else {}
+    if learned:  # the paper's estimator has its own step 1 to refine them
+        vectors = values["embeddings"] if model.composite else _by_least_squares(data, values["embeddings"])
+        values |= _balanced(data, vectors)
     values["loading_scale"] = data.tensor(0.0).repeat(data.rank, data.rank)
     posterior = Posterior(
         model, replace(data, defaults=defaults), "composite" if model.composite else "map", values
@@ -107,6 +109,17 @@ def _noise(model: SmileModel, folds: Folds) -> Tensor:
     return spectral.noise_covariance(
         data, spectral.within_covariance(data, data.prior.anchor), model.shrinkage or 1.0
     )
+
+
+def _by_least_squares(data: Observations, vectors: Tensor) -> Tensor:
+    """Regress the loadings on the vectors, and the vectors on the loadings, a few times in turn.
+
+    A spectral vector depends on which sources hold its code, so one concept would look like several.
+    """
+    for _ in range(_ALTERNATIONS):
+        loadings, variances = spectral.residual_variances(data, vectors)
+        vectors = spectral.directions(data, torch.cat(list(loadings.values())), data.isotropic(variances))
+    return vectors
 
 
 def _balanced(data: Observations, vectors: Tensor) -> Values:

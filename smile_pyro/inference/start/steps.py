@@ -4,9 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from smile_pyro.inference.initial import complete
-from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.posterior import Posterior, as_joint
-from smile_pyro.inference.start.clusters import with_clusters, with_true_concentration
+from smile_pyro.inference.start.clusters import with_clusters
 from smile_pyro.inference.start.concepts import with_concepts
 from smile_pyro.inference.start.earlier import suggestions
 from smile_pyro.inference.start.likelihoods import with_likelihoods
@@ -25,7 +24,7 @@ def first_posterior(
     """From the vectors of `first_space` to the state in which the rounds of `method` begin."""
     suggested = {} if earlier is None else suggestions(earlier)
     announce("seeding the clusters")
-    posterior = with_clusters(with_concepts(space), suggested)
+    posterior = with_clusters(with_concepts(space), suggested, spare=method == "meanfield")
     announce("fitting the likelihoods")
     posterior = complete(with_likelihoods(posterior, suggested, earlier, tolerance), suggested=suggested)
     if posterior.method == "composite":
@@ -33,6 +32,4 @@ def first_posterior(
         if method == "composite":
             return posterior
         posterior = replace(posterior, held=posterior.held - {"loading_scale"})
-    elif posterior.specification.learn_loadings:
-        posterior = with_true_concentration(posterior, Messages(posterior).evidence)
     return first_guide(as_joint(posterior, method), seed)

@@ -74,7 +74,7 @@ class _Reparameterized:
             kept = particles[: max(len(particles) - self.depths[name], 0)]
             values[name] = value.reshape(kept + self.fitted[name].shape)
             extra = extra + terms.reshape(*particles, -1).sum(-1)
-            extra = extra + self.coordinates.log_volume(name)
+            extra = extra + self.coordinates.log_volumes[name]
         pyro.factor("log_jacobian", extra)
         with _Determined(values):
             self.model()
