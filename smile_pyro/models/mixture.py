@@ -17,9 +17,7 @@ from smile_pyro.models.checks import check_choice
 from smile_pyro.models.observations import Defaults, Observations
 from smile_pyro.models.sites import NO_MODE
 
-_SPARSE = float(
-    os.environ.get("ALPHA", 0.5)
-)  # the shape of a sparse size's gamma prior; below 1, it favours empty clusters
+_SPARSE = 0.5  # the shape of a size's gamma prior; below 1, it favours empty clusters
 
 
 def uniform_directions(data: Observations, count: int) -> dist.TorchDistribution:
