@@ -16,7 +16,8 @@ audit of --audits codes would accept on average, if the answers chose the thresh
 import argparse
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -101,7 +102,7 @@ def exact_test(right: np.ndarray, audits: int, precision: float) -> float:
     return float((passes * (heads - audits)).sum(1).max(initial=0))
 
 
-def summarize(replays: list[Iterator[Guarantee]], answers: Answers, rounds: int) -> pd.DataFrame:
+def summarize(replays: Iterable[Iterator[Guarantee]], answers: Answers, rounds: int) -> pd.DataFrame:
     """By round: means over the replays, and the precision of all that they accepted."""
     rows = []
     for replay in replays:
@@ -139,14 +140,13 @@ def main(arguments: list[str] | None = None) -> None:
                 f"Precision {precision}, confidence {CONFIDENCE}: {len(table):,} codes, oracle {oracle:,}, "
                 f"exact test {exact_test(right, options.audits, precision):,.0f}"
             )
-            courses = {
-                "one fit": [on_one_fit(data, table, answers, precision, n) for n in range(options.replays)],
-                "refits": [with_refits(result, answers, precision, n) for n in range(options.refits)],
-            }
-            for name, replays in courses.items():
-                if replays:
-                    scores = summarize(replays, answers, options.rounds).round(3)
-                    print(f"{len(replays)} replays, {name}\n{scores.to_string()}\n", flush=True)
+            for name, number, replay in (
+                ("one fit", options.replays, partial(on_one_fit, data, table, answers, precision)),
+                ("refits", options.refits, partial(with_refits, result, answers, precision)),
+            ):
+                if number:  # Replays are made one at a time, as each holds on to its last fit.
+                    scores = summarize(map(replay, range(number)), answers, options.rounds).round(3)
+                    print(f"{number} replays, {name}\n{scores.to_string()}\n", flush=True)
 
 
 if __name__ == "__main__":
