@@ -7,6 +7,7 @@ A site in the plate of the codes has shape ``particles + (codes,) + event``. One
 import copy
 from typing import Any, NoReturn
 
+import numpy as np
 import torch
 from pyro.distributions import Delta, MaskedDistribution, TorchDistribution
 from torch import Tensor
@@ -24,8 +25,8 @@ def with_plate(value: Tensor) -> Tensor:
 
 
 def particle_shape(*shapes: tuple[int, ...]) -> torch.Size:
-    """Broadcast shapes, at no cost if they are all empty."""
-    return torch.broadcast_shapes(*shapes) if any(shapes) else torch.Size()
+    """Broadcast shapes. torch's own function takes two seconds to import SymPy when it is first called."""
+    return torch.Size(np.broadcast_shapes(*shapes)) if any(shapes) else torch.Size()
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
@@ -37,7 +38,7 @@ def entries_at(values: Tensor, index: Tensor) -> Tensor:
     """`take`, where the index may have particles too."""
     if index.dim() == 1:
         return take(values, index)
-    particles = torch.broadcast_shapes(values.shape[:-1], index.shape[:-1])
+    particles = particle_shape(values.shape[:-1], index.shape[:-1])
     return values.expand(*particles, -1).gather(-1, index.expand(*particles, -1))
 
 
@@ -45,7 +46,7 @@ def rows_at(table: Tensor, index: Tensor) -> Tensor:
     """The rows of a (..., rows, width) table at an index of shape (..., count). Particles broadcast."""
     if index.dim() == 1:
         return table.index_select(-2, index)
-    particles = torch.broadcast_shapes(table.shape[:-2], index.shape[:-1])
+    particles = particle_shape(table.shape[:-2], index.shape[:-1])
     return table.expand(*particles, -1, -1).take_along_dim(index.expand(*particles, -1)[..., None], -2)
 
 
@@ -59,7 +60,7 @@ class FixedBatch(TorchDistribution):
         shape = torch.Size(batch_shape)
         if shape == self.batch_shape:
             return self
-        if shape[-1:] != self.batch_shape[-1:] or torch.broadcast_shapes(shape, self.batch_shape) != shape:
+        if shape[-1:] != self.batch_shape[-1:] or particle_shape(shape, self.batch_shape) != shape:
             raise ValueError(
                 f"{type(self).__name__} has batch shape {tuple(self.batch_shape)} and cannot expand to "
                 f"{tuple(shape)}. Its plate must be at dim=-1, and whole."
@@ -72,7 +73,7 @@ class FixedBatch(TorchDistribution):
         """Repeat terms for the particles that they do not depend on, so that each particle counts them."""
         if len(self.batch_shape) == 1:
             return terms
-        return terms.expand(torch.broadcast_shapes(terms.shape, self.batch_shape))
+        return terms.expand(particle_shape(terms.shape, self.batch_shape))
 
 
 class WithoutDivergence(MaskedDistribution):

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from smile_pyro.distributions import shards
+from smile_pyro.distributions.particles import particle_shape
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.errors import InputWarning
 from smile_pyro.inference.posterior import Posterior
@@ -99,7 +100,7 @@ def _owners(site: Site, data: Observations) -> tuple[Tensor, ...]:
     if any(frame.name == CODES_PLATE for frame in site["cond_indep_stack"]):
         return codes
     value, component = site["value"], component_of(site)
-    shape = torch.broadcast_shapes(site["fn"].batch_shape, value.shape[: value.dim() - site["fn"].event_dim])
+    shape = particle_shape(site["fn"].batch_shape, value.shape[: value.dim() - site["fn"].event_dim])
     pairs = {name: (getattr(data, name).first, getattr(data, name).second) for name in PAIRS}
     rows = [(each.rows,) for name, each in data.sources.items() if site["name"].endswith(f"/{name}")]
     options = [pairs[component], codes] if component in PAIRS else [*rows, codes, *pairs.values()]

@@ -103,7 +103,7 @@ class _Newton:
         model = self.model
         scores = None if model.scores is None else model.scores[:, ::stride]
         model = replace(model, cases=model.cases[::stride], scores=scores)
-        hessian = stride * torch.autograd.functional.hessian(partial(self._loss, model=model), point)
+        hessian = stride * torch.autograd.functional.hessian(partial(self._loss, model=model), point, vectorize=True)
         hessian = hessian.double().nan_to_num(0, 0, 0)
         curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
         return (axes * curvatures.abs().clamp(min=least).rsqrt()).to(point)

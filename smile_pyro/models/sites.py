@@ -1,6 +1,7 @@
 """The sites of a trace: which component stated each, what kind it is, and its log density."""
 
 from collections.abc import Mapping
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -111,8 +112,7 @@ def check_shape(site: Site) -> None:
         return
     expected, value = site["fn"].batch_shape, torch.as_tensor(site["value"])
     given = value.shape[: value.dim() - site["fn"].event_dim]
-    fits = all(ours in (1, theirs) for ours, theirs in zip(expected[::-1], given[::-1], strict=False))
-    if given and not (fits and expected.numel() <= given.numel()):
+    if given and any(ours not in (1, theirs) for ours, theirs in zip_longest(expected[::-1], given[::-1], fillvalue=1)):
         raise InputError(
             f"The site {site['name']!r} observes values of shape {tuple(given)}, but its distribution has "
             f"batch shape {tuple(expected)}. Give it one parameter for each value: drop a stray axis with "

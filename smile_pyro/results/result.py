@@ -285,7 +285,8 @@ class Result:
 
         Under mean-field the objective is minus the ``elbo``, which has a column too.
         """
-        return pd.DataFrame(list(self._estimate.history)).rename_axis("round")
+        table = pd.DataFrame(list(self._estimate.history)).drop(columns="moves_failed", errors="ignore")
+        return table.assign(gain=table.get("gain", float("nan"))).rename_axis("round")
 
     @property
     def converged(self) -> bool:

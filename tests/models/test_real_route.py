@@ -206,7 +206,7 @@ def test_a_refit_after_a_review_learns_from_it(lumpy, real_fit):
     )
     warm, cold = (
         smile.fit(reviewed, start=real_fit, tolerance=0.01),
-        smile.fit(reviewed, SmileModel(4), tolerance=0.01),
+        smile.fit(reviewed, SmileModel(4, shrinkage=real_fit.settings["shrinkage"]), tolerance=0.01),
     )
     assert (warm.mapping().loc[told.index[~known], "probability_new"] > 0.999).all()
     assert (warm.mapping()["probability"] - cold.mapping()["probability"]).abs().mean() < 0.02

@@ -5,6 +5,7 @@ not what separates concepts. There the loadings are held at the directions that 
 clusters, and the noise at the anchors' scatter within them.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -67,7 +68,7 @@ def feature_level_start(posterior: Posterior, tolerance: float) -> Posterior:
     With few pairs, point vectors would overfit. They then stay at the spectral estimate with the loadings.
     """
     model = posterior.specification
-    moving = model.learn_loadings and (model.composite or has_plenty_of_pairs(posterior))
+    moving = model.learn_loadings and (model.composite or has_plenty_of_pairs(posterior, ["related"]))
     components = [
         name for name in posterior.likelihoods if name == "sources" or (moving and name == "related")
     ]
@@ -79,9 +80,9 @@ def feature_level_start(posterior: Posterior, tolerance: float) -> Posterior:
     return maximize_sites(posterior, sites, components, _STEPS, posterior.nats(tolerance) / 10)
 
 
-def has_plenty_of_pairs(posterior: Posterior) -> bool:
+def has_plenty_of_pairs(posterior: Posterior, kinds: Sequence[str] = PAIRS) -> bool:
     """Whether there are so many pairs that the vectors cannot fit just any coefficients."""
-    pairs = sum(getattr(posterior.data, name).count for name in PAIRS if name in posterior.likelihoods)
+    pairs = sum(getattr(posterior.data, name).count for name in kinds if name in posterior.likelihoods)
     return pairs >= _PLENTIFUL * posterior.data.num_codes * posterior.data.rank
 
 

@@ -38,6 +38,9 @@ def takes_model(guide: Callable[..., Any]) -> bool:
         raise InputError(
             f"guide is an {name} of another model. Pass guide={name}, or functools.partial({name}, ...)."
         )
+    built = guide.func if isinstance(guide, partial) else guide
+    if isinstance(built, type) and issubclass(built, _AUTOMATIC):  # some hide their signature
+        return True
     others = [
         name for name, required in _arguments(guide).items() if required and name not in ("data", "start")
     ]

@@ -24,6 +24,7 @@ from smile_pyro.models.sites import Site, Values, component_of
 
 _STEPS = 20  # of L-BFGS in a round
 _MEASURING_PAIRS, _MEASURED_SIZE = 8, 500_000  # pairs of draws for a mean-field ELBO, up to codes times rank
+_LEAST_SIZE = 5000  # codes times rank
 _WIDEST_STEP = 0.3  # on the sphere, and as a first guess of a site's spread
 
 
@@ -80,7 +81,12 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
         moved, row = posterior, last
     gain = last["objective"] - row["objective"]
     row = row | {"moves_failed": failed} | ({"gain": gain} if math.isfinite(gain) else {})
-    return replace(moved, history=(*posterior.history, row), converged=gain < posterior.nats(tolerance))
+    return replace(moved, history=(*posterior.history, row), converged=gain < _least_gain(posterior, tolerance))
+
+
+def _least_gain(posterior: Posterior, tolerance: float) -> float:
+    """The tolerance in nats. In a small study, less than this would be lost in the draws' own error."""
+    return max(posterior.nats(tolerance), tolerance * _LEAST_SIZE)
 
 
 def with_reported_labels(posterior: Posterior) -> Posterior:
@@ -166,7 +172,7 @@ def _update_factors(posterior: Posterior, transforms: Transforms, tolerance: flo
 
     bound = Bound(posterior, transforms, opposite_draws(posterior, transforms, 1, seed))
     coordinates = Coordinates(bound.parameters, moving, steps)
-    found = bound.parameters | maximize(bound, coordinates, _STEPS, posterior.nats(tolerance) / 10)
+    found = bound.parameters | maximize(bound, coordinates, _STEPS, _least_gain(posterior, tolerance) / 10)
     values = {name: found[name] for name in posterior.values}
     scales = {name: found[scale_of(name)] for name in posterior.scales}
     return with_mean_vectors(replace(posterior, values=values, scales=scales, evidence=found[EVIDENCE]))
