@@ -88,7 +88,7 @@ def ablation(study, prior, text_model):
     cosines = by_tfidf(data.features)
     found = score(pairs, cosines[pairs["first"], pairs["second"]])
     scores["TF-IDF, linkage"] = {"top1": found["top1"], "ap": found["ap"], "f1": linkage_f1(cosines, pairs)}
-    if importlib.util.find_spec("splink"):
+    if importlib.util.find_spec("splink") and data.anchors.empty:  # The simulation's names cannot train it.
         scores["Splink"] = score(pairs, by_splink(data.features)[pairs["first"], pairs["second"]])
     return pd.DataFrame(scores).T
 
@@ -97,13 +97,7 @@ def show(tables):
     print(pd.concat(tables).to_string(float_format="{:.3f}".format, formatters={"sure": "{:.0f}".format}))
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("studies")
-    parser.add_argument("--text-model")
-    parser.add_argument("--ablation", action="store_true")
-    options = parser.parse_args()
-    fitted = fitted_studies(options.studies, options.text_model)
+def report(fitted, options):
     examples = {name: each for name, (_, _, each) in fitted.items()}
     priors = {name: prior_without(name, examples) for name in fitted}
     show(
@@ -114,6 +108,15 @@ if __name__ == "__main__":
     )
     if options.ablation:
         chosen = {name: fitted[name][0] for name in ("eicu-drugs", "mimic-charts", "us-visits/opaque")}
-        chosen |= {f"simulated, {number} anchored": simulated(anchored=number) for number in (15, 30)}
+        chosen |= {f"simulated, {number} anchored": simulated(anchored=number) for number in (15, 30, 60)}
         priors |= {name: prior_without(name, examples) for name in chosen if name not in priors}
         show({name: ablation(study, priors[name], options.text_model) for name, study in chosen.items()})
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("studies")
+    parser.add_argument("--text-model")
+    parser.add_argument("--ablation", action="store_true")
+    options = parser.parse_args()
+    report(fitted_studies(options.studies, options.text_model), options)

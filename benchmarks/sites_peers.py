@@ -1,7 +1,5 @@
 """Other ways to link sites by their names. Each gives a score for every two codes."""
 
-import logging
-
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import squareform
@@ -25,7 +23,7 @@ def linkage_f1(cosines, pairs):
 
 
 def by_splink(features):
-    """Splink's probability, trained without labels on the name, its first and last words and the unit."""
+    """Splink 5's probability, trained without labels on the name, its first and last words and the unit."""
     import splink.comparison_library as compare
     from splink import DuckDBAPI, Linker, SettingsCreator, block_on
 
@@ -44,8 +42,7 @@ def by_splink(features):
     ]
     settings = SettingsCreator("link_only", comparisons, blocking_rules_to_generate_predictions=["1 = 1"])
     sites = [rows.drop(columns="site").astype({"unique_id": int}) for _, rows in table.groupby("site")]
-    linker = Linker(sites, settings, DuckDBAPI(), set_up_basic_logging=False)
-    logging.getLogger("splink").setLevel(logging.ERROR)
+    linker = Linker(list(map(DuckDBAPI().register, sites)), settings, log_level="ERROR")
     linker.training.estimate_probability_two_random_records_match([block_on("head")], recall=0.8)
     linker.training.estimate_u_using_random_sampling(max_pairs=1e6, seed=0)
     for word in ("head", "tail"):

@@ -25,9 +25,16 @@ from smile_pyro.matching.links.model import PRIOR
 WORTH, SMALL = 300, 60  # true pairs that each study counts as, and that the small study has
 SAMPLE = 8_000  # pairs of each study, about
 RIDGE = 2.0  # the standard deviation of a weight before any study
-SHRINKAGE, STRICTNESS = 0.4, 0.4  # the part of those covariances, and the relative scale of that direction
+SHRINKAGE, STRICTNESS = 0.6, 0.4  # the part of those covariances, and the relative scale of that direction
 SIMILARITIES = ("space", "neighbors", "spelling", "meaning")  # 1 for equal names
-DIFFERENCES = ("same_site", "better_for_both", "better_for_one", "word_replaced", "word_added")
+DIFFERENCES = (
+    "same_site",
+    "better_for_both",
+    "better_for_one",
+    "word_replaced",
+    "word_added",
+    "quantities_conflict",
+)
 FAVOURABLE = (*SIMILARITIES, "concept", "numbers_agree", "usage", "usage_unmatched")
 EITHER = ("baseline", "unnamed")
 # Such conflicts are rare in these studies, and grave where they matter.

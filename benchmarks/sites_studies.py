@@ -207,6 +207,16 @@ def simulated(sites=3, concepts=300, anchored=30, rank=16, noise=0.5, names=None
     return Study(study.tables | {"anchors": study.groups[known]}, study.groups[~known])
 
 
+def well_used(folder, rng):
+    """Real names, some of them lost, with simulated sources that tell more than the real ones here do."""
+    names = read(folder / "features.csv")["description"].sort_values().tolist()[::10]
+
+    def name(concept, rng):
+        return abbreviated(names[concept], rng) if rng.random() < 0.7 else invented(rng)
+
+    return simulated(2, len(names), anchored=0, rank=24, noise=0.5, names=name, seed=1)
+
+
 BUILDERS = {
     "eicu-drugs": real,
     "mimic-charts": real,
@@ -218,6 +228,7 @@ BUILDERS = {
     "askapatient/vocabulary": with_vocabulary,
     "us-visits": visits,
     "us-visits/opaque": partial(visits, opaque=0.4),
+    "us-visits/simulated": well_used,
     "hpo": phenotypes,
 }
 

@@ -6,7 +6,8 @@ import pytest
 
 import smile_pyro as smile
 from smile_pyro.formats.origin import Origin
-from smile_pyro.matching.links.recoding import Recoder, conversion
+from smile_pyro.matching.links.conversion import conversion
+from smile_pyro.matching.links.recoding import Recoder
 
 
 @pytest.mark.parametrize(

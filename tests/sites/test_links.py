@@ -13,10 +13,13 @@ from sklearn.preprocessing import normalize
 
 import smile_pyro as smile
 from smile_pyro.data.checks.answers import PairAnswers
+from smile_pyro.matching.links.findings import compare_in_bulk
 from smile_pyro.matching.links.groups import changes
 from smile_pyro.matching.links.hierarchy import average_linkage
 from smile_pyro.matching.links.model import fit_weights, link_model
+from smile_pyro.matching.links.transitivity import through_answers
 from smile_pyro.matching.links.usage import Usage
+from smile_pyro.matching.names.conflicts import KINDS, compare_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.InputWarning")
 
@@ -129,10 +132,45 @@ def test_linkage_is_that_of_scipy():
     np.testing.assert_allclose(heights, 1 - cophenet(linkage(1 - probability, "average")))
 
 
+def test_an_answer_reaches_the_neighbours_of_its_codes():
+    # Component 0 is two codes. Component 1 resembles one of them, and 2 the other.
+    own = pd.Series([0.9, 0.1, 0.05, 0.8, 0.02, 0.3], [1, 1, 2, 2, 1 * 4 + 2, 2 * 4 + 3])
+    pooled = through_answers(own, np.array([True, False, False, False]))
+    assert pooled.to_dict() == pytest.approx({1: 0.9, 2: 0.8, 1 * 4 + 2: 0.72, 2 * 4 + 3: 0.3})
+
+
+def test_comparing_details_in_bulk_passes_over_no_finding():
+    names = [
+        "stable angina",
+        "unstable angina",
+        "angina without pain",
+        "angina pain",
+        "left arm",
+        "right arm",
+    ]
+    names += [
+        "CD4/CD8 ratio",
+        "CD8/CD4 ratio",
+        "dose 5 mg",
+        "dose 0.5 g",
+        "Rh+",
+        "Rh-",
+        "nonvenous",
+        "venous",
+    ]
+    texts = [*((name, "") for name in names), ("glucose", "mg/dL"), ("glucose", "s")]
+    first, second = np.triu_indices(len(texts), 1)
+    found = compare_in_bulk(texts, first, second)
+    for row, (one, other) in enumerate(itertools.combinations(texts, 2)):
+        for side, findings in enumerate(compare_names(one[0], other[0], one[1], other[1])[:2]):
+            assert set(np.array(KINDS)[found[side, row]]) == {finding.kind for finding in findings}
+    assert found[1].any(axis=1).sum() >= 6
+
+
 def test_laplace_is_near_the_exact_posterior():
     prior = pd.DataFrame({"mean": [0.5], "x": [4.0]}, ["x"])
     x, same = np.linspace(-2, 2, 60), np.arange(60) % 5 < np.arange(60) / 15
-    mean, covariance = fit_weights(link_model(prior, x[:, None], same, np.ones(60)))
+    mean, covariance = fit_weights(link_model(prior, x[:, None], same, np.ones(60), np.zeros(60)))
     grid = np.linspace(-6, 6, 4001)
     logits = np.outer(grid, x)
     density = np.exp((same * logits - np.logaddexp(0, logits)).sum(axis=1) - (grid - 0.5) ** 2 / 8)

@@ -33,9 +33,9 @@ def choose_settings(model: SmileModel, folds: Folds, usual_matcher: Callable[...
     if folds.enough and (None in (model.rank, model.shrinkage) or follows):
         rank, shrinkage, follows = _by_held_out_anchors(model, folds, rank, limit, follows)
     if links_names and not model.rank:
-        rank = max(rank, min(limit, data.num_codes // 3, _SITES_RANK))
+        rank = min(max(rank, min(limit, data.num_codes // 3)), _SITES_RANK)
     learned = follows if model.learn_loadings is None else model.learn_loadings
-    if not (learned or model.rank or folds.enough or has_names or model.composite):
+    if not (learned or model.rank or folds.enough or has_names or links_names or model.composite):
         # Anchors that are alone in their clusters cannot score a rank, and many of them need a high one.
         rank = max(rank, min(limit, data.num_codes // 3, data.prior.num_anchored))
     center = not learned if model.center is None else model.center

@@ -16,6 +16,7 @@ from smile_pyro.matching.links.codes import Codes
 from smile_pyro.matching.links.usage import Usage
 
 _MOST, _FEWEST = 100, 15  # neighbours that a search gives a code, and that it keeps however unlike they are
+_BUDGET = 3_000_000  # neighbours of all codes together, beyond which each gets fewer
 _NEAR = 0.3  # the cosine from which the others are kept
 _COMMON_WORD = 300  # a word of more names than this finds no candidates
 _CODES_AT_ONCE = 5_000
@@ -91,22 +92,22 @@ class Pairs:
 
 def by_space_and_words(codes: Codes) -> list[np.ndarray]:
     """Keys of the pairs that are near in the fitted space, share a rare word, or may share a concept."""
-    words = codes.words
+    words, most = codes.words, _most(codes)
     rare = np.flatnonzero((words.covered > 0).sum(axis=0) <= _COMMON_WORD)
     own, covered = (
         normalize(words.weighted)[:, rare],
         words.covered.multiply(words.weighted.max(axis=0).toarray()),
     )
     return [
-        _nearest(codes.vectors, codes.category, _MOST),
-        _sharing(own, normalize(covered.tocsr())[:, rare]),
-        _sharing(*[codes.concepts.multiply(codes.concepts >= 0.1).tocsr()] * 2),
+        _nearest(codes.vectors, codes.category, most),
+        _sharing(own, normalize(covered.tocsr())[:, rare], most),
+        _sharing(*[codes.concepts.multiply(codes.concepts >= 0.1).tocsr()] * 2, most),
     ]
 
 
 def by_neighbors(pairs: Pairs) -> np.ndarray:
     """Keys of the pairs that are near once each code is averaged with those of like names."""
-    return _nearest(pairs.smoothed, pairs.codes.category, _MOST, near=0.6)
+    return _nearest(pairs.smoothed, pairs.codes.category, _most(pairs.codes), near=0.6)
 
 
 def by_usage(codes: Codes, usage: Usage) -> list[np.ndarray]:
@@ -119,6 +120,11 @@ def by_usage(codes: Codes, usage: Usage) -> list[np.ndarray]:
     return [pair_keys(first, second, len(codes.site))[usage.evidence(first, second) > 0]]
 
 
+def _most(codes: Codes) -> int:
+    """How many neighbours a search gives a code: always enough for a synonym and a rival at every site."""
+    return max(min(_MOST, _BUDGET // len(codes.site)), _FEWEST, 2 * (int(codes.site.max()) + 1))
+
+
 def _nearest(vectors: np.ndarray, category: np.ndarray, most: int, near: float = _NEAR) -> np.ndarray:
     rows, groups = torch.from_numpy(vectors), torch.from_numpy(category)
     cosines, found = (each.numpy() for each in nearest(rows, rows, most + 1, groups, groups))
@@ -126,11 +132,11 @@ def _nearest(vectors: np.ndarray, category: np.ndarray, most: int, near: float =
     return pair_keys(own, found[own, rank], len(vectors))
 
 
-def _sharing(queries: sparse.csr_array, references: sparse.csr_array) -> np.ndarray:
+def _sharing(queries: sparse.csr_array, references: sparse.csr_array, most: int) -> np.ndarray:
     keys, size, postings = [], queries.shape[0], references.T.tocsr()
     for start in range(0, size, _CODES_AT_ONCE):
         found = (queries[start : start + _CODES_AT_ONCE] @ postings).tocoo()
         rank = pd.Series(found.data).groupby(found.row).rank(method="first", ascending=False).to_numpy() - 1
-        kept = (rank <= _FEWEST) | ((rank <= _MOST) & (found.data >= _NEAR))
+        kept = (rank <= _FEWEST) | ((rank <= most) & (found.data >= _NEAR))
         keys.append(pair_keys(found.row[kept] + start, found.col[kept], size))
     return np.concatenate(keys)

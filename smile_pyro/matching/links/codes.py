@@ -10,7 +10,6 @@ from sklearn.preprocessing import normalize
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.matching.links.arrays import paired_products
 from smile_pyro.matching.links.words import Words
-from smile_pyro.matching.names.details import read_details
 
 
 class Space(NamedTuple):
@@ -34,9 +33,10 @@ class Codes:
     Attributes
     ----------
     site, category : int arrays [codes]
-    named : bool array [codes]
+    named, anchored : bool array [codes]
     words : Words
-    details : list of Details
+    units : Categorical [codes]
+    names : list of str
     text : [codes, width] or None
         The text model's unit vectors, centred on each site so that its style of naming drops out.
     vectors, concepts
@@ -46,11 +46,12 @@ class Codes:
     """
 
     def __init__(self, data: Dataset, space: Space) -> None:
-        names = data.features["description"].tolist()
+        self.names = names = data.features["description"].tolist()
         self.site, self.category = (pd.factorize(data.features[name])[0] for name in ("site", "category"))
         self.named = (data.features["description"] != "").to_numpy()
+        self.anchored = data.codes.isin(data.anchors.index)
         self.words = Words(names, self.site)
-        self.details = list(map(read_details, names, data.features.get("unit", [""] * len(names))))
+        self.units = pd.Categorical(data.features.get("unit", [""] * len(names)))
         self.text = None
         if has_text_model(data):
             text = data.sources["text"].reindex(data.codes, fill_value=0).to_numpy()

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from smile_pyro.data.checks.answers import PairAnswers
 from smile_pyro.data.dataset import Dataset
@@ -41,7 +42,8 @@ def compare_codes(data: Dataset, space: Space, answers: PairAnswers) -> Compared
     proposed = (positions(data.codes, data.candidates[end]) for end in ("code1", "code2"))
     keys = [*by_space_and_words(codes), pair_keys(next(proposed), next(proposed), len(data))]
     pairs = Pairs.from_keys(codes, keys)
-    usage = best_usage(site_vectors(data, codes.site), codes.site, pairs.seeds(answers.component))
+    use = data.features.get("count", pd.Series(1.0, data.codes)).fillna(0).to_numpy(float) + 1
+    usage = best_usage(site_vectors(data, codes.site), codes.site, pairs.seeds(answers.component), use)
     pairs = Pairs.from_keys(codes, [*keys, *by_usage(codes, usage), by_neighbors(pairs)])
     first, second = pairs.first.astype(np.int32), pairs.second.astype(np.int32)
     scarce = usage.num_seeds if usage.lacks_seeds else None

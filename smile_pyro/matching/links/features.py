@@ -8,10 +8,14 @@ import numpy as np
 
 from smile_pyro.matching.links.arrays import pair_blocks, paired_products
 from smile_pyro.matching.links.candidates import Pairs
+from smile_pyro.matching.links.conversion import conversions
+from smile_pyro.matching.links.findings import compare_in_bulk
 from smile_pyro.matching.links.usage import Usage
-from smile_pyro.matching.names.conflicts import KINDS, compare_details
+from smile_pyro.matching.names.conflicts import KINDS
 
 _USAGE_SCALE = 4.0
+_NEAR_MISS = 0.3  # how far a cosine may be below the best that its codes have
+_ALIKE = 0.3  # the cosine from which two names' details are compared
 _TYPICAL_DISTANCE, _MOST_DISTANCE = 0.5, 3.0  # between quantiles, in spreads
 
 
@@ -25,6 +29,11 @@ class Evidence:
     def __post_init__(self) -> None:
         self.codes, self.ends = self.pairs.codes, (self.pairs.first, self.pairs.second)
         self.named = self.codes.named[self.ends[0]] & self.codes.named[self.ends[1]]
+        self.anchored = self.codes.anchored[self.ends[0]] & self.codes.anchored[self.ends[1]]
+
+    def in_posterior(self, vectors: np.ndarray) -> np.ndarray:
+        """The pairs' cosines; those of the names for two anchored codes, whose answer the fit has seen."""
+        return np.where(self.anchored, self.pairs.cosines.mean(axis=0), paired_products(vectors, *self.ends))
 
     @cached_property
     def left_over(self) -> np.ndarray:
@@ -34,8 +43,8 @@ class Evidence:
 
     @cached_property
     def use(self) -> np.ndarray:
-        """`Usage.evidence`, damped far out, where a cosine is not normal."""
-        return _USAGE_SCALE * np.arcsinh(self.usage.evidence(*self.ends) / _USAGE_SCALE)
+        """`Usage.evidence` against two random codes."""
+        return _damped(self.usage.evidence(*self.ends))
 
     @cached_property
     def unmatched(self) -> np.ndarray:
@@ -44,14 +53,25 @@ class Evidence:
 
     @cached_property
     def findings(self) -> np.ndarray:
-        """``[2, pairs, kinds]``: which kinds of detail agree in the two names, and which conflict."""
-        details, found = self.codes.details, np.zeros((2, len(self.named), len(KINDS)), bool)
-        for row, (one, other) in enumerate(zip(*self.ends, strict=True)):
-            comparison = compare_details(details[one], details[other])
-            for side, findings in enumerate((comparison.agreements, comparison.conflicts)):
-                for finding in findings:
-                    found[side, row, KINDS.index(finding.kind)] = True
-        return found
+        """``[2, pairs, kinds]``: which kinds of detail agree in the two names, and which conflict.
+
+        Unlike names are compared by their units alone: it says nothing that two drugs both come in 10 mg.
+        """
+        codes, is_alike = self.codes, self.pairs.cosines.mean(axis=0) >= _ALIKE
+        texts = [*zip(codes.names, codes.units, strict=True), *(("", unit) for unit in codes.units)]
+        return compare_in_bulk(texts, *(np.where(is_alike, end, end + len(codes.names)) for end in self.ends))
+
+
+def _damped(evidence: np.ndarray) -> np.ndarray:
+    """A log-likelihood ratio, damped far out, where a cosine is not normal."""
+    return _USAGE_SCALE * np.arcsinh(evidence / _USAGE_SCALE)
+
+
+def _usage_among_alike(evidence: Evidence) -> np.ndarray:
+    """The evidence of use against pairs of like names, which are often used alike though they differ."""
+    pairs = evidence.pairs
+    near = (pairs.shortfall[0] > 0) & (pairs.shortfall[1] < _NEAR_MISS) & ~pairs.within_site
+    return _damped(evidence.usage.evidence(*evidence.ends, against=(pairs.first[near], pairs.second[near])))
 
 
 def _agreement(*kinds: str) -> Callable[[Evidence], np.ndarray]:
@@ -63,14 +83,25 @@ def _conflict(*kinds: str) -> Callable[[Evidence], np.ndarray]:
 
 
 def _value_distance(evidence: Evidence) -> np.ndarray:
-    """The log of the mean gap between the quantiles, over the narrower spread; 0 if either has none."""
-    quantiles, (first, second) = evidence.codes.quantiles, evidence.ends
-    spread = quantiles[:, -1] - quantiles[:, 0] + 0.02 * np.abs(quantiles[:, 2]) + 1e-9
-    gaps = [
-        np.abs(quantiles[first[part]] - quantiles[second[part]]).mean(1) for part in pair_blocks(len(first))
-    ]
-    distance = np.concatenate(gaps) / np.minimum(spread[first], spread[second])
-    return np.nan_to_num(np.log((0.05 + distance.clip(max=_MOST_DISTANCE)) / _TYPICAL_DISTANCE))
+    """The log of the distance between the quantiles; 0 if either code has none.
+
+    It is the less of two: as the values stand, since a unit may be written wrongly, and in one unit.
+    """
+    codes, distances = evidence.codes, []
+    for part in pair_blocks(len(evidence.named)):
+        first, second = (end[part] for end in evidence.ends)
+        own, other = codes.quantiles[first], codes.quantiles[second]
+        factor, shift = conversions(codes.units[first], codes.units[second])[..., None]
+        distances.append(np.fmin(_distance(own, other), _distance(own * factor + shift, other)))
+    return np.nan_to_num(
+        np.log((0.05 + np.concatenate(distances).clip(max=_MOST_DISTANCE)) / _TYPICAL_DISTANCE)
+    )
+
+
+def _distance(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The mean gap between two lists of quantiles, over the narrower spread."""
+    spreads = [each[:, -1] - each[:, 0] + 0.02 * np.abs(each[:, 2]) + 1e-9 for each in (own, other)]
+    return np.abs(own - other).mean(axis=1) / np.minimum(*spreads)
 
 
 def _values_of_one(evidence: Evidence) -> np.ndarray:
@@ -85,9 +116,9 @@ FEATURES: dict[str, Callable[[Evidence], np.ndarray]] = {
     "baseline": lambda e: np.ones(len(e.named)),
     "same_site": lambda e: e.pairs.within_site,
     # The posterior of the generative model
-    "space": lambda e: paired_products(e.codes.vectors, *e.ends),
-    "neighbors": lambda e: paired_products(e.pairs.smoothed, *e.ends).clip(min=0) ** 2,
-    "concept": lambda e: paired_products(e.codes.concepts, *e.ends),
+    "space": lambda e: e.in_posterior(e.codes.vectors),
+    "neighbors": lambda e: e.in_posterior(e.pairs.smoothed).clip(min=0) ** 2,
+    "concept": lambda e: paired_products(e.codes.concepts, *e.ends) * ~e.anchored,
     # Names
     "unnamed": lambda e: ~e.named,
     "spelling": lambda e: e.pairs.cosines[0],
@@ -104,7 +135,7 @@ FEATURES: dict[str, Callable[[Evidence], np.ndarray]] = {
     "units_conflict": _conflict("unit"),
     "value_distance": _value_distance,
     "values_of_one": _values_of_one,
-    "usage": lambda e: e.use,
+    "usage": _usage_among_alike,
     "usage_unmatched": lambda e: e.use * e.unmatched,
     "usage_rival": lambda e: (e.pairs.rivals(e.use).mean(axis=0) - e.use) * (e.use != 0) * e.unmatched,
 }

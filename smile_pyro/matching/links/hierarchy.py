@@ -1,9 +1,9 @@
 """Average linkage on the pairs' probabilities, under the constraints of the answers."""
 
-import heapq
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from smile_pyro.data.checks.answers import PairAnswers
 
@@ -45,49 +45,52 @@ def average_linkage(
 ) -> Hierarchy:
     """Join the answers' components, likeliest first, unless an answer keeps them apart.
 
-    Each pair of components is listed at most once. One that is not listed has the probability 0.
+    Each pair of components is listed at most once. One that is not listed has the probability 0. A join never
+    raises a mean, so all branches that are each other's best are joined at once, to the same tree.
     """
-    size, anchor = np.bincount(answers.component).tolist(), answers.anchor.tolist()
-    leaves = [[leaf] for leaf in range(len(size))]
-    totals: list[dict[int, float]] = [{} for _ in size]  # by neighbouring branch, summed over pairs of codes
+    size, anchor = np.bincount(answers.component), answers.anchor.copy()
     kept = probability >= _LOWEST
-    queue = list(zip((-probability[kept]).tolist(), first[kept].tolist(), second[kept].tolist(), strict=True))
-    for negated, one, other in queue:
-        totals[one][other] = totals[other][one] = -negated * size[one] * size[other]
-    for one, other in answers.apart.tolist():
-        totals[one][other] = totals[other][one] = -np.inf
-    heights = np.zeros(len(size))  # by leaf, between it and the next
+    totals = np.r_[(probability * size[first] * size[second])[kept], np.full(len(answers.apart), -np.inf)]
+    first, second = np.r_[np.c_[first, second][kept], answers.apart].astype(np.int32).T
+    branch, leaves, joins = np.arange(len(size), dtype=np.int32), np.ones(len(size), int), []
+    while len(totals):
+        first, second, totals = _summed(branch[first], branch[second], totals, len(size))
+        heights = totals / (size[first] * size[second])
+        if (anchor != -1).any():
+            heights[answers.anchors_differ(anchor[first], anchor[second])] = 0
+        best = np.zeros(len(size))
+        for end in (first, second):
+            np.maximum.at(best, end, heights)
+        rows = np.flatnonzero((heights >= _LOWEST) & (heights == best[first]))
+        rows = rows[heights[rows] == best[second[rows]]]
+        rows = rows[_disjoint(first[rows], second[rows], len(size))]
+        one, other = first[rows], second[rows]
+        joins.append((one, other, leaves[one], heights[rows]))
+        size[one], leaves[one] = size[one] + size[other], leaves[one] + leaves[other]
+        branch[other], leaves[other] = one, 0
+        anchor[one] = np.where(anchor[one] == -1, anchor[other], anchor[one])
+        is_live = best >= _LOWEST
+        kept = is_live[first] & is_live[second]
+        first, second, totals = first[kept], second[kept], totals[kept]
 
-    # The mean of two branches is no higher than the better one's, so a queued height is never too low.
-    heapq.heapify(queue)
-    merged_into = list(range(len(size)))
+    place, between = np.cumsum(leaves) - leaves, np.zeros(len(size))
+    for one, other, offset, heights in reversed(joins):
+        place[other] = place[one] + offset
+        between[place[other] - 1] = heights
+    return Hierarchy(place, between)
 
-    def branch(leaf: int) -> int:
-        while merged_into[leaf] != leaf:
-            merged_into[leaf] = merged_into[merged_into[leaf]]
-            leaf = merged_into[leaf]
-        return leaf
 
-    while queue:
-        negated, one, other = heapq.heappop(queue)
-        one, other = branch(one), branch(other)
-        if one == other or answers.anchors_differ(anchor[one], anchor[other]):
-            continue
-        height = totals[one][other] / (size[one] * size[other])
-        if height < _LOWEST:
-            continue
-        if height < -negated - 1e-9:
-            heapq.heappush(queue, (-height, one, other))
-            continue
-        if len(totals[one]) < len(totals[other]):
-            one, other = other, one
-        del totals[one][other], totals[other][one]
-        for third, total in totals[other].items():
-            del totals[third][other]
-            totals[one][third] = totals[third][one] = totals[one].get(third, 0.0) + total
-        heights[leaves[one][-1]] = height
-        leaves[one] += leaves[other]
-        size[one], merged_into[other], leaves[other], totals[other] = size[one] + size[other], one, [], {}
-        anchor[one] = anchor[other] if anchor[one] == -1 else anchor[one]
-    order = np.array([leaf for tree in leaves for leaf in tree])
-    return Hierarchy(np.argsort(order), heights[order])
+def _summed(first: np.ndarray, second: np.ndarray, totals: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    """Each pair of two branches once, with the sum of its totals."""
+    ends = np.minimum(first, second), np.maximum(first, second)
+    table = sparse.coo_array((totals, ends), shape=(size, size)).tocsr().tocoo()
+    apart = table.row != table.col
+    return table.row[apart], table.col[apart], table.data[apart]
+
+
+def _disjoint(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
+    """Mark pairs that share no end. Ties are broken in a fixed random order, which leaves many of them."""
+    order, earliest = np.random.default_rng(0).permutation(len(first)), np.full(size, len(first))
+    for end in (first, second):
+        np.minimum.at(earliest, end, order)
+    return (earliest[first] == order) & (earliest[second] == order)

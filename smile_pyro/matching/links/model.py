@@ -41,6 +41,8 @@ class LinkModel:
     features : Tensor [answered pairs, features]
     same, worth : Tensor [answered pairs]
         Each pair's answer, and how many independent answers it counts as.
+    offset : Tensor [answered pairs]
+        The log of how much likelier the pair was to be answered if its codes are the same.
     """
 
     mean: Tensor
@@ -48,12 +50,13 @@ class LinkModel:
     features: Tensor
     same: Tensor
     worth: Tensor
+    offset: Tensor
 
     def __call__(self) -> None:
         weights = pyro.sample("link_weights", dist.MultivariateNormal(self.mean, self.covariance))
         if len(self.same):
             with pyro.plate("answers", len(self.same)), pyro.poutine.scale(scale=self.worth):
-                logits = (weights * self.features).sum(-1)
+                logits = (weights * self.features).sum(-1) + self.offset
                 pyro.sample("same", dist.Bernoulli(logits=logits), obs=self.same)
 
 
@@ -73,9 +76,11 @@ class Weights(NamedTuple):
         return np.concatenate(parts)
 
 
-def link_model(prior: pd.DataFrame, features: np.ndarray, same: np.ndarray, worth: np.ndarray) -> LinkModel:
+def link_model(
+    prior: pd.DataFrame, features: np.ndarray, same: np.ndarray, worth: np.ndarray, offset: np.ndarray
+) -> LinkModel:
     """The model of these answered pairs, in float64."""
-    arrays = (prior["mean"], prior[prior.index], features, same, worth)
+    arrays = (prior["mean"], prior[prior.index], features, same, worth, offset)
     return LinkModel(*(torch.tensor(np.array(each, float)) for each in arrays))
 
 

@@ -12,6 +12,7 @@ from smile_pyro.matching.links.arrays import pair_keys
 from smile_pyro.matching.links.comparison import Compared
 from smile_pyro.matching.links.hierarchy import Hierarchy, average_linkage
 from smile_pyro.matching.links.model import LinkModel, Weights, fit_weights, link_model
+from smile_pyro.matching.links.transitivity import through_answers
 
 _MOST_LESSONS = 20_000  # answered pairs that the weights learn from; more would barely move them
 
@@ -51,9 +52,23 @@ class PairProbabilities:
         # The n (n - 1) / 2 pairs among n codes follow from about n answers, and count as that many.
         one, other = self.answers.component[first[rows]], self.answers.component[second[rows]]
         size = np.bincount(self.answers.component)
-        return link_model(
-            self.prior, features[rows], verdict[rows], 2 / (size[one] + size[other] * (one != other))
-        )
+        worth = 2 / (size[one] + size[other] * (one != other))
+        return link_model(self.prior, features[rows], verdict[rows], worth, self._offsets(verdict)[rows])
+
+    def _offsets(self, verdict: np.ndarray) -> np.ndarray:
+        """By candidate, the offset of a case-control study.
+
+        People anchor whole concepts, so an anchored code's synonyms are anchored more often than its rivals.
+        Uncorrected, the pairs of anchored codes would make every other pair look too likely.
+        """
+        first, second, features = self.compared[:3]
+        anchored = self.data.codes.isin(self.data.anchors.index)
+        both, either = anchored[first] & anchored[second], anchored[first] != anchored[second]
+        guess = Weights(self.prior["mean"].to_numpy(), self.prior[self.prior.index].to_numpy())
+        same = guess.probabilities(features[either]).sum()
+        known = 2 * np.bincount(verdict[both].astype(int), minlength=2) + 1
+        shares = known / (known + np.array([either.sum() - same, same]))
+        return both * max(np.log(shares[1] / shares[0]), 0)
 
     @cached_property
     def weights(self) -> Weights:
@@ -62,11 +77,12 @@ class PairProbabilities:
 
     @cached_property
     def _pooled(self) -> pd.Series:
-        """The matcher's own probability by key of two components: the mean over their candidate pairs."""
+        """The matcher's own probability, by the key of two components that the answers leave open."""
         first, second, features = self.compared[:3]
         is_open, component = np.isnan(self.answers.verdict(first, second)), self.answers.component
         keys = pair_keys(component[first[is_open]], component[second[is_open]], len(component))
-        return pd.Series(self.weights.probabilities(features)[is_open]).groupby(keys).mean()
+        own = pd.Series(self.weights.probabilities(features)[is_open], keys)
+        return through_answers(own, np.bincount(component, minlength=len(component)) > 1)
 
     @cached_property
     def _hierarchy(self) -> Hierarchy:

@@ -1,7 +1,6 @@
 """Recode a hospital's events by a crosswalk."""
 
 from collections import Counter
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,11 @@ from smile_pyro.data.checks.cells import as_stripped
 from smile_pyro.data.sites.columns import event_columns
 from smile_pyro.formats.codes import as_text, positions
 from smile_pyro.formats.origin import Origin, count, examples, quote
-from smile_pyro.matching.names.units import read_unit
-from smile_pyro.matching.names.words import normalize_name
+from smile_pyro.matching.links.conversion import conversions
 
 CROSSWALK_COLUMNS = ["site", "code", "group", "group_name"]
 PLACED, CONVERTED, OTHER_UNIT, UNPLACED = "placed", "converted", "unit not converted", "not placed"
 _ADDED = ("group", "group_name", "group_status", "harmonized", "source_value", "source_unit")
-_TEMPERATURES = {("fahrenheit", "celsius"): (5 / 9, -160 / 9), ("celsius", "fahrenheit"): (9 / 5, 32.0)}
 
 
 class Recoder:
@@ -63,8 +60,7 @@ class Recoder:
             given = events[columns["value"]].reset_index(drop=True)
             written = events[columns["unit"]].reset_index(drop=True) if "unit" in columns else own["unit"]
             unit, value = as_stripped(written), pd.to_numeric(given, errors="coerce").astype(float)
-            which, pairs = pd.MultiIndex.from_arrays([unit, own["group_unit"]]).factorize()
-            factor, shift = np.array([conversion(*pair) for pair in pairs]).reshape(-1, 2)[which].T
+            factor, shift = conversions(unit, own["group_unit"])
             measured = (outcome == PLACED) & (as_stripped(given) != "").to_numpy()
             is_same = (factor == 1) & (shift == 0)
             fits = measured & (is_same | (~np.isnan(factor) & value.notna().to_numpy()))
@@ -88,21 +84,3 @@ class Recoder:
                 f"kept {number:,} of {rows} in their own unit, as no pure conversion leads to that of their "
                 "group. Do not pool their values with the rest. The column harmonized marks them."
             )
-
-
-@lru_cache(maxsize=10_000)
-def conversion(unit: str, target: str) -> tuple[float, float]:
-    """The factor and the shift that take a value in `unit` to `target`, or NaN if that needs any guess.
-
-    A mass does not become moles, nor moles equivalents, as those depend on the substance.
-    """
-    if unit == target:
-        return 1.0, 0.0
-    one, other = (read_unit(normalize_name(text)) if text else None for text in (unit, target))
-    if one is None or other is None or one.scale is None or other.scale is None:
-        return np.nan, np.nan
-    if (one.dimension, other.dimension) in _TEMPERATURES:
-        return _TEMPERATURES[one.dimension, other.dimension]
-    if one.dimension != other.dimension:
-        return np.nan, np.nan
-    return float(f"{one.scale / other.scale:.12g}"), 0.0

@@ -13,10 +13,11 @@ from smile_pyro.data.dataset import Dataset
 from smile_pyro.formats.codes import positions
 from smile_pyro.matching.links.arrays import paired_products
 
-_WIDTH, _FOLDS = 64, 5
+_WIDTH, _FOLDS, _SHUFFLES = 64, 5, 10
 _FEWEST_SEEDS, _AMPLE_SEEDS = 5, 100
-_NARROW_WIDTHS, _SELF_TRAINING = (8, 16, 32), 8  # tried if the seeds are not ample
-_CODES_AT_ONCE = 1_000
+_NARROW_WIDTHS = (8, 16, 32)
+_TRAINED_CODES, _RIDGE = 1_000, 0.5  # of self-training
+_SHARPNESS = np.linspace(2, 4, 40).tolist()  # of its soft matches, round by round
 
 
 def site_vectors(data: Dataset, site: np.ndarray) -> np.ndarray:
@@ -35,13 +36,21 @@ def site_vectors(data: Dataset, site: np.ndarray) -> np.ndarray:
     return vectors
 
 
-def best_usage(vectors: np.ndarray, site: np.ndarray, seed: np.ndarray) -> "Usage":
-    """Align the sites. With few seeds, also self-train at lower widths, and keep what separates best."""
-    plain = Usage(vectors, site, seed)
-    if not _FEWEST_SEEDS < plain.num_seeds < _AMPLE_SEEDS:
-        return plain
-    trained = (Usage(_unit(vectors[:, :width]), site, seed, _SELF_TRAINING) for width in _NARROW_WIDTHS)
-    return max(plain, *trained, key=lambda usage: usage.separation)
+def best_usage(vectors: np.ndarray, site: np.ndarray, seed: np.ndarray, use: np.ndarray) -> "Usage":
+    """Align the sites at several widths, and keep what separates best.
+
+    With few seeds, the narrow ones are self-trained on the codes that each site has most `use` for.
+    """
+    best = Usage(vectors, site, seed)
+    if best.num_seeds <= _FEWEST_SEEDS:
+        return best
+    common = pd.Series(use * vectors.any(axis=1)).groupby(site).rank(method="first", ascending=False)
+    trained = (common <= _TRAINED_CODES).to_numpy() & vectors.any(axis=1) if best.lacks_seeds else None
+    for width in _NARROW_WIDTHS:
+        best = max(
+            best, Usage(_unit(vectors[:, :width]), site, seed, trained), key=lambda each: each.separation
+        )
+    return best
 
 
 class Usage:
@@ -53,8 +62,8 @@ class Usage:
         From `site_vectors`.
     site, seed : int arrays [codes]
         Codes with one `seed` are taken to be the same.
-    rounds : int
-        How often to align again, with the codes that have become each other's nearest as further seeds.
+    trained : bool array [codes], optional
+        The codes whose likely partners refine the rotations.
 
     Attributes
     ----------
@@ -64,7 +73,9 @@ class Usage:
         How many standard deviations the cosine of a left-out seed lies above that of two random codes.
     """
 
-    def __init__(self, vectors: np.ndarray, site: np.ndarray, seed: np.ndarray, rounds: int = 0) -> None:
+    def __init__(
+        self, vectors: np.ndarray, site: np.ndarray, seed: np.ndarray, trained: np.ndarray | None = None
+    ) -> None:
         held = np.flatnonzero(vectors.any(axis=1))
         sites_of_seed = np.bincount(np.unique([seed[held], site[held]], axis=1)[0], minlength=seed.max() + 1)
         codes = held[sites_of_seed[seed[held]] > 1]
@@ -74,24 +85,30 @@ class Usage:
         self.lacks_seeds = len(np.unique(site[held])) > 1 and self.num_seeds < _AMPLE_SEEDS
         self._fold = np.full(len(site), -1)
         self._fold[codes] = seeds % _FOLDS
-        self._site, self._center, self._scale, self.separation = site, 0.0, 1.0, 0.0
+        self._site = site
         self.aligned = np.empty((_FOLDS, *vectors.shape), np.float32)
         for fold in range(_FOLDS):
-            known = np.stack([codes, seeds])[:, seeds % _FOLDS != fold]
-            self.aligned[fold] = _align(vectors, site, *known)
-            for _ in range(rounds if self.aligned[fold].any() else 0):
-                found, numbers = _mutual_neighbors(self.aligned[fold], site)
-                self.aligned[fold] = _align(vectors, site, *np.c_[known, [found, numbers + self.num_seeds]])
+            known = seeds % _FOLDS != fold
+            self.aligned[fold] = _align(vectors, site, codes[known], seeds[known], trained)
         linked = (np.diff(seeds) == 0) & (np.diff(site[codes]) != 0)
-        self._calibrate(codes[:-1][linked], codes[1:][linked])
+        first, second = codes[:-1][linked], codes[1:][linked]
+        self._of_seeds = self._cosines(first, second)
+        first, second = np.tile(first, _SHUFFLES), np.tile(second, _SHUFFLES)
+        shuffled = np.random.default_rng(0).permutation(second)
+        self._random = first[shuffled != second], shuffled[shuffled != second]
+        self.separation = self._calibration(*self._random)[2]
 
-    def evidence(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The log-likelihood ratio of each pair's cosine, if both kinds of pair have normal ones.
+    def evidence(
+        self, first: np.ndarray, second: np.ndarray, against: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> np.ndarray:
+        """The log-likelihood ratio of each pair's cosine: seeds to random pairs, or to those `against`.
 
-        It is 0 where there is no cosine, and for two codes of one site: synonyms there are used apart.
+        Both are taken to be normal. It is 0 where there is no cosine, and for two codes of one site: synonyms
+        there are used apart.
         """
+        center, scale, separation = self._calibration(*(against or self._random))
         cosines = self._cosines(first, second)
-        ratio = self.separation * ((cosines - self._center) / self._scale - self.separation / 2)
+        ratio = separation * ((cosines - center) / scale - separation / 2)
         return np.where((cosines != 0) & (self._site[first] != self._site[second]), ratio, 0)
 
     def _cosines(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -99,41 +116,26 @@ class Usage:
         rows = self.aligned.reshape(-1, self.aligned.shape[-1])
         return paired_products(rows, fold + first, fold + second)
 
-    def _calibrate(self, first: np.ndarray, second: np.ndarray) -> None:
-        seeds = self._cosines(first, second)
-        if (seeds != 0).sum() < _FEWEST_SEEDS:
-            return
-        shuffled = np.random.default_rng(0).choice(second, (20, len(second)))
-        others = self._cosines(np.tile(first, 20), shuffled.ravel())[(shuffled != second).ravel()]
-        seeds, others = seeds[seeds != 0], others[others != 0]
-        self._center, self._scale = others.mean(), np.sqrt((seeds.var() + others.var()) / 2) + 1e-6
-        standard_error = len(seeds) ** -0.5
-        self.separation = max((seeds.mean() - self._center) / self._scale - standard_error, 0.0)
+    def _calibration(self, first: np.ndarray, second: np.ndarray) -> tuple[float, float, float]:
+        """These pairs' mean cosine, the spread, and the seeds' separation less its standard error."""
+        seeds, others = (each[each != 0] for each in (self._of_seeds, self._cosines(first, second)))
+        if min(len(seeds), len(others)) < _FEWEST_SEEDS:
+            return 0.0, 1.0, 0.0
+        scale, error = (
+            np.sqrt((seeds.var() + others.var()) / 2) + 1e-6,
+            np.sqrt(1 / len(seeds) + 1 / len(others)),
+        )
+        return others.mean(), scale, max((seeds.mean() - others.mean()) / scale - error, 0.0)
 
 
-def _mutual_neighbors(aligned: np.ndarray, site: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Codes and their seeds: each code of the largest site, with its mutual nearest at the others."""
-    placed = np.flatnonzero(aligned.any(axis=1))
-    largest = np.bincount(site[placed]).argmax()
-    hub, partner = placed[site[placed] == largest], np.full(len(site), -1)
-    for number in np.setdiff1d(site[placed], largest):
-        own = placed[site[placed] == number]
-        there, back = _nearest(aligned[own], aligned[hub]), _nearest(aligned[hub], aligned[own])
-        mutual = back[there] == np.arange(len(own))
-        partner[own[mutual]] = partner[hub[there[mutual]]] = there[mutual]
-    return np.flatnonzero(partner >= 0), partner[partner >= 0]
-
-
-def _nearest(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-    blocks = np.array_split(rows, len(rows) // _CODES_AT_ONCE + 1)
-    return np.concatenate([(block @ others.T).argmax(axis=1) for block in blocks])
-
-
-def _align(vectors: np.ndarray, site: np.ndarray, codes: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+def _align(
+    vectors: np.ndarray, site: np.ndarray, codes: np.ndarray, seeds: np.ndarray, trained: np.ndarray | None
+) -> np.ndarray:
     """Rotate one site after another onto the seeds' positions at the sites before it."""
     aligned = np.zeros_like(vectors)
     target = np.zeros((seeds.max(initial=0) + 1, vectors.shape[1]), np.float32)
     waiting = {number: np.unique(seeds[site[codes] == number]) for number in np.unique(site[codes])}
+    first = None
     while waiting:
         placed = np.asarray(target.any(axis=1) | ~target.any())
         shared = {number: placed[held].sum() for number, held in waiting.items()}
@@ -144,10 +146,34 @@ def _align(vectors: np.ndarray, site: np.ndarray, codes: np.ndarray, seeds: np.n
         own, here = np.zeros_like(target), site[codes] == number
         np.add.at(own, seeds[here], vectors[codes[here]])
         own = _unit(own)
-        rotation = orthogonal_procrustes(own, _unit(target))[0] if target.any() else np.eye(own.shape[1])
+        if first is None:
+            first, rotation = site == number, np.eye(own.shape[1], dtype=np.float32)
+        elif trained is None:
+            rotation = orthogonal_procrustes(own, _unit(target))[0]
+        else:
+            rotation = _self_trained(
+                own, _unit(target), vectors[trained & (site == number)], aligned[trained & first]
+            )
         aligned[site == number] = vectors[site == number] @ rotation
         target += own @ rotation
     return aligned
+
+
+def _self_trained(seeds: np.ndarray, targets: np.ndarray, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Alternate between soft matches of `rows` to `others`, and Procrustes on those and the seeds.
+
+    It starts from a ridge regression, which leaves out the directions that few seeds do not settle.
+    """
+    width, held = rows.shape[1], targets[seeds.any(axis=1)]
+    known = seeds.T @ targets
+    rotation = known @ np.linalg.inv(held.T @ held + _RIDGE * np.eye(width, dtype=np.float32))
+    for sharpness in _SHARPNESS:
+        # Random cosines have the standard deviation 1 / sqrt(width).
+        affinity = np.exp(sharpness * width**0.5 * (_unit(rows @ rotation) @ others.T - 1))
+        by_row, by_column = (affinity.sum(axis=axis)[:, None] ** -0.5 for axis in (1, 0))
+        left, _, right = np.linalg.svd(known + (rows * by_row).T @ (affinity @ (others * by_column)))
+        rotation = left @ right
+    return rotation
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from smile_pyro.data import summary
 from smile_pyro.formats.files import atomic_write
+from smile_pyro.matching.links.conversion import conversion
 from smile_pyro.matching.links.groups import PROPOSED, changes
 from smile_pyro.matching.links.links import Links
-from smile_pyro.matching.links.recoding import conversion
 from smile_pyro.review.guarantee import Guarantee
 from smile_pyro.review.links.outcomes import site_coverage, with_accepted
 from smile_pyro.review.links.questions import pairs_between_groups
