@@ -7,11 +7,13 @@ nav:
   - Tutorials:
       - tutorials/posterior.md
       - tutorials/variant.md
+      - tutorials/sites.md
       - tutorials/vocabulary.md
   - How to:
       - data.md
       - results.md
       - review.md
+      - sites.md
       - variants.md
       - diagnostics.md
       - evaluation.md
