@@ -39,23 +39,34 @@ from smile_pyro.matching.names.prior import TABLE
 STUDY_WEIGHT = 1_000  # in codes
 CODES_PER_TASK = 400
 # Half of a study's weight goes to the cuts in which concepts are absent, as a false match is the worst error.
-TASK_WEIGHTS = {"whole": 2.0, "concepts absent": 3.0, "most absent": 2.0}
+TASK_WEIGHTS = {"whole": 2.0, "concepts absent": 3.0, "most absent": 2.0, "opaque names": 0.5}
 TASK_WEIGHTS |= {f"{size} concepts": 0.15 for size in name_studies.TINY}
 PENALTY_SD = {"which": 1.0, "whether": 2.0, "surroundings": 2.0, "certainty": 2.0, "intercept": 10.0}
-UNPENALISED = ["conflict", "replaced"]  # rare in the public studies, and decisive where they occur
+# These are rare in the public studies, and decisive where they occur.
+UNPENALISED = ["conflict", "replaced", "odd_word", "unrelated"]
 PRIOR_SD = {"which": 2.0, "whether": 1.0, "surroundings": 1.0, "certainty": 1.0, "intercept": 1.0}
 CONFLICT_SD = 2.0  # All kinds of conflict share one weight, until reviews show that some kind differs.
-# Another code's claim to a concept makes a match less likely, but seldom makes another concept the right one.
-NOT_IN_RANKING = ["above_typical", "hubness", "rival", "rival_ahead", "rival_exact"]
+# A rival for a concept makes a match less likely. The ranking has "claimed", whose sign the study sets.
+NOT_IN_RANKING = [
+    "unrelated",
+    "odd_wording",
+    "above_typical",
+    "hubness",
+    "rival",
+    "rival_ahead",
+    "rival_exact",
+]
 # Other features have mean 0 in "whether": they differ too much between studies, and are left to reviews.
 WHETHER = """preferred same_words name_gap text_worst text_known name_worst nothing_unusual replaced contrast
 conflict other_case same_number same_unit same_qualifier extra_number anchors duplicates hubness rival_exact
-vaguer broader association usual_wording""".split()
+vaguer broader narrower association usual_wording regular_wording claimed unrelated odd_word
+odd_wording""".split()
 # These are constant in one study, so reviews say nothing of them beside the intercept.
 CONSTANT = ["typical_fit", "one_to_one", "unexplained", "few_concepts"]
 AGAINST = """text_gap name_gap text_worst text_known name_worst replaced crossed contrast text_decisive
 name_decisive conflict other_case missing_number extra_number missing_qualifier extra_qualifier hubness rival
-rival_ahead rival_exact vaguer near_unmatched unexplained few_concepts""".split()
+rival_ahead rival_exact vaguer near_unmatched unexplained few_concepts unrelated odd_word
+odd_wording""".split()
 EITHER = "anchored anchors_differ broader narrower typical_fit one_to_one length intercept".split()
 
 
@@ -81,6 +92,7 @@ def pose(study: Study, encode: Encode | None, reviewed: pd.Index | None = None) 
         unmatched=told.index[~found],
         queries=study.answers.index[: None if len(study.anchors) else CODES_PER_TASK],
     )
+    matches = replace(matches, study=None)  # The index is large, and no longer needed.
     truth = study.answers[matches.codes]
     listed = study.vocabulary.concepts.index.to_numpy()[matches.candidates]
     right = np.array([np.isin(row, concepts) for row, concepts in zip(listed, truth, strict=True)])
@@ -190,6 +202,7 @@ def fit_prior(tasks: list[Task]) -> pd.DataFrame:
     sign = np.select([feature.isin(EITHER), feature.isin(AGAINST)], [0, -1], 1)
     penalty = pd.DataFrame({"mean": 0.0, "sd": term.map(PENALTY_SD), "sign": sign}, index)
     left_to_reviews = feature.str.endswith("_conflict") | ((term == "which") & feature.isin(NOT_IN_RANKING))
+    left_to_reviews |= feature == "typical_fit"  # It tells the training studies apart, and no more.
     penalty.loc[feature.isin(UNPENALISED), "sd"] = 10.0
     penalty.loc[left_to_reviews | ((term == "whether") & ~feature.isin(WHETHER)), "sd"] = 0.0
     counts = [np.full(len(task.right), STUDY_WEIGHT * task.weight / len(task.right)) for task in tasks]

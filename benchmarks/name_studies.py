@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
@@ -109,6 +110,17 @@ def with_concepts(study: Study, concepts: pd.Index) -> Study:
     return Study(study.codes, vocabulary, answers, study.anchors[study.anchors.isin(kept)])
 
 
+def with_opaque_names(study: Study, rng: np.random.Generator) -> Study:
+    """Every fifth code has its letters replaced, like a local mnemonic, so that no name can match it."""
+    cipher = str.maketrans(ascii_lowercase, "".join(rng.permutation(list(ascii_lowercase))))
+    codes, chosen = study.codes.copy(), study.answers.index[::5]
+    codes.loc[chosen, "description"] = codes["description"][chosen].str.lower().str.translate(cipher)
+    answers = pd.Series(
+        [[] if code in chosen else found for code, found in study.answers.items()], codes.index
+    )
+    return replace(study, codes=codes, answers=answers)
+
+
 def cuts(study: Study, seed: int = 1) -> dict[str, Study]:
     """The asked codes with no known mapping, posed in the ways in which real studies differ."""
     rng = np.random.default_rng(seed)
@@ -124,6 +136,7 @@ def cuts(study: Study, seed: int = 1) -> dict[str, Study]:
     }
     if (shared := concept.duplicated(keep=False)).sum() >= FEW_CODES:
         found["many to one"] = with_codes(bare, concept.index[shared])
+    found["opaque names"] = with_opaque_names(with_concepts(found["few codes"], used[:FEW_CODES]), rng)
     for size in TINY:
         found[f"{size} concepts"] = with_concepts(found["few codes"], used[:size])
     return found

@@ -1,14 +1,17 @@
 """Score the default fit on studies that map names to a vocabulary, at first and after reviews.
 
-python benchmarks/vocabulary.py STUDY... [--priors FOLDER] [--reviews] [--text-model NAME] [--text2term]
+python benchmarks/vocabulary.py STUDY... [--priors FOLDER] [--reviews | --absent | --refit] [OPTIONS]
 
 A study is a folder with features.csv, vocabulary.csv and answers/mapping.csv. --priors is the folder of
 name_prior.py --out, so that each study is fitted under a prior that did not see it. --reviews removes the
-known mappings, and fits again after each of four ways of reviewing; reviewed codes are not scored.
+known mappings, and fits again after each of four ways of reviewing; reviewed codes are not scored. --absent
+removes a third of the right concepts, and counts the confident proposals for their codes. --refit takes in 50
+decisions, from the earlier result and afresh. --text2term adds that mapper to the plain run.
 """
 
 import argparse
 import io
+import time
 import warnings
 from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout
@@ -72,6 +75,41 @@ def after_reviews(data: smile.Dataset, answers: pd.DataFrame, mapper: Mapper) ->
     return mappings
 
 
+def with_concepts_absent(data: smile.Dataset, answers: pd.DataFrame, mapper: Mapper) -> pd.DataFrame:
+    concepts = sorted(set(answers["concept"]) - {""})
+    gone = np.random.default_rng(0).permutation(concepts)[: len(concepts) // 3]
+    names, parents = data.vocabulary.names, data.vocabulary.parents
+    fewer = smile.Dataset.from_names(
+        data.features,
+        names[~names["concept"].isin(gone)],
+        parents=parents[~parents.isin(gone).any(axis=1)],
+        anchors=data.anchors[~data.anchors.isin(gone)],
+        text_model=data.encoder.text_model,
+        progress=False,
+    )
+    lost = answers["concept"].isin(gone).groupby(answers["code"]).all()
+    sure = mapper(fewer)["probability"][lost.index[lost]]
+    return pd.DataFrame({f"wrong at {least}": (sure >= least).mean() for least in (0.5, 0.9)}, ["SMILE"])
+
+
+def after_decisions(data: smile.Dataset, answers: pd.DataFrame, model: smile.SmileModel) -> pd.DataFrame:
+    told = answers.groupby("code", sort=False)["concept"].first().sample(50, random_state=0).rename("cluster")
+    anchors = pd.concat([data.anchors, told[told != ""]])
+    reviewed, rows = data.replace(anchors=anchors, unmatched=list(told.index[told == ""])), {}
+
+    def timed(name: str, data: smile.Dataset, start: smile.Result | None = None) -> smile.Result:
+        began = time.process_time()
+        result = smile.fit(data, model, start=start, progress=False)
+        seconds = time.process_time() - began
+        scores = score_mapping(result.mapping().drop(told.index, errors="ignore"), answers)
+        rows[name] = {"seconds": seconds, **scores}
+        return result
+
+    timed("from the first", reviewed, timed("first", data))
+    timed("afresh", reviewed)
+    return pd.DataFrame(rows).T
+
+
 def measure(folder: Path, flags: argparse.Namespace) -> pd.DataFrame:
     text_model = None if flags.text_model.lower() == "none" else flags.text_model
     data = smile.read_study(folder, text_model=text_model, progress=False)
@@ -81,6 +119,10 @@ def measure(folder: Path, flags: argparse.Namespace) -> pd.DataFrame:
     def mapper(data: smile.Dataset) -> pd.DataFrame:
         return smile.fit(data, model, progress=False).mapping()
 
+    if flags.absent:
+        return with_concepts_absent(data, answers, mapper)
+    if flags.refit:
+        return after_decisions(data, answers, model)
     if flags.reviews:
         mappings = after_reviews(data, answers, mapper)
     else:
@@ -93,7 +135,9 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies", nargs="+", type=Path)
     parser.add_argument("--priors", type=Path)
-    parser.add_argument("--reviews", action="store_true")
+    ways = parser.add_mutually_exclusive_group()
+    for flag in ("--reviews", "--absent", "--refit"):
+        ways.add_argument(flag, action="store_true")
     parser.add_argument("--text-model", default=DEFAULT_MODEL)
     parser.add_argument("--text2term", action="store_true", help="needs pip install text2term")
     flags, tables = parser.parse_args(argv), {}

@@ -13,6 +13,7 @@ from smile_pyro.inference.initial import Initialize
 from smile_pyro.inference.optimize import maximize, minimize
 from smile_pyro.matching.cases import UNMATCHED
 from smile_pyro.matching.program import MatcherModel
+from smile_pyro.matching.reviews import review_scores
 from smile_pyro.models.sites import Values, is_latent, log_density
 
 _PASSES, _SETTLED = 6, 0.02  # the latter is a mean change of the scores' log-odds
@@ -62,9 +63,7 @@ def learn(model: MatcherModel, tolerance: float = 0.0, passes: int = _PASSES) ->
 def scores_of(model: MatcherModel) -> Tensor:
     """See `MatcherModel.scores`."""
     judged = model.judged(model.cases)
-    return torch.stack(
-        [judged.whether + model.values.get("omitted", 0.0), judged.chances[:, :-1].amax(1).exp()]
-    )
+    return review_scores(judged.whether, judged.chances, model.values)
 
 
 def laplace_draws(model: MatcherModel, count: int) -> Values:
@@ -103,7 +102,9 @@ class _Newton:
         model = self.model
         scores = None if model.scores is None else model.scores[:, ::stride]
         model = replace(model, cases=model.cases[::stride], scores=scores)
-        hessian = stride * torch.autograd.functional.hessian(partial(self._loss, model=model), point, vectorize=True)
+        hessian = stride * torch.autograd.functional.hessian(
+            partial(self._loss, model=model), point, vectorize=True
+        )
         hessian = hessian.double().nan_to_num(0, 0, 0)
         curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
         return (axes * curvatures.abs().clamp(min=least).rsqrt()).to(point)

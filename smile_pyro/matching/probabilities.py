@@ -87,9 +87,7 @@ def _log_probabilities(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """That a code is in each candidate, in one given unlisted anchored cluster, and in no candidate."""
     judged, category = model.judged(cases), prior.category[cases.codes]
-    scores = torch.stack(
-        [judged.whether + model.values.get("omitted", 0.0), judged.chances[:, :-1].amax(1).exp()]
-    )
+    scores = reviews.review_scores(judged.whether, judged.chances, model.values)
     offset = reviews.prior_log_odds(model.design, model.values, category, scores)
     odds = (judged.whether + offset).masked_fill(~cases.valid.any(1), -30)
     chances, none = logsigmoid(odds)[:, None] + judged.chances, logsigmoid(-odds)

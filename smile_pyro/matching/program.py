@@ -52,8 +52,8 @@ class MatcherModel:
     values : dict of Tensor
         The fitted value of each site.
     scores : Tensor, shape (2, cases), optional
-        From the last pass of the fit: the log-odds that each case has a match, and the probability of its
-        best candidate if so. The model of the review takes them as given.
+        From the last pass of the fit: the log-odds that each case has a match, were it on record, and the
+        probability of its best candidate over that chance. The model of the review takes them as given.
     """
 
     specification: SmileModel

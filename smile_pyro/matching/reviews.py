@@ -52,6 +52,13 @@ def state_selection(
     return 0.0
 
 
+def review_scores(whether: Tensor, chances: Tensor, values: Values) -> Tensor:
+    """See `MatcherModel.scores`. The second row times the first's sigmoid is what a reviewer would see."""
+    recorded = whether + values.get("omitted", 0.0)
+    best = chances[:, :-1].amax(1) + logsigmoid(whether) - logsigmoid(recorded)
+    return torch.stack([recorded, best.exp()])
+
+
 def _standing(scores: Tensor) -> Tensor:
     """Where a case would stand in a review that goes by probability, from about -3 to 4."""
     return (scores[0].sigmoid() * scores[1]).logit(1e-3) / 2 + 0.5

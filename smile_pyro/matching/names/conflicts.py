@@ -13,7 +13,7 @@ from smile_pyro.matching.names.details import FILLERS, Details, Negation, read_d
 from smile_pyro.matching.names.quantities import Quantity
 from smile_pyro.matching.names.units import SPELLINGS, Unit
 
-KINDS = ("quantity", "number", "unit", "sign", "comparator", "side", "negation", "order", "case")
+KINDS = ("quantity", "number", "unit", "sign", "comparator", "side", "negation", "order", "case", "opposite")
 _NEUTRAL = FILLERS | {"able", "ability", "can", "present", "presence"}
 _LONGEST_ABBREVIATION = 4
 
@@ -85,6 +85,8 @@ def compare_details(first: Details, second: Details) -> Comparison:
         findings += _order(first, second)
     if first.antigens and second.antigens:
         findings += _case(first, second)
+    if first.choices and second.choices:
+        findings += _opposites(first, second)
     parts: tuple[list[Finding], ...] = ([], [], [], [])
     for found in dict.fromkeys(findings):
         parts[0 if found.agrees else 3 if not found.first else 2 if not found.second else 1].append(found)
@@ -169,6 +171,14 @@ def _letters(first: Details, second: Details) -> Iterator[Finding]:
         start = "Ig" if label == "ig" else f"{label} "
         texts = _listed(start + each for each in mine), _listed(start + each for each in theirs)
         yield Finding("number", *texts, not set(mine).isdisjoint(theirs))
+
+
+def _opposites(first: Details, second: Details) -> Iterator[Finding]:
+    for choice in sorted(first.choices.keys() & second.choices.keys()):
+        mine, theirs = first.choices[choice], second.choices[choice]
+        yield Finding(
+            "opposite", _listed(mine.values()), _listed(theirs.values()), bool(mine.keys() & theirs)
+        )
 
 
 def _units(first: Details, second: Details) -> Iterator[Finding]:

@@ -4,6 +4,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
+from smile_pyro.matching.names.opposites import read_choices
 from smile_pyro.matching.names.quantities import (
     NUMBERED,
     NUMERALS,
@@ -105,6 +106,8 @@ class Details(NamedTuple):
         The words of one or two letters as they were written, unless the name is in one case throughout.
     letters : dict
         From "hepatitis" to "B": the single letters that follow each word, in capitals.
+    choices : dict
+        See `read_choices`.
     """
 
     name: str
@@ -120,6 +123,7 @@ class Details(NamedTuple):
     stems: dict[str, str]
     symbols: frozenset[str]
     letters: dict[str, str]
+    choices: dict[str, dict[str, str]]
 
 
 @lru_cache(maxsize=50_000)
@@ -157,6 +161,7 @@ def read_details(name: str, unit: str = "") -> Details:
         },
         frozenset(() if name.isupper() or name.islower() else _SYMBOL.findall(name)),
         _letters(name) if any(len(word) == 1 or word.startswith(("ig", "imm")) for word in words) else {},
+        read_choices(words),
     )
 
 

@@ -22,6 +22,8 @@ from smile_pyro.matching.names.usage import Usage
 _ALIGNED_NAMES = 4
 _SURVEYED_PAIRS = 500
 _TEMPERATURE = 0.1
+# A few codes say little of a study. Its three measures then tend to values that make a near twin unlikely.
+_ENOUGH_CODES, _CAUTIOUS = 100, (0.8, 0.45, 0.7)
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,13 @@ class Study:
 
     Attributes
     ----------
+    one_to_one : float
+        See `Survey`.
     unexplained : float
         How unusual, on average, are the words that a text has and its best concept lacks, among the words
         that the vocabulary uses. It is high when many codes' concepts are absent.
+    verbatim : float
+        How nearly, on average, a text and its best concept have the same words, from 0 to 1.
     parents, starts : integer arrays
         The concepts' parents, sorted by child, and where each concept's start.
     """
@@ -42,7 +48,9 @@ class Study:
     aligner: Aligner
     usage: Usage
     rivals: Rivals
+    one_to_one: float
     unexplained: float
+    verbatim: float
     parents: np.ndarray
     starts: np.ndarray
 
@@ -191,18 +199,22 @@ def read_study(index: NameIndex, vocabulary: Vocabulary, encode: Encode | None, 
     likely = closest_names(index, found.likely)
     usage = Usage(index, aligner, likely)
     best = closest_names(index, found.best.iloc[sample(np.arange(len(found.best)), _SURVEYED_PAIRS)])
-    surprises = []
+    surprises, likeness = [], []
     for text, name in zip(best["text"].tolist(), best["name"].tolist(), strict=True):
-        words = index.spelling.words_of(text)
-        unshared = (1 - aligner.shared(text, name)[0]) * aligner.twins.known[words]
-        surprises.append((unshared * usage.surprise(text, 0, words)).max())
+        words, shared = [index.spelling.words_of(each) for each in (text, name)], aligner.shared(text, name)
+        own, theirs = ((1 - shared[side]) * usage.surprise(text, side, words[side]) for side in (0, 1))
+        surprises.append((own * aligner.twins.known[words[0]]).max())
+        likeness.append(np.exp(-(own.sum() + theirs.sum()) / 2))
+    trust = min(1.0, len(codes) / _ENOUGH_CODES)
+    measured = np.array([found.one_to_one, np.mean(surprises), np.mean(likeness)])
+    one_to_one, unexplained, verbatim = (trust * measured + (1 - trust) * np.array(_CAUTIOUS)).tolist()
     child, parent = (
         vocabulary.concepts.index.get_indexer(vocabulary.parents[end]) for end in ("concept", "parent")
     )
     order = np.argsort(child)
     starts = np.searchsorted(child[order], np.arange(len(index.concepts) + 1))
     return Study(
-        index, found, aligner, usage, Rivals(index), float(np.mean(surprises)), parent[order], starts
+        index, found, aligner, usage, Rivals(index), one_to_one, unexplained, verbatim, parent[order], starts
     )
 
 

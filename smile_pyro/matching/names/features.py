@@ -68,6 +68,11 @@ def _replaced(code: Evidence) -> np.ndarray:
     return np.minimum(mine, theirs).clip(max=2) / 2 * np.exp(-rest / 2)
 
 
+def _literal(code: Evidence) -> float:
+    """How far the study's codes have a concept each, and its very words. Then any other word is a warning."""
+    return _exclusive(code) * code.study.verbatim
+
+
 def _contrast(code: Evidence) -> np.ndarray:
     """The two differ by a pair of words by which the vocabulary tells other concepts apart."""
     own, theirs = code.unshared
@@ -163,6 +168,7 @@ FEATURES: dict[str, Feature] = {
     "preferred": lambda code: code.found.similarity[code.found.firsts],
     "vocabulary_only": lambda code: code.found.best(np.where(code.found.anchors, -1, code.found.similarity)),
     "regression": _regression,
+    "unrelated": lambda code: np.exp(-8 * code.similarity.clip(0)),
     "above_typical": lambda code: 3 * (code.similarity - code.study.survey.typical),
     # The words that they share
     "text_covered": lambda code: code.text_covered,
@@ -178,6 +184,8 @@ FEATURES: dict[str, Feature] = {
     "name_worst": lambda code: code.words.most(code.name_surprise) / 3,
     "nothing_unusual": _nothing_unusual,
     "replaced": _replaced,
+    "odd_word": lambda code: _literal(code) * _replaced(code),
+    "odd_wording": lambda code: _literal(code) * (1 - _nothing_unusual(code)),
     "crossed": _crossed,
     "contrast": _contrast,
     "text_decisive": _text_decisive,

@@ -96,7 +96,7 @@ def match_names(
         ``code, concept``: candidates to list whatever their score, the first 24 of a code.
     earlier : Earlier, optional
         Its codes are the queries. Each keeps its candidates and the comparisons with their names, unless a
-        newly anchored text is nearer to it than all of those names.
+        newly anchored text is much like its own, and about as near as any of those names.
     """
     every = pd.concat([texts, new]).fillna("").astype(str)
     if every.index.has_duplicates:
@@ -160,11 +160,13 @@ def match_names(
                 features[name][place, :size] = function(code)
         features["usual_wording"][places] = study.survey.wording(asked.iloc[places], candidates[places])
     features["association"] = Associations(index, known)(asked, candidates)
+    claims = study.survey.claims
+    features["claimed"] = (claims.worth * claims(asked_texts, candidates)).astype(np.float32)
     features["regular_wording"] = features["usual_wording"] * np.float32(5 * study.survey.regularity)
     features = {name: each * valid for name, each in features.items()}
     surroundings = {
         "typical_fit": np.full(len(asked), 5 * (study.survey.typical - 0.7)),
-        "one_to_one": np.full(len(asked), study.survey.one_to_one - 0.5),
+        "one_to_one": np.full(len(asked), study.one_to_one - 0.5),
         "unexplained": np.full(len(asked), study.unexplained - 0.5),
         "near_unmatched": reviewed_nearby(index, codes["text"].iloc[rejected], asked["text"]) ** 2,
         "length": np.log(np.diff(index.spelling.bags.indptr)[asked_texts]) - 1,
@@ -176,12 +178,12 @@ def match_names(
 
 def feature_names(text_model: bool) -> list[str]:
     """The keys of `Matches.features`."""
-    wording = ["association", "usual_wording", "regular_wording"]
-    return [*FEATURES, *(WITH_TEXT_MODEL if text_model else ()), *wording]
+    of_study = ["association", "usual_wording", "regular_wording", "claimed"]
+    return [*FEATURES, *(WITH_TEXT_MODEL if text_model else ()), *of_study]
 
 
 def _touched(index: NameIndex, earlier: Matches, asked: pd.DataFrame, added: pd.Series) -> np.ndarray:
-    """The places of the codes that are nearer to a newly anchored text than to any text on their list."""
+    """The places of the codes for which a newly anchored text is, or is nearly, the nearest text."""
     cosines = [earlier.features[name] for name in ("spelling", "meaning") if name in earlier.features]
     least = np.maximum(np.mean(cosines, 0).max(1) - _MARGIN, _LEAST_LIKENESS)
     return np.flatnonzero(reviewed_nearby(index, added, asked["text"]) > least)

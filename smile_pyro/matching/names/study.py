@@ -8,10 +8,11 @@ import pandas as pd
 
 from smile_pyro.matching.names.association import Associations
 from smile_pyro.matching.names.candidates import Shortlist
+from smile_pyro.matching.names.claims import Claims
 from smile_pyro.matching.names.conflicts import compare_names
 from smile_pyro.matching.names.index import NameIndex, largest, sample
 
-_TYPICAL_CODES = 2_000
+_TYPICAL_CODES = 3_000
 _CHOICES = 6
 _CONFLICT_PENALTY = 0.3
 _WORDING_WEIGHT = 0.7
@@ -39,6 +40,7 @@ class Survey:
     regularity : float
         How well the other such pairs predict the wording of each. It is near 0 unless the hospital and
         the vocabulary both name things by a pattern.
+    claims : Claims
     """
 
     typical: float
@@ -48,10 +50,11 @@ class Survey:
     likely: pd.DataFrame
     wording: Associations
     regularity: float
+    claims: Claims
 
 
 def survey(index: NameIndex, codes: pd.DataFrame) -> Survey:
-    """Pair up to 2,000 local codes, given by ``text``, ``unit`` and ``unit_name``, with concepts.
+    """Pair up to 3,000 local codes, given by ``text``, ``unit`` and ``unit_name``, with concepts.
 
     Pairs are ranked by similarity, less a penalty if details conflict. They are then ranked again, with the
     wording that the other pairs predict.
@@ -86,7 +89,8 @@ def survey(index: NameIndex, codes: pd.DataFrame) -> Survey:
     wording = Associations(index, assigned)
     predicted = wording(assigned, assigned[["concept"]].to_numpy())
     regularity = max(float(predicted.sum()) / max(len(assigned), 1), 0.0)
-    return Survey(typical, one_to_one, exclusive, best, pairs(fit, 1), wording, regularity)
+    claims = Claims(codes["text"].to_numpy(), concepts, fit, (len(index.texts), len(index.concepts)))
+    return Survey(typical, one_to_one, exclusive, best, pairs(fit, 1), wording, regularity, claims)
 
 
 def _assign(concepts: np.ndarray, scores: np.ndarray, choices: int) -> tuple[np.ndarray, np.ndarray]:

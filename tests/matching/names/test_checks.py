@@ -55,6 +55,7 @@ def test_anchors_excuse_only_the_kind_that_several_of_them_show():
 
 def test_a_conflict_is_told_and_is_exported_only_after_review(tmp_path):
     result = smile.fit(study(), smile.SmileModel(4), max_rounds=2, tolerance=0.5, progress=False)
+    assert result.explain("knee").set_index("cluster")["conflicts"]["knee"] == "right against left"
     exports.write_review(result, tmp_path / "sheet.csv")
     sheet = pd.read_csv(tmp_path / "sheet.csv").set_index("code")
     assert sheet["reason"]["knee"].startswith("Conflict: right against left.")

@@ -22,6 +22,9 @@ number | Fracture of C5 | Fracture of T5 | C5 against T5
 number | Second degree burn | 3rd degree burn | Second against 3
 number | Influenza A RNA | Influenza B RNA | influenza A against influenza B
 number | Mumps IgM | MUMPS IGG | IgM against IgG
+opposite | Acute gout | Gout, chronic | acute against chronic
+opposite | Urine zinc | Zinc in Serum or Plasma | urine against serum
+opposite | Hypocalcemia | Hypercalcemia | hypocalcemia against hypercalcemia
 sign | CD3+CD4- cells | CD3+CD4+ cells | CD4- against CD4+
 sign | Gram-negative rods | Gram positive rods | Gram-negative against Gram positive
 sign | Protein 2+ | Protein +++ | Protein 2+ against Protein +++
@@ -77,6 +80,10 @@ CO2, total | Carbon dioxide/100 cells
 Saline 1 L | Saline, right arm
 L-carnitine | R-carnitine
 Pre- and post-dose | Pre positive
+Acute on chronic gout | Chronic gout
+Upper lobe | Superior lobe
+Blood in urine | Urine hemoglobin
+Hypertensive crisis | Hypothalamic crisis
 """
 
 
