@@ -22,6 +22,7 @@ nav:
       - model.md
       - uncertainty.md
       - matcher.md
+      - names.md
   - Measurements:
       - benchmarks.md
       - claims.md
