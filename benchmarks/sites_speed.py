@@ -70,6 +70,7 @@ def link(sites):
 
 
 def write_events(millions, path):
+    duckdb.sql("SET enable_progress_bar = false")
     duckdb.sql(EVENTS.format(millions * 10**6, path))
     return {}
 
@@ -78,6 +79,7 @@ def summarize(path):
     query = f"SELECT code, count(DISTINCT patient) FROM '{path}' GROUP BY code"
     site, seconds = timed(lambda: smile.summarize_site(path, "site", progress=False))
     memory = peak()
+    duckdb.sql("SET enable_progress_bar = false")
     return {
         "codes": len(site),
         "seconds": seconds,

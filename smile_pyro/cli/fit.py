@@ -14,6 +14,7 @@ from smile_pyro.cli.inputs import read_reviewed
 from smile_pyro.cli.reviewing import Plan, describe_review
 from smile_pyro.cli.terminal import show, tell
 from smile_pyro.data.dataset import Dataset
+from smile_pyro.data.joining import has_sites
 from smile_pyro.data.summary import headline
 from smile_pyro.data.withholding import read_answers, withhold
 from smile_pyro.errors import InputError, InputWarning
@@ -32,7 +33,11 @@ _HOLDOUT_NOTE = "The scores are of a second fit, denied a fifth of the clusters 
 def run(options: Namespace) -> None:
     """Fit a study and write the results. Whatever can be refused is refused before torch is loaded."""
     check_outputs(options)
-    fit_and_write(read_reviewed(options), options, options.study.resolve().name, options.study)
+    data = read_reviewed(options)
+    if has_sites(data) and data.vocabulary is None:
+        message = f"This study has several sites. For their crosswalk, run: smile-pyro link {options.study}"
+        warnings.warn(message, InputWarning, stacklevel=1)
+    fit_and_write(data, options, options.study.resolve().name, options.study)
 
 
 def check_outputs(options: Namespace) -> None:

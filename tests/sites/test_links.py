@@ -110,6 +110,16 @@ def test_anchors_and_a_vocabulary_name_their_groups(summaries, link, code):
     assert table["group_name"][code("south", "white cells")] == "Leukocytes"
 
 
+def test_anchors_with_useless_names_make_no_other_pair_sure(link):
+    rng, codes = np.random.default_rng(0), [f"{site}:{number}" for site in "ab" for number in range(40)]
+    names = ["".join(rng.choice(list("abcdefghiklmnoprstuvz"), 8)) for _ in codes]
+    features = pd.DataFrame({"code": codes, "description": names, "site": [code[0] for code in codes]})
+    anchors = pd.Series({code: code[2:] for code in codes if int(code[2:]) < 12})
+    result = link(smile.Dataset.from_names(features, text_model=None, anchors=anchors))
+    pairs = all_pairs(result)
+    assert result.coassignment(pairs[~alike(pairs, anchors)]).max() < 0.5
+
+
 def test_explain_search_and_the_saved_file(linked, code, tmp_path):
     table = linked.explain(code("north", "ferritin"))
     assert table["nearest"][0] in (code("south", "ferritin"), code("west", "ferritin"))

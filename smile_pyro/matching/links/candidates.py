@@ -98,26 +98,45 @@ def by_space_and_words(codes: Codes) -> list[np.ndarray]:
         normalize(words.weighted)[:, rare],
         words.covered.multiply(words.weighted.max(axis=0).toarray()),
     )
+    likely = codes.concepts.multiply(codes.concepts >= 0.1).tocsr()
     return [
-        _nearest(codes.vectors, codes.category, most),
+        _unprompted(codes, _nearest(codes.vectors, codes.category, most)),
         _sharing(own, normalize(covered.tocsr())[:, rare], most),
-        _sharing(*[codes.concepts.multiply(codes.concepts >= 0.1).tocsr()] * 2, most),
+        _unprompted(codes, _sharing(likely, likely, most)),
     ]
 
 
 def by_neighbors(pairs: Pairs) -> np.ndarray:
     """Keys of the pairs that are near once each code is averaged with those of like names."""
-    return _nearest(pairs.smoothed, pairs.codes.category, _most(pairs.codes), near=0.6)
+    codes = pairs.codes
+    return _unprompted(codes, _nearest(pairs.smoothed, codes.category, _most(codes), near=0.6))
 
 
 def by_usage(codes: Codes, usage: Usage) -> list[np.ndarray]:
-    """Keys of the pairs from two sites that are used most alike."""
-    placed = np.flatnonzero(usage.aligned[0].any(axis=1))
+    """Keys of the pairs from two sites that are used most alike.
+
+    An anchored code is searched under a rotation that it did not help to fit, or it would find its own seed.
+    """
     if usage.separation == 0:
         return []
-    keys = _nearest(usage.aligned[0, placed], codes.category[placed], _FEWEST)
-    first, second = (placed[end] for end in np.divmod(keys, len(placed)))
-    return [pair_keys(first, second, len(codes.site))[usage.evidence(first, second) > 0]]
+    keys, folds = [], usage.fold.clip(min=0) * codes.anchored
+    for fold in np.unique(folds):
+        placed = np.flatnonzero(usage.aligned[fold].any(axis=1))
+        asked = np.flatnonzero(folds[placed] == fold)
+        found = _nearest(usage.aligned[fold, placed], codes.category[placed], _FEWEST, asked=asked)
+        first, second = (placed[end] for end in np.divmod(found, len(placed)))
+        keys.append(pair_keys(first, second, len(codes.site))[usage.evidence(first, second) > 0])
+    return keys
+
+
+def _unprompted(codes: Codes, keys: np.ndarray) -> np.ndarray:
+    """Drop the pairs of anchored codes with unlike names, which are found only since the fit saw the anchors.
+
+    As lessons they would teach that the less alike two names are, the likelier their codes are the same.
+    """
+    first, second = np.divmod(keys, len(codes.site))
+    rows = np.flatnonzero(codes.anchored[first] & codes.anchored[second])
+    return np.delete(keys, rows[codes.cosines(first[rows], second[rows]).mean(axis=0) < _NEAR])
 
 
 def _most(codes: Codes) -> int:
@@ -125,11 +144,14 @@ def _most(codes: Codes) -> int:
     return max(min(_MOST, _BUDGET // len(codes.site)), _FEWEST, 2 * (int(codes.site.max()) + 1))
 
 
-def _nearest(vectors: np.ndarray, category: np.ndarray, most: int, near: float = _NEAR) -> np.ndarray:
+def _nearest(
+    vectors: np.ndarray, category: np.ndarray, most: int, near: float = _NEAR, asked: np.ndarray | None = None
+) -> np.ndarray:
     rows, groups = torch.from_numpy(vectors), torch.from_numpy(category)
-    cosines, found = (each.numpy() for each in nearest(rows, rows, most + 1, groups, groups))
+    asked = np.arange(len(vectors)) if asked is None else asked
+    cosines, found = (each.numpy() for each in nearest(rows[asked], rows, most + 1, groups[asked], groups))
     own, rank = np.nonzero(np.isfinite(cosines) & ((cosines >= near) | (np.arange(most + 1) <= _FEWEST)))
-    return pair_keys(own, found[own, rank], len(vectors))
+    return pair_keys(asked[own], found[own, rank], len(vectors))
 
 
 def _sharing(queries: sparse.csr_array, references: sparse.csr_array, most: int) -> np.ndarray:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from smile_pyro.data.contents import ROW_TABLES
 from smile_pyro.data.dataset import Dataset
+from smile_pyro.formats.codes import positions
 from smile_pyro.matching.links.links import Links
 
 _ANSWERS = ("same", "groups", "audits")
@@ -16,7 +17,7 @@ def with_earlier_groups(data: Dataset, earlier: Links) -> Dataset:
 
     The dataset's own table ``groups`` comes first, unless the earlier fit has taken it in already.
     """
-    found = earlier.table.loc[earlier.table["code"].isin(data.codes), data.groups.columns]
+    found = earlier.table.loc[positions(data.codes, earlier.table["code"]) >= 0, data.groups.columns]
     tables = [found] if data.groups.equals(earlier.data.groups) else [data.groups, found]
     other = copy.copy(data)
     other.groups = pd.concat(tables).drop_duplicates("code", ignore_index=True)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from smile_pyro.data.checks.answers import PairAnswers
 from smile_pyro.data.dataset import Dataset
@@ -64,8 +65,7 @@ class PairProbabilities:
         first, second, features = self.compared[:3]
         anchored = self.data.codes.isin(self.data.anchors.index)
         both, either = anchored[first] & anchored[second], anchored[first] != anchored[second]
-        guess = Weights(self.prior["mean"].to_numpy(), self.prior[self.prior.index].to_numpy())
-        same = guess.probabilities(features[either]).sum()
+        same = expit(features[either] @ self.prior["mean"].to_numpy()).sum()
         known = 2 * np.bincount(verdict[both].astype(int), minlength=2) + 1
         shares = known / (known + np.array([either.sum() - same, same]))
         return both * max(np.log(shares[1] / shares[0]), 0)

@@ -69,6 +69,8 @@ class Usage:
     ----------
     aligned : [folds, codes, width]
         Zeros for a code that has no vector, or whose site has too few seeds.
+    fold : int array [codes]
+        The fold that leaves a code's seed out, or -1.
     separation : float
         How many standard deviations the cosine of a left-out seed lies above that of two random codes.
     """
@@ -83,8 +85,8 @@ class Usage:
         seeds = np.unique(seed[codes], return_inverse=True)[1]
         self.num_seeds = int(seeds.max(initial=-1)) + 1
         self.lacks_seeds = len(np.unique(site[held])) > 1 and self.num_seeds < _AMPLE_SEEDS
-        self._fold = np.full(len(site), -1)
-        self._fold[codes] = seeds % _FOLDS
+        self.fold = np.full(len(site), -1)
+        self.fold[codes] = seeds % _FOLDS
         self._site = site
         self.aligned = np.empty((_FOLDS, *vectors.shape), np.float32)
         for fold in range(_FOLDS):
@@ -112,7 +114,7 @@ class Usage:
         return np.where((cosines != 0) & (self._site[first] != self._site[second]), ratio, 0)
 
     def _cosines(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        fold = np.maximum(self._fold[first], self._fold[second]).clip(min=0) * len(self._site)
+        fold = np.maximum(self.fold[first], self.fold[second]).clip(min=0) * len(self._site)
         rows = self.aligned.reshape(-1, self.aligned.shape[-1])
         return paired_products(rows, fold + first, fold + second)
 
