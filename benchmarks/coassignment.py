@@ -23,7 +23,8 @@ def measure(flags: argparse.Namespace, clusters: int, concentration: int, seed: 
     data, truth = smile.simulate(
         **size, **unknown, center_mean=0, from_model=True, noise=flags.noise, seed=seed
     )
-    model, start = smile.SmileModel() if flags.open else smile.SmileModel(5, clusters), time.process_time()
+    given = () if flags.open else (5, clusters)
+    model, start = smile.SmileModel(*given, normalize=flags.normalize), time.process_time()
     result = smile.fit(data, model, guide=flags.guide, max_rounds=flags.max_rounds, progress=False)
     seconds = time.process_time() - start
 
@@ -56,6 +57,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser.add_argument(
         "--noise", type=float, default=2.0, help="of the sources, whose loadings have variance 1"
     )
+    parser.add_argument("--normalize", action="store_true", help="scale the rows, as the drawn model does not")
     parser.add_argument("--open", action="store_true")
     flags, columns = parser.parse_args(argv), {}
     for setting in flags.settings:

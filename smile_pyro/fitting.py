@@ -84,7 +84,7 @@ def fit(
     progress : bool
         Show a progress bar once a fit has run for two seconds.
     max_rounds : int
-        The most rounds of the method, and again of a guide of your own. A chain has two sweeps for each.
+        The most rounds of the method, and again of a guide of your own. A chain has three sweeps for each.
     tolerance : float
         A fit has converged when a round gains less than this, in nats per code and dimension.
         One above the default also makes the start rougher, and quicker.

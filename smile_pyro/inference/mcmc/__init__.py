@@ -1,8 +1,8 @@
 """Markov chain Monte Carlo through the model's joint density, started at the mean-field guide.
 
-A sweep has two blocks. The labels move together with their vectors. Then, given the labels, the vectors, the
-centres and every other site follow a Langevin trajectory. Each block ends in a Metropolis test, so the chain
-samples the model's own posterior.
+A sweep has three blocks. The labels move, and then the centres, each together with the vectors that go with
+them. Then all the sites but the labels follow a Langevin trajectory. Each block ends in a Metropolis test, so
+the chain samples the model's own posterior.
 
 A short run with a lenient test is the moment correction of a mean-field fit. Loadings, concentration, centres
 and labels make up for each other's errors, which independent factors cannot show. So a result reports the

@@ -1,4 +1,4 @@
-"""One Markov chain: its state, and its two moves.
+"""One Markov chain: its state, and its three moves.
 
 A vector is kept as an offset from the mode of ``q(V | z, mu, theta)``, in units of that factor's width. So it
 follows its centre, the concentration and its label, each of which it would otherwise hold in place.
@@ -11,54 +11,64 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from smile_pyro.distributions import VonMisesFisherMixture, shards
-from smile_pyro.distributions.mixture import SparseCategorical
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.inference.coordinates import Coordinates, direction_of, transforms_of
 from smile_pyro.inference.density import Density, total
 from smile_pyro.inference.label_terms import label_log_likelihoods
+from smile_pyro.inference.mcmc.gibbs import center_factor, drawn_labels, gibbs_run
 from smile_pyro.inference.mcmc.langevin import Langevin, Metropolis
 from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.inference.variational.rounds import label_logits
-from smile_pyro.models.sites import Values, log_density
+from smile_pyro.models.sites import Site, Values, log_density
 
-_STEPS = 5  # of a trajectory
+_STEPS = 4  # of a trajectory
 _TEMPER = 0.7  # of the labels' proposal, so that it also tries what looks unlikely
 _SPHERE_STEP = 0.2  # the longest step of a row on the sphere, and the spread of the row's length
 _LONGEST_STEP = 3.0  # of any other site, in the guide's standard deviations
+_TRAJECTORIES_TAKEN, _OFFERS_TAKEN = 0.75, 0.6  # the rates of acceptance that tuning aims at
 _FORGIVEN = 0.05  # nats for each coordinate or code, in a lenient test
 
 
 class Chain:
-    """A chain that starts at a mean-field guide. Unless it is `exact`, its tests are lenient.
+    """A chain that starts at a mean-field guide. Its tests are lenient until `make_exact` is called.
+
+    Parameters
+    ----------
+    burn_in : int
+        How many sweeps of `gibbs_run` choose the first labels and centres.
 
     Attributes
     ----------
     labels : LongTensor, shape (codes,)
     particle : Langevin
         Its position holds the offsets of the sites that have a spread, and then those of the vectors.
-    trajectories, relabellings : Metropolis
-        Their sizes are the length of a step, and the share of the codes that try another label.
+    tests : dict of Metropolis
+        By move. Their sizes are the shares of the codes and of the centres that get an offer, and the length
+        of a trajectory's steps.
     """
 
-    def __init__(self, posterior: Posterior, exact: bool) -> None:
-        assert posterior.label_logits is not None
+    def __init__(self, posterior: Posterior, burn_in: int) -> None:
         self.posterior, sites, scales = posterior, posterior.free_sites(), posterior.scales
-        self.evidence = self._next_evidence = Messages(posterior).evidence
+        messages = Messages(posterior)
+        self.evidence = self._next_evidence = messages.evidence
+        self._center_prior = messages.center_prior
         transforms = transforms_of({name: sites[name] for name in scales})
         on_sphere = [name for name, each in transforms.items() if each is None]
         widths = dict.fromkeys(on_sphere, posterior.data.tensor(_SPHERE_STEP))
         self.coordinates = Coordinates(posterior.values, transforms, scales | widths)
         self.sizes = [*self.coordinates.sizes, self.evidence.numel()]
-        self.labels = self._drawn(posterior.label_logits)
+        labels, centers = gibbs_run(posterior, messages, burn_in)
+        self.labels = labels[-1]
 
-        position = self.evidence.new_zeros(sum(self.sizes))
-        steps, self._longest = position + 1, position + _LONGEST_STEP
-        self._offsets(position).copy_(self._offsets(self._noise()))
+        steps = self.evidence.new_ones(sum(self.sizes))
+        self._longest = _LONGEST_STEP * steps
         self._offsets(self._longest).fill_(1)
         for name in on_sphere:
             self._shared(steps)[name].copy_((1 + (_SPHERE_STEP / scales[name][..., None]) ** 2).rsqrt())
             self._shared(self._longest)[name].fill_(1)
+        position = steps * self._noise()
+        self._shared(position)["centers"].copy_((centers - posterior.values["centers"]) / _SPHERE_STEP)
         self.particle = Langevin(self._log_density, position, steps, self._noise)
         self._members = posterior.membership.pattern.column_sum(posterior.membership.probabilities)
         # How many members tell a centre as much as the longest step allows for.
@@ -67,18 +77,24 @@ class Chain:
         )
         self._scale_to_members()
 
-        def leniency(count: int) -> float:
-            return 1.0 if exact else max(1.0, _FORGIVEN * count)
+        self.tests = {
+            "labels": Metropolis(1.0, _OFFERS_TAKEN, max(1.0, _FORGIVEN * len(self.labels))),
+            "centers": Metropolis(1.0, _OFFERS_TAKEN, max(1.0, _FORGIVEN * len(self._members))),
+            "trajectory": Metropolis(1.0, _TRAJECTORIES_TAKEN, max(1.0, _FORGIVEN * len(steps))),
+        }
 
-        first_length = 2 * (leniency(len(position)) / len(position)) ** 0.25  # the usual rule for HMC
-        self.trajectories = Metropolis(first_length, 0.8, leniency(len(position)))
-        self.relabellings = Metropolis(1.0, 0.6, leniency(len(self.labels)))
+    def make_exact(self) -> None:
+        """From now on, test each move exactly. Steps must then shrink as the fourth root of the dimension."""
+        self.tests = {name: Metropolis(each.size, _OFFERS_TAKEN, 1.0) for name, each in self.tests.items()}
+        self.tests["trajectory"] = Metropolis(2.5 * sum(self.sizes) ** -0.25, _TRAJECTORIES_TAKEN, 1.0)
 
     def sweep(self) -> None:
-        """Move the labels with their vectors, and then everything else."""
+        """Move the labels and then the centres, each with their vectors; and then all but the labels."""
         if (self.posterior.prior.anchor < 0).any():
             self._move_labels()
-        self.particle.move(_STEPS, self.trajectories.size, self.trajectories)
+        if len(self.posterior.prior) > self.posterior.prior.num_anchored:  # trajectories serve the others
+            self._move_centers()
+        self.particle.move(_STEPS, self.tests["trajectory"].size, self.tests["trajectory"])
 
     def tune(self, iterations: int) -> None:
         """Set the length of each site's steps."""
@@ -115,10 +131,6 @@ class Chain:
 
     def _uniform(self) -> Tensor:
         return self.posterior.data.by_name(torch.rand_like(self.evidence[:, 0]))
-
-    def _drawn(self, logits: Tensor) -> Tensor:
-        pattern = self.posterior.prior.pattern
-        return pattern.columns[SparseCategorical(pattern, logits).entries_at(self._uniform())]
 
     def _factor(self, prior: Any) -> tuple[Tensor, Tensor]:
         """The mode and the width of each vector's factor, from its von Mises-Fisher prior."""
@@ -165,15 +177,13 @@ class Chain:
     def _move_labels(self) -> None:
         """Offer codes another label each, with the vector that goes with it.
 
-        Each code takes or leaves its offer by an estimate of what that gains. A last test of the whole move
-        corrects for the estimates' error (delayed acceptance). There is none if the sources are Gaussian, and
-        no pair joins two codes that have an offer.
+        The offer comes from the code's message, and is taken or left as `_take` describes.
         """
         start, pattern, old = self.particle.point, self.posterior.prior.pattern, self.labels
         state = self.posterior.with_values(self.coordinates.values(self._shared(start.position)))
         mixture, codes = state.mixture(), torch.arange(len(old), device=old.device)
         logits = _TEMPER * label_logits(state, mixture, self.evidence, mixture.centers)
-        new = self._drawn(logits).where(self._uniform() < self.relabellings.size, old)
+        new = drawn_labels(state, logits).where(self._uniform() < self.tests["labels"].size, old)
         odds = logits[pattern.find(codes, new)] - logits[pattern.find(codes, old)]
         (here, before), (there, after) = self._placed(mixture, old), self._placed(mixture, new)
 
@@ -187,12 +197,45 @@ class Chain:
         gain = (slope * (there - here)).sum(1) + after - before + direct[entry].view(2, -1).diff(dim=0)[0]
 
         taken = (new != old) & (self._uniform().log() < gain - odds)
-        if not taken.any():
-            return
-        self.labels = new.where(taken, old)
-        end = self.particle.at(start.position)
-        if self.relabellings(float(gain[taken].sum()) - (end.log_density - start.log_density)):
-            self.particle.point = end
+        if taken.any() and self._take("labels", new.where(taken, old), start.position, gain[taken].sum()):
             self._scale_to_members()
-        else:
-            self.labels = old
+
+    def _move_centers(self) -> None:
+        """Offer centres a draw from what their members' messages say. An empty cluster's is from its prior."""
+        position, labels = self.particle.point.position.clone(), self.labels
+        state = self.posterior.with_values(self.coordinates.values(self._shared(position)))
+        mixture, old = state.mixture(), state.values["centers"]
+        factor = center_factor(state, mixture, labels, self.evidence, self._center_prior)
+        offered = torch.rand_like(old[:, :1]) < self.tests["centers"].size
+        new = factor.sample().where(offered, old)
+        here, before = self._placed(mixture, labels)
+        there, after = self._placed(state.mixture({"centers": new}), labels)
+
+        def others(site: Site) -> Tensor:  # the vectors' own density is in `before` and `after`
+            return log_density(site).detach() if site["name"] == "embeddings" else log_density(site)
+
+        halfway = {"embeddings": (here + there).requires_grad_() / 2, "centers": (old + new).requires_grad_() / 2}
+        density = Density(state.with_values({"labels": labels}), None, others)
+        of_vectors, of_centers = torch.autograd.grad(density(halfway), list(halfway.values()))
+        by_code = (of_vectors * (there - here)).sum(1) + after - before
+        gain = (of_centers * (new - old)).sum(1).index_add(0, labels, by_code)
+
+        taken = offered[:, 0] & (torch.rand_like(gain).log() < gain - factor.log_prob(new) + factor.log_prob(old))
+        offsets = self._shared(position)["centers"]
+        length = (self.coordinates.origin["centers"] + _SPHERE_STEP * offsets).norm(dim=1, keepdim=True)
+        offsets += taken[:, None] * (new - old) * length / _SPHERE_STEP
+        if taken.any():
+            self._take("centers", labels, position, gain[taken].sum())
+
+    def _take(self, move: str, labels: Tensor, position: Tensor, expected: Tensor) -> bool:
+        """Go to a state that is `expected` to gain so many nats, if a test of that estimate's error allows.
+
+        Each offer was taken or left on its own, by an estimate of its gain that the way back would share.
+        This test of the whole move makes up for the estimates' error (delayed acceptance). There is no error
+        if the sources are Gaussian and no pair joins two codes that have an offer.
+        """
+        start, before, self.labels = self.particle.point, self.labels, labels
+        end = self.particle.at(position)
+        accepted = self.tests[move](float(expected) - (end.log_density - start.log_density))
+        self.particle.point, self.labels = (end, labels) if accepted else (start, before)
+        return accepted

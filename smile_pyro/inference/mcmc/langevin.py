@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 _FRICTION = 0.1  # per step of full length
+_HARDEST_KICK = 2.5  # or a steep wall would throw a coordinate far out; the test stays exact
 _PROBE = 0.3  # the length of a finite difference, in units of the scales
 
 
@@ -71,7 +72,7 @@ class Langevin:
 
         def kick() -> Tensor:  # only these change the energy; the friction's share is heat
             nonlocal error
-            push = half * point.gradient
+            push = (half * point.gradient).clamp_(-_HARDEST_KICK, _HARDEST_KICK)
             error += float((push * momentum.add(push, alpha=0.5)).sum(dtype=torch.float64))
             return momentum + push
 
@@ -108,5 +109,5 @@ class Metropolis:
         self.chance = 0.0 if math.isnan(error) else math.exp(-max(error, 0.0) / self._leniency)
         if self.tuning:
             self._tests += 1
-            self.size = min(self.size * math.exp((self.chance - self._wanted) / self._tests**0.6), 1.0)
+            self.size = min(self.size * math.exp((self.chance - self._wanted) / (self._tests + 3) ** 0.5), 1.0)
         return float(torch.rand(())) < self.chance

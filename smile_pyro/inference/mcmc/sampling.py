@@ -11,14 +11,17 @@ from torch import Tensor
 from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.mcmc.alignment import renamed, renamings, rotated
 from smile_pyro.inference.mcmc.chain import Chain
+from smile_pyro.inference.mcmc.gibbs import gibbs_run
 from smile_pyro.inference.mcmc.moments import label_counts, with_moments
 from smile_pyro.inference.mcmc.starts import can_restart, restarted
+from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.inference.variational.rounds import with_reported_labels
 from smile_pyro.models.sites import Values
 
 _CHAINS = 4
-_WARM_SHARE = 0.25
+_WARM_SHARE, _MOST_BURN_IN = 0.25, 100
+_GIBBS_SWEEPS = 3  # for each sweep of a lenient chain
 _FIRST_TUNING, _TUNING, _TUNE_EVERY, _RENEW_EVERY = 6, 3, 12, 40
 _FULL_SIZE, _FEWEST_SWEEPS = 20_000, 20  # beyond so many codes times rank, the correction gets shorter
 _MOST_KEPT, _FEWEST_KEPT = 2**24, 12  # numbers in all the draws of the sites; draws
@@ -35,12 +38,12 @@ class Plan(NamedTuple):
 
     @classmethod
     def for_mcmc(cls, max_rounds: int) -> "Plan":
-        """Four chains, of 200 sweeps at the default of `fit`."""
-        return cls(_CHAINS, max(2 * max_rounds, 8), True)
+        """Four chains, of 300 sweeps at the default of `fit`."""
+        return cls(_CHAINS, max(3 * max_rounds, 6), True)
 
     @classmethod
     def for_correction(cls, posterior: Posterior, max_rounds: int, tolerance: float) -> "Plan":
-        """At the defaults of `fit`, 120 sweeps, or 50 from each of four starts if clusters have no anchor.
+        """At the defaults of `fit`, 120 sweeps, or 40 from each of four starts if clusters have no anchor.
 
         A large study or a rough fit gets one shorter chain.
         """
@@ -48,7 +51,7 @@ class Plan(NamedTuple):
         share = max(_FULL_SIZE / posterior.values["embeddings"].numel(), _FEWEST_SWEEPS / wanted)
         effort = wanted * min(share, 1)
         if effort >= 80 and can_restart(posterior):
-            return cls(_CHAINS, round(effort / 2), False)
+            return cls(_CHAINS, round(0.4 * effort), False)
         return cls(1, max(round(1.2 * effort), 2), False)
 
 
@@ -72,7 +75,7 @@ def sampled(
     for number in range(plan.chains):
         with isolated(seed + 1009 * number):
             start = restarted(guide, tolerance, seed + number) if number and can_restart(guide) else guide
-            runs.append(_run(Chain(start, plan.exact), plan, guide.values["embeddings"], tick))
+            runs.append(_run(Chain(start, min(plan.sweeps, _MOST_BURN_IN)), plan, guide.values["embeddings"], tick))
     with isolated(seed):
         posterior, labels = with_reported_labels(guide), torch.cat([each.labels for each in runs]).long()
         numbers = renamings(labels, posterior)
@@ -99,20 +102,27 @@ def _run(chain: Chain, plan: Plan, frame: Tensor, tick: Callable[[], object]) ->
     kept = range(0, plan.sweeps - warm, -((warm - plan.sweeps) // most))
     labels, statistics, draws = [], [], []
     for number in range(-warm, plan.sweeps - warm):
-        chain.trajectories.tuning = chain.relabellings.tuning = number < 0
-        if number == -warm or (number < -_TUNE_EVERY and (number + warm) % _TUNE_EVERY == 0):
+        if plan.exact and number == -(warm // 2):  # lenient tests get through the burn-in sooner
+            chain.make_exact()
+        if number == -warm or (number < -(warm // 2) and (number + warm) % _TUNE_EVERY == 0):
             chain.tune(_FIRST_TUNING if number == -warm else _TUNING)
         if (number + warm + 1) % _RENEW_EVERY == 0:
             chain.renew_evidence()
+        for test in chain.tests.values():
+            test.tuning = number < 0
         chain.sweep()
         if number >= 0:
             labels.append(chain.labels.int())
-            tests = chain.trajectories.chance, chain.trajectories.size, chain.relabellings.chance
-            statistics.append((chain.particle.point.log_density, *tests))
+            chances = [each.chance for each in chain.tests.values()]
+            statistics.append((chain.particle.point.log_density, chain.tests["trajectory"].size, *chances))
         if number in kept:
             draws.append(rotated(chain.values(), frame))
         tick()
-    names = ("lp", "acceptance_rate", "step_size", "label_acceptance_rate")
+    if not plan.exact:  # so short a chain has moved too few labels to count their frequencies
+        state = chain.posterior.with_values(chain.values() | {"labels": chain.labels})
+        more = gibbs_run(state, Messages(state), _GIBBS_SWEEPS * plan.sweeps)
+        labels += more[0].int().unbind()
+    names = ("lp", "step_size", "label_acceptance_rate", "center_acceptance_rate", "acceptance_rate")
     return _Run(
         torch.stack(labels),
         dict(zip(names, torch.tensor(statistics, device=frame.device).T, strict=True)),

@@ -23,7 +23,7 @@ from smile_pyro.models.prior import categories
 from smile_pyro.models.sites import Values, log_density
 
 # Moves can empty a cluster, but a new concept that has none must join another.
-_ROOM, _SPARE_ROOM = 1.2, 2.0
+_ROOM, _LEAST_SPARE = 1.2, 8
 _SHARE_STEPS = 15
 
 
@@ -56,7 +56,7 @@ def with_clusters(posterior: Posterior, suggested: Values, spare: bool) -> Poste
         and model.num_clusters is None
         and model.new_clusters is None
     ):
-        room = _SPARE_ROOM * wanted + 2 if spare else _ROOM * wanted
+        room = 2 * wanted + _LEAST_SPARE if spare else _ROOM * wanted
         counts = added_clusters(model, posterior.data, room.minimum(prior.per_category(prior.remainder)))
         counts, defaults = counts.maximum(seeded), posterior.data.defaults
         posterior = posterior.with_data(defaults=defaults._replace(sizes="sparse" if spare else None))

@@ -19,6 +19,7 @@ from smile_pyro.models.sites import Values
 
 LEAST_FREEDOM = 8  # anchors beyond the first of each cluster, below which a source's scatter is not used
 _COMPLETE, _ENOUGH_ANCHORS = 0.9, 100_000
+_EDGE_MARGIN, _GAP, _LEAST_NOISE_AXES = 1.15, 1.6, 4
 MOST_AXES, _SPARE_AXES, _ITERATIONS = 256, 16, 6
 
 
@@ -227,7 +228,12 @@ def directions(data: Observations, loadings: Tensor, noise: Tensor) -> Tensor:
 
 
 def rank_above_noise(data: Observations, total: Tensor) -> int:
-    """Count the eigenvalues beyond the Marchenko-Pastur edge, with every source scaled to unit variance."""
+    """Count the eigenvalues beyond the Marchenko-Pastur edge, with every source scaled to unit variance.
+
+    Sources that overlap only in part add eigenvalues of their own, so a source's clear count goes first.
+    """
+    if (clear := _clear_rank(data, total)) is not None:
+        return clear
     noise = noise_covariance(data, torch.zeros_like(total), 1.0)
     if data.blockwise:
         ratios = decompose(data, total, noise).ratios
@@ -237,6 +243,21 @@ def rank_above_noise(data: Observations, total: Tensor) -> int:
     aspect = sum(source.width / source.count for source in data.sources.values()) ** 0.5
     widest = max(source.width / source.count for source in data.sources.values()) ** 0.5
     return int((ratios > (1 + (aspect + widest) / 2) ** 2).sum())
+
+
+def _clear_rank(data: Observations, total: Tensor) -> int | None:
+    """The most eigenvalues above the noise in any source, if there they end in a clear gap."""
+    counts = []
+    for name, source in data.sources.items():
+        moments = data.block(total, [name]) + source.mean.outer(source.mean)
+        values = torch.linalg.eigvalsh(moments.double()).clamp(min=0)  # in increasing order
+        rest = values.cumsum(0) / torch.arange(1, len(values) + 1).to(values)
+        edges = rest * (1 + (source.width / source.count) ** 0.5) ** 2
+        last = int((values <= _EDGE_MARGIN * edges).nonzero().max())  # the highest that may be noise
+        is_clear = _LEAST_NOISE_AXES <= last + 1 < len(values) and values[last + 1] > _GAP * edges[last]
+        counts.append((len(values) - 1 - last, bool(is_clear)))
+    rank, is_clear = max(counts)
+    return rank if is_clear else None
 
 
 def residual_variances(data: Observations, embeddings: Tensor) -> tuple[Values, Tensor]:
