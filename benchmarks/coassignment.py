@@ -57,7 +57,9 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser.add_argument(
         "--noise", type=float, default=2.0, help="of the sources, whose loadings have variance 1"
     )
-    parser.add_argument("--normalize", action="store_true", help="scale the rows, as the drawn model does not")
+    parser.add_argument(
+        "--normalize", action="store_true", help="scale the rows, as the drawn model does not"
+    )
     parser.add_argument("--open", action="store_true")
     flags, columns = parser.parse_args(argv), {}
     for setting in flags.settings:

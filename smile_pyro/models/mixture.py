@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import pyro
 import pyro.distributions as dist
@@ -15,6 +16,7 @@ from smile_pyro.distributions.mixture import UniformDirections
 from smile_pyro.distributions.particles import take, without_plate
 from smile_pyro.models.checks import check_choice
 from smile_pyro.models.observations import Defaults, Observations
+from smile_pyro.models.prior import ClusterPrior
 from smile_pyro.models.sites import NO_MODE
 
 _SPARSE = 0.5  # the shape of a size's gamma prior; below 1, it favours empty clusters
@@ -23,6 +25,11 @@ _SPARSE = 0.5  # the shape of a size's gamma prior; below 1, it favours empty cl
 def uniform_directions(data: Observations, count: int) -> dist.TorchDistribution:
     """The uniform distribution of `count` unit vectors of the shared space, as one event."""
     return UniformDirections(data.tensor(0.0).expand(count, data.rank))
+
+
+def size_shapes(prior: ClusterPrior, sparse: bool) -> Tensor:
+    """The shape of the gamma prior of each cluster's size. Its anchors count as members."""
+    return (2 + prior.anchor_counts).masked_fill((prior.side >= prior.num_categories) & sparse, _SPARSE)
 
 
 @dataclass(frozen=True)
@@ -71,17 +78,14 @@ class Mixture:
     def sample_shares(self, data: Observations) -> tuple[Tensor, Tensor]:
         """State the clusters' shares, and return the two arguments of ``data.prior``. Override it to vary."""
         prior, sparse = data.prior, (self.sizes or data.defaults.sizes) == "sparse"
-        shape = (2 + prior.anchor_counts).masked_fill(sparse & (prior.side >= prior.num_categories), _SPARSE)
-        sizes = pyro.sample(
-            "sizes", dist.Gamma(shape, 1.0).to_event(1), infer=dict(NO_MODE) if sparse else None
-        )  # type: ignore[arg-type]
+        infer: Any = dict(NO_MODE) if sparse else None
+        sizes = pyro.sample("sizes", dist.Gamma(size_shapes(prior, sparse), 1.0).to_event(1), infer=infer)
         share = dist.Beta(data.tensor(2.0), 2.0).expand([prior.num_categories]).to_event(1)
         sizes, new = without_plate(sizes, 1), without_plate(pyro.sample("new_share", share), 1)
         within = sizes / take(prior.sides(sizes).flatten(-2), prior.side)
         shares = within * take(torch.cat([1 - new, new], -1), prior.side)
         shares = shares / take(prior.sides(shares).sum(-2), prior.cluster_category)
-        # The labels fix only the sizes' proportions, and the prior keeps their sum near the anchors'.
-        return shares, sizes
+        return shares, sizes  # the prior keeps the sizes' sum near the anchors', so they serve as counts
 
     def filled_in(self, defaults: Defaults) -> "Mixture":
         """The same component, with its open options as the fit chose them."""

@@ -112,7 +112,9 @@ def check_shape(site: Site) -> None:
         return
     expected, value = site["fn"].batch_shape, torch.as_tensor(site["value"])
     given = value.shape[: value.dim() - site["fn"].event_dim]
-    if given and any(ours not in (1, theirs) for ours, theirs in zip_longest(expected[::-1], given[::-1], fillvalue=1)):
+    if given and any(
+        ours not in (1, theirs) for ours, theirs in zip_longest(expected[::-1], given[::-1], fillvalue=1)
+    ):
         raise InputError(
             f"The site {site['name']!r} observes values of shape {tuple(given)}, but its distribution has "
             f"batch shape {tuple(expected)}. Give it one parameter for each value: drop a stray axis with "

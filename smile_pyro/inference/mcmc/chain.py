@@ -58,7 +58,7 @@ class Chain:
         widths = dict.fromkeys(on_sphere, posterior.data.tensor(_SPHERE_STEP))
         self.coordinates = Coordinates(posterior.values, transforms, scales | widths)
         self.sizes = [*self.coordinates.sizes, self.evidence.numel()]
-        labels, centers = gibbs_run(posterior, messages, burn_in)
+        labels, centers = gibbs_run(posterior, burn_in)
         self.labels = labels[-1]
 
         steps = self.evidence.new_ones(sum(self.sizes))
@@ -214,13 +214,18 @@ class Chain:
         def others(site: Site) -> Tensor:  # the vectors' own density is in `before` and `after`
             return log_density(site).detach() if site["name"] == "embeddings" else log_density(site)
 
-        halfway = {"embeddings": (here + there).requires_grad_() / 2, "centers": (old + new).requires_grad_() / 2}
+        halfway = {
+            "embeddings": (here + there).requires_grad_() / 2,
+            "centers": (old + new).requires_grad_() / 2,
+        }
         density = Density(state.with_values({"labels": labels}), None, others)
         of_vectors, of_centers = torch.autograd.grad(density(halfway), list(halfway.values()))
         by_code = (of_vectors * (there - here)).sum(1) + after - before
         gain = (of_centers * (new - old)).sum(1).index_add(0, labels, by_code)
 
-        taken = offered[:, 0] & (torch.rand_like(gain).log() < gain - factor.log_prob(new) + factor.log_prob(old))
+        taken = offered[:, 0] & (
+            torch.rand_like(gain).log() < gain - factor.log_prob(new) + factor.log_prob(old)
+        )
         offsets = self._shared(position)["centers"]
         length = (self.coordinates.origin["centers"] + _SPHERE_STEP * offsets).norm(dim=1, keepdim=True)
         offsets += taken[:, None] * (new - old) * length / _SPHERE_STEP

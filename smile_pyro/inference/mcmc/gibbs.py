@@ -1,9 +1,11 @@
-"""Blocked Gibbs sampling of the labels and the centres, with the messages in place of the data.
+"""Blocked Gibbs sampling of the labels, the centres and the shares, with the messages in place of the data.
 
 Every other site is held, and so is what the likelihoods say of each label directly. That makes it approximate.
 But a sweep costs a small fraction of a chain's, and it takes a hundred sweeps to part two codes that a fit has
 joined because they happen to lie close.
 """
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,27 +14,49 @@ from smile_pyro.distributions import Membership, VonMisesFisher, VonMisesFisherM
 from smile_pyro.distributions.conjugate import unit
 from smile_pyro.distributions.mixture import SparseCategorical
 from smile_pyro.inference.collapsed import Centers, pull_of
+from smile_pyro.inference.directions import source_directions
 from smile_pyro.inference.label_terms import label_log_likelihoods
 from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.inference.variational.rounds import label_logits
+from smile_pyro.models.mixture import size_shapes
 
 _MOST_ENTRIES = 5_000_000  # listed labels that all the sweeps of one run may weigh
 
 
-def gibbs_run(posterior: Posterior, messages: Messages, sweeps: int) -> tuple[Tensor, Tensor]:
+def gibbs_run(posterior: Posterior, sweeps: int) -> tuple[Tensor, Tensor]:
     """Start at the posterior's values. Returns each sweep's labels, shape (sweeps, codes), and the last centres.
 
     With every cluster anchored there is nothing to part, and one sweep is made.
     """
     prior, mixture = posterior.prior, posterior.mixture()
+    # A message that was matched at a code's fitted vector would favour the cluster that it is in.
+    messages = Messages(replace(posterior, directions=source_directions(posterior)), at_directions=True)
     direct = sum(label_log_likelihoods(posterior, prior.pattern).values())
     sweeps = min(sweeps, _MOST_ENTRIES // len(prior.pattern)) if len(prior) > prior.num_anchored else 1
     centers, draws = mixture.centers, []
     for _ in range(max(sweeps, 1)):
-        draws.append(drawn_labels(posterior, label_logits(posterior, mixture, messages.evidence, centers) + direct))
-        centers = center_factor(posterior, mixture, draws[-1], messages.evidence, messages.to_centers).sample()
+        draws.append(
+            drawn_labels(posterior, label_logits(posterior, mixture, messages.evidence, centers) + direct)
+        )
+        centers = center_factor(
+            posterior, mixture, draws[-1], messages.evidence, messages.to_centers
+        ).sample()
+        mixture.prior = _redrawn_shares(posterior, mixture.prior, draws[-1])
     return torch.stack(draws), centers
+
+
+def _redrawn_shares(posterior: Posterior, pi: Membership, labels: Tensor) -> Membership:
+    """Where the clusters' sizes are learned, draw them from their gamma posterior under the built-in prior."""
+    prior = posterior.prior
+    shares, counts = prior.shares_in(pi)
+    if counts is None:
+        return pi
+    shape = size_shapes(prior, posterior.data.defaults.sizes == "sparse").index_add(
+        0, labels, prior.remainder
+    )
+    sizes = torch.distributions.Gamma(shape, 1.0).sample()
+    return prior(sizes * (prior.sides(shares) / prior.sides(sizes)).flatten()[prior.side], sizes)
 
 
 def drawn_labels(posterior: Posterior, logits: Tensor) -> Tensor:

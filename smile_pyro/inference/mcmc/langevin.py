@@ -109,5 +109,7 @@ class Metropolis:
         self.chance = 0.0 if math.isnan(error) else math.exp(-max(error, 0.0) / self._leniency)
         if self.tuning:
             self._tests += 1
-            self.size = min(self.size * math.exp((self.chance - self._wanted) / (self._tests + 3) ** 0.5), 1.0)
+            self.size = min(
+                self.size * math.exp((self.chance - self._wanted) / (self._tests + 3) ** 0.5), 1.0
+            )
         return float(torch.rand(())) < self.chance

@@ -14,7 +14,6 @@ from smile_pyro.inference.mcmc.chain import Chain
 from smile_pyro.inference.mcmc.gibbs import gibbs_run
 from smile_pyro.inference.mcmc.moments import label_counts, with_moments
 from smile_pyro.inference.mcmc.starts import can_restart, restarted
-from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.inference.variational.rounds import with_reported_labels
 from smile_pyro.models.sites import Values
@@ -47,9 +46,9 @@ class Plan(NamedTuple):
 
         A large study or a rough fit gets one shorter chain.
         """
-        wanted = min(max_rounds, max(1, 0.1 / max(tolerance, 1e-12)))
-        share = max(_FULL_SIZE / posterior.values["embeddings"].numel(), _FEWEST_SWEEPS / wanted)
-        effort = wanted * min(share, 1)
+        asked = min(max_rounds, max(1, 0.1 / max(tolerance, 1e-12)))  # 100 at the defaults
+        affordable = asked * _FULL_SIZE / posterior.values["embeddings"].numel()
+        effort = min(asked, max(affordable, _FEWEST_SWEEPS))
         if effort >= 80 and can_restart(posterior):
             return cls(_CHAINS, round(0.4 * effort), False)
         return cls(1, max(round(1.2 * effort), 2), False)
@@ -75,7 +74,9 @@ def sampled(
     for number in range(plan.chains):
         with isolated(seed + 1009 * number):
             start = restarted(guide, tolerance, seed + number) if number and can_restart(guide) else guide
-            runs.append(_run(Chain(start, min(plan.sweeps, _MOST_BURN_IN)), plan, guide.values["embeddings"], tick))
+            runs.append(
+                _run(Chain(start, min(plan.sweeps, _MOST_BURN_IN)), plan, guide.values["embeddings"], tick)
+            )
     with isolated(seed):
         posterior, labels = with_reported_labels(guide), torch.cat([each.labels for each in runs]).long()
         numbers = renamings(labels, posterior)
@@ -120,7 +121,7 @@ def _run(chain: Chain, plan: Plan, frame: Tensor, tick: Callable[[], object]) ->
         tick()
     if not plan.exact:  # so short a chain has moved too few labels to count their frequencies
         state = chain.posterior.with_values(chain.values() | {"labels": chain.labels})
-        more = gibbs_run(state, Messages(state), _GIBBS_SWEEPS * plan.sweeps)
+        more = gibbs_run(state, _GIBBS_SWEEPS * plan.sweeps)
         labels += more[0].int().unbind()
     names = ("lp", "step_size", "label_acceptance_rate", "center_acceptance_rate", "acceptance_rate")
     return _Run(

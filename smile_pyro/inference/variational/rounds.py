@@ -60,7 +60,8 @@ def first_guide(posterior: Posterior, seed: int) -> Posterior:
 def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Posterior:
     """Raise the ELBO: after splitting and merging clusters if that raises it, and otherwise without.
 
-    An update that would lower the ELBO is not made, and so ends the fit.
+    An update that would lower the ELBO is not made. The gain is then lost in the error of the draws that
+    measure it, so the fit has converged.
     """
     last = posterior.history[-1] if posterior.rounds(posterior.method) else {"objective": math.inf}
     messages, transforms = Messages(posterior), transforms_of(posterior.free_sites()) | {"centers": None}
@@ -81,7 +82,9 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
         moved, row = posterior, last
     gain = last["objective"] - row["objective"]
     row = row | {"moves_failed": failed} | ({"gain": gain} if math.isfinite(gain) else {})
-    return replace(moved, history=(*posterior.history, row), converged=gain < _least_gain(posterior, tolerance))
+    return replace(
+        moved, history=(*posterior.history, row), converged=gain < _least_gain(posterior, tolerance)
+    )
 
 
 def _least_gain(posterior: Posterior, tolerance: float) -> float:
