@@ -17,7 +17,8 @@ def level(data: Observations, latent: Latent) -> None:
 model = smile.SmileModel(likelihoods={"level": level})
 
 if __name__ == "__main__":
-    # A study drawn from the variant. Narrow priors fix what matters: clusters that overlap, and clear sources.
+    # A study drawn from the variant. Narrow priors fix what matters: clusters that overlap, and clear
+    # sources.
     size = {"num_codes": 150, "num_clusters": 10, "rank": 4, "width": 12, "num_sources": 1, "pair_share": 0}
     like = smile.simulate(**size, anchored_share=1).data
     like = like.replace(features=like.features.assign(level=0.0))

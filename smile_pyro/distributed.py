@@ -117,7 +117,7 @@ def fit(data: Dataset, model: SmileModel | None = None, **options: Any) -> Resul
         From `share` or `split`. A whole dataset is split first.
     model : SmileModel, optional
     **options
-        Those of `smile_pyro.fit`. `guide` is "map" or "meanfield". With `checkpoint`, each process keeps a
+        Those of `smile_pyro.fit`. `guide` is not one of your own. With `checkpoint`, each process keeps a
         file of its own: that path, then a dot and its number.
 
     Returns
@@ -195,7 +195,9 @@ def _require_same(facts: dict[str, Any]) -> None:
 def _check_request(data: Dataset, model: SmileModel | None, options: dict[str, Any]) -> None:
     """Refuse, on every process alike, whatever would take them out of step."""
     if callable(options.get("guide")):
-        raise InputError('A fit on several processes takes guide="map" or "meanfield", not a Pyro guide.')
+        raise InputError(
+            'A fit on several processes takes guide="map", "meanfield" or "mcmc", not a Pyro guide.'
+        )
     free = ("progress", "device", "checkpoint", "start")
     _require_same(
         {

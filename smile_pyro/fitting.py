@@ -101,8 +101,8 @@ def fit(
     Warns
     -----
     ConvergenceWarning
-        If a stage used up `max_rounds`, several starts disagree, or a point estimate ran to a boundary. ``result.converged`` is then
-        false.
+        If a stage used up `max_rounds`, several starts disagree, or a point estimate ran to a boundary.
+        ``result.converged`` is then false.
     """
     if start is not None and (not isinstance(start, Result) or start.settings.get("assigned")):
         raise InputError("start must be a result of fit, or of load on one.")
@@ -183,14 +183,14 @@ class _Fit:
 
         posterior = self._rounds(posterior)
         variational, trained = posterior if self.method == "meanfield" else None, None
-        posterior = self._reported(posterior)
+        posterior = self._with_reported_moments(posterior)
         if not isinstance(self.guide, str):
             posterior, trained = fit_guide(
                 posterior, self.guide, self.seed, self.max_rounds, self.tolerance, not self.bar.disable
             )
 
         with isolated(self.seed):
-            posterior, matching = self._judged(posterior), None
+            posterior, matching = self._with_warnings(posterior), None
             if posterior.specification.matcher:
                 self._announce("matching")
                 before = self.earlier.matching.model if self.earlier and self.earlier.matching else None
@@ -262,7 +262,7 @@ class _Fit:
             self.bar.update()
         return posterior
 
-    def _reported(self, posterior: Posterior) -> Posterior:
+    def _with_reported_moments(self, posterior: Posterior) -> Posterior:
         """From the end of the rounds to what a result reports. A matcher does this for a held space."""
         model = posterior.specification
         left_to_matcher = model.matcher and not model.learn_loadings and self.guide in ("map", "meanfield")
@@ -281,7 +281,7 @@ class _Fit:
         self.bar.total = self.bar.n + plan.chains * plan.sweeps
         return sampled(posterior, plan, self.tolerance, self.seed, self.bar.update)
 
-    def _judged(self, posterior: Posterior) -> Posterior:
+    def _with_warnings(self, posterior: Posterior) -> Posterior:
         """Warn if the fit has not converged, or has run to a boundary."""
         if not posterior.converged:
             message = (

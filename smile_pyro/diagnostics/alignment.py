@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from torch import Tensor
 
+from smile_pyro.distributions.conjugate import best_rotation
 from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.uncertainty import membership_matrix
 
@@ -32,11 +32,11 @@ class Alignment(NamedTuple):
 def align(estimate: Estimate, reference: Estimate) -> Alignment:
     """Rotate the vectors onto the reference's, and pair unanchored clusters so that they share most codes."""
     vectors, first = estimate.values["embeddings"], reference.prior.num_anchored
-    left, _, right = torch.linalg.svd((vectors.T @ reference.values["embeddings"]).double())
+    rotation = best_rotation(vectors, reference.values["embeddings"])
     ours, theirs = (membership_matrix(each)[:, first:] for each in (estimate, reference))
     ours, theirs = (each.multiply(each > _NEGLIGIBLE) for each in (ours, theirs))
     order = np.r_[:first, first + _best_partners(sparse.csr_array(theirs.T @ ours))]
-    return Alignment((left @ right).to(vectors), reference.prior.anchor.new_tensor(order))
+    return Alignment(rotation, reference.prior.anchor.new_tensor(order))
 
 
 def _best_partners(overlap: sparse.csr_array) -> np.ndarray:

@@ -19,6 +19,12 @@ def unit(rows: Tensor) -> Tensor:
     return torch.where(length > 1e-18, rows / length, axis)
 
 
+def best_rotation(rows: Tensor, target: Tensor) -> Tensor:
+    """The orthogonal matrix that, from the right, brings `rows` closest to `target` (Procrustes)."""
+    left, _, right = torch.linalg.svd((rows.T @ target).double())
+    return (left @ right).to(rows)
+
+
 def length_of_sum(first: Tensor, second: Tensor, cosine: Tensor) -> Tensor:
     """The length of the sum of two vectors, from their lengths and their cosine."""
     return (first.square() + second.square() + 2 * first * second * cosine).clamp(min=1e-12).sqrt()

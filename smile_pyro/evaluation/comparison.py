@@ -72,8 +72,8 @@ def compare(
 
         With `splits`, also mean log predictive densities: ``label_lpd`` of the withheld labels, and apart
         ``known_lpd`` and ``new_lpd`` for codes whose cluster kept an anchor or did not; ``source_lpd`` of the
-        rows; ``similar_lpd`` and ``related_lpd``; and ``total_lpd`` of all these but the new clusters' labels.
-        Rows are scored as each model reads them, so compare those only at one setting of `normalize`.
+        rows; ``similar_lpd`` and ``related_lpd``; and ``total_lpd`` of all these but the new clusters'
+        labels. Rows are scored as each model reads them, so compare those only at one setting of `normalize`.
 
         Each score then has ``SCORE_diff``, the paired difference from the first model, and ``SCORE_se``, the
         standard error of that difference. ``rank`` is 1 for the model to prefer. It orders the models by

@@ -16,7 +16,7 @@ from smile_pyro.inference.handlers import Substitute
 from smile_pyro.models import Observations, SmileModel
 from smile_pyro.models.model import PAIRS
 from smile_pyro.models.program import generate
-from smile_pyro.models.sites import Site, check_shape, component_of, is_likelihood
+from smile_pyro.models.sites import Site, check_shape, component_of, is_likelihood, stated_sites
 from smile_pyro.models.sources import source_sites
 from smile_pyro.results.draws import pair_site
 from smile_pyro.results.tables import to_numpy
@@ -26,9 +26,7 @@ def draw(model: SmileModel, data: Observations, given: Mapping[str, Tensor]) -> 
     """Run the model once, with some sites `given` and all the others drawn. Returns the sites by name."""
     with torch.no_grad(), poutine.block(), poutine.trace() as tracer, Substitute(given), _Redraw(given, data):
         generate(model, data)
-    return {
-        name: site for name, site in tracer.trace.nodes.items() if "component" in (site.get("infer") or {})
-    }
+    return stated_sites(tracer.trace)
 
 
 class _Redraw(Messenger):

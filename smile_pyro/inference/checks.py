@@ -8,7 +8,7 @@ import torch
 from smile_pyro.errors import InputError, InputWarning
 from smile_pyro.inference.coordinates import transform_of
 from smile_pyro.inference.initial import complete
-from smile_pyro.inference.label_terms import warn_of_unread_sites
+from smile_pyro.inference.label_terms import unread_sites
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.models import SmileModel
 from smile_pyro.models.model import PAIRS
@@ -30,8 +30,13 @@ def check_start(asked: SmileModel, posterior: Posterior) -> None:
                     f"The site {name!r} has no finite density at the start. If values are missing, "
                     "fill them in with nan_to_num, and leave them out with poutine.mask."
                 )
-    warn_of_unread_sites(posterior)
     notes = [
+        f"The site {name!r} depends on the labels, but cannot inform them, as its terms have no particular "
+        "code. State it inside data.each_code(), with poutine.mask for the codes that have no value, or give "
+        "it one term for each similar or related pair."
+        for name in unread_sites(posterior)
+    ]
+    notes += [
         f"priors[{name!r}] has no effect, as the paper's loss holds that site. Use SmileModel(...) instead."
         for name in sorted(posterior.held & set(asked.priors))
     ]

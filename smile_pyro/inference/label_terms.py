@@ -10,6 +10,7 @@ from collections.abc import Collection, Mapping
 
 import torch
 from torch import Tensor
+from torch.distributions import Independent
 from torch.nn.functional import pad
 
 from smile_pyro.distributions import shards
@@ -88,10 +89,16 @@ def _by_running(
         for row, trial in zip(table, trials, strict=True):
             traced = posterior.trace(values | {"labels": trial.where(moving, values["labels"])}, [name])
             for site, ends in owners.items():
-                terms = log_terms(traced[site]).reshape(-1, len(ends[0])).sum(0).to(row)
+                terms = log_terms(_by_term(traced[site])).reshape(-1, len(ends[0])).sum(0).to(row)
                 for codes in ends:
                     row.index_add_(0, codes, terms.where(moving[codes], 0))
     return table
+
+
+def _by_term(site: Site) -> Site:
+    """The same site with a term for each row, if `to_event` has joined its rows into one event."""
+    is_joined = isinstance(site["fn"], Independent) and not site["fn"].batch_shape
+    return {**site, "fn": site["fn"].to_event(-1)} if is_joined else site  # type: ignore[attr-defined]
 
 
 def _owners(site: Site, data: Observations) -> tuple[Tensor, ...]:
@@ -99,6 +106,7 @@ def _owners(site: Site, data: Observations) -> tuple[Tensor, ...]:
     codes = (torch.arange(data.num_codes, device=data.prior.anchor.device),)
     if any(frame.name == CODES_PLATE for frame in site["cond_indep_stack"]):
         return codes
+    site = _by_term(site)
     value, component = site["value"], component_of(site)
     shape = particle_shape(site["fn"].batch_shape, value.shape[: value.dim() - site["fn"].event_dim])
     pairs = {name: (getattr(data, name).first, getattr(data, name).second) for name in PAIRS}
@@ -129,22 +137,14 @@ def _independent_sets(pairs: list[tuple[Tensor, ...]], varied: Tensor) -> list[T
 
 
 @torch.no_grad()
-def warn_of_unread_sites(posterior: Posterior) -> None:
-    """Warn of each site that depends on the labels, and whose terms belong to no particular code."""
-    other = {"labels": pad(posterior.likeliest[1:], (0, 1), value=len(posterior.prior) - 1)}
+def unread_sites(posterior: Posterior) -> list[str]:
+    """The sites that depend on the labels, and whose terms belong to no particular code."""
+    other, found = {"labels": pad(posterior.likeliest[1:], (0, 1), value=len(posterior.prior) - 1)}, []
     for name in posterior.likelihoods:
         latent = posterior.latent(posterior.values)
         sites = posterior.trace(None, [name], latent)
-        moved = posterior.trace(other, [name]) if latent.labels_were_read else {}
-        for key, site in moved.items():
-            unread = (
-                has_density(site) and "pair_terms" not in site["infer"] and not _owners(site, posterior.data)
-            )
-            if unread and not log_terms(site).equal(log_terms(sites[key])):
-                warnings.warn(
-                    f"The site {key!r} depends on the labels, but cannot inform them, as its terms have no "
-                    "particular code. State it inside data.each_code(), with poutine.mask for the codes that "
-                    "have no value, or give it one term for each similar or related pair.",
-                    InputWarning,
-                    stacklevel=5,
-                )
+        for key, site in (posterior.trace(other, [name]) if latent.labels_were_read else {}).items():
+            is_read = not has_density(site) or "pair_terms" in site["infer"] or _owners(site, posterior.data)
+            if not is_read and not log_terms(site).equal(log_terms(sites[key])):
+                found.append(key)
+    return found

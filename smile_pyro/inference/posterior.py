@@ -17,7 +17,16 @@ from smile_pyro.models import Latent, Observations, SmileModel
 from smile_pyro.models.model import PAIRS
 from smile_pyro.models.prior import ClusterPrior
 from smile_pyro.models.program import generate, observe_all, state_mixture
-from smile_pyro.models.sites import PER_CODE, Component, Site, Values, check_shape, component_of, is_latent
+from smile_pyro.models.sites import (
+    PER_CODE,
+    Component,
+    Site,
+    Values,
+    check_shape,
+    component_of,
+    is_latent,
+    stated_sites,
+)
 
 P = TypeVar("P", bound="Posterior")
 
@@ -189,10 +198,7 @@ class Posterior:
             for handler in self.handlers():
                 stack.enter_context(handler)
             program()
-        nodes = tracer.trace.nodes.items()
-        sites: dict[str, Site] = {
-            name: site for name, site in nodes if "component" in (site.get("infer") or {})
-        }
+        sites = stated_sites(tracer.trace)
         for site in sites.values():
             check_shape(site)
         return sites

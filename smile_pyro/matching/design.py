@@ -12,7 +12,7 @@ from smile_pyro.matching.records import PAIR_FEATURES
 from smile_pyro.models import Calibration
 
 FOUND = "found"  # among the powers, that of the sources between clusters that have no anchor
-Powers = dict[str, tuple[float, float]]
+PowerPriors = dict[str, tuple[float, float]]
 
 _NEAR_ONE, _VAGUE = 9.0, 2.0  # shapes of a power's gamma prior
 _USUAL_SHARPNESS = {"sources": 10.0, FOUND: 20.0}  # log-odds per unit of cosine, on real embeddings
@@ -51,7 +51,7 @@ class Design:
     """
 
     sampled: bool
-    powers: Powers
+    powers: PowerPriors
     weights: WeightPriors
     incomplete: bool = False
 
@@ -70,8 +70,8 @@ class Design:
         return replace(self, powers=powers, weights=self.weights._replace(which=which, whether=whether))
 
 
-def power_priors(names: list[str], sharpness: float | None, named: bool) -> Powers:
-    """Powers near 1 or, if the model is known to be too sharp, vague ones that bring it down to the usual.
+def power_priors(names: list[str], sharpness: float | None, named: bool) -> PowerPriors:
+    """PowerPriors near 1 or, if the model is known to be too sharp, vague ones that bring it down to the usual.
 
     `sharpness` is what the sources would add to a label's log-odds per unit of cosine, at a power of 1. If
     the clusters are `named` concepts, the features hold most of what the sources have to say.
@@ -83,7 +83,7 @@ def power_priors(names: list[str], sharpness: float | None, named: bool) -> Powe
     return {name: (modes.get(name, 0.3), _VAGUE) for name in names}
 
 
-def embedding_design(cases: Cases, powers: Powers) -> Design:
+def embedding_design(cases: Cases, powers: PowerPriors) -> Design:
     """The design of a study whose anchored clusters are known by their anchors' embeddings.
 
     Before any outcome, a match is at even odds two standard deviations above the cosine of unlike concepts.
@@ -92,6 +92,7 @@ def embedding_design(cases: Cases, powers: Powers) -> Design:
     """
     which = {name: Weight(*prior) for name, prior in _WHICH.items()}
     which |= {name: Weight(0.0, 3.0) for name in cases.features if name.startswith(BY_SOURCE)}
+    # The priors of `whether` are centred on the features of each case's best candidate.
     best = cases.features["vote"].masked_fill(~cases.valid, -torch.inf).argmax(1, keepdim=True)
     signs = {name: each.gather(1, best)[:, 0] for name, each in cases.features.items()} | cases.surroundings
     matched, hidden, unanchored = (
@@ -99,6 +100,7 @@ def embedding_design(cases: Cases, powers: Powers) -> Design:
     )
     sampled = not (hidden.sum() >= _LEAST_CASES and 10 * matched.sum() < hidden.sum())
     cosines = torch.cat([signs["cosine"][hidden if sampled else unanchored], best.new_tensor([0.0, 0.3])])
+    # A match is at `even` odds at one cosine, which is set by the `usual` cosine of unlike concepts.
     usual, deviation = float(cosines.mean()), max(float(cosines.std()), 0.05)
     even = min(usual + 2 * deviation, (1 + usual) / 2) if sampled else usual - deviation
     slope = (2 if sampled else 1) / deviation
@@ -111,7 +113,7 @@ def embedding_design(cases: Cases, powers: Powers) -> Design:
     return Design(sampled, powers, weights, not sampled and _is_incomplete(cases))
 
 
-def vocabulary_design(cases: Cases, powers: Powers, text_model: bool) -> Design:
+def vocabulary_design(cases: Cases, powers: PowerPriors, text_model: bool) -> Design:
     """The design of a study whose concepts are known by their names. Its priors come from public studies."""
     which: dict[str, Weight] = {}
     whether: dict[str, Weight] = {}

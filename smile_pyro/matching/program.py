@@ -22,7 +22,7 @@ from smile_pyro.matching.matcher import RULED_OUT, Neighborhood
 from smile_pyro.matching.reviews import observe
 from smile_pyro.models import Observations, SmileModel
 from smile_pyro.models.model import MATCHER
-from smile_pyro.models.sites import Component, Site, Values
+from smile_pyro.models.sites import Component, Site, Values, stated_sites
 
 
 class Judgement(NamedTuple):
@@ -118,11 +118,7 @@ class MatcherModel:
         """Run the model with a handler that gives the sites their values, and return the sites by name."""
         with poutine.block(), poutine.trace() as tracer, substitute:
             self()
-        return {
-            name: site
-            for name, site in tracer.trace.nodes.items()
-            if "component" in (site.get("infer") or {})
-        }
+        return stated_sites(tracer.trace)
 
     @property
     def powers(self) -> dict[str, float]:
@@ -135,7 +131,7 @@ class MatcherModel:
             int((self.cases.kind != OPEN).sum()),
             ", ".join(f"{k} {v:.3g}" for k, v in self.powers.items()),
         )
-        title = f"Pyro model of the matcher, with {known:,} known outcomes"
+        title = f"Pyro model of the matcher, with {known:,} outcomes to learn from"
         return f"{title}\n  sites: {', '.join(self.values)}\n  powers: {powers}"
 
 

@@ -2,6 +2,7 @@
 
 People review the surest codes first, or record only the matches. Ignoring that would bias the matcher's
 answer to whether a code has a match. There are two models of the selection, for the two kinds of `Design`.
+Both read `scores`: in row 0 each case's log-odds of a match, and in row 1 its best candidate's probability.
 """
 
 import pyro
@@ -60,7 +61,10 @@ def review_scores(whether: Tensor, chances: Tensor, values: Values) -> Tensor:
 
 
 def _standing(scores: Tensor) -> Tensor:
-    """Where a case would stand in a review that goes by probability, from about -3 to 4."""
+    """Where a case would stand in a review that goes by probability, from about -3 to 4.
+
+    It is half the log-odds of the case's best mapping, shifted so that 0 is a mapping at about one in four.
+    """
     return (scores[0].sigmoid() * scores[1]).logit(1e-3) / 2 + 0.5
 
 
@@ -86,6 +90,7 @@ def _state_review(data: Observations, cases: Cases, scores: Tensor) -> None:
     Scores are likelihood ratios of a match, so the unanchored codes' scores are a mixture of those of the two
     kinds of held-out anchor. A review in order of probability thins that mixture at one end. ``review_rate``
     and ``review_order`` are the logistic curve of the thinning, which is flat unless the data insist.
+    ``review_exposure`` takes up any error in the scores' overall level.
     """
     zero, categories = data.tensor(0.0), data.prior.num_categories
     share = without_plate(
@@ -94,6 +99,7 @@ def _state_review(data: Observations, cases: Cases, scores: Tensor) -> None:
     rate = pyro.sample("review_rate", dist.Normal(zero - 4, 2.0))
     order = pyro.sample("review_order", dist.Cauchy(zero, 0.05))
     exposure = pyro.sample("review_exposure", dist.Normal(zero, 1.0))
+    # An unanchored code counts only if it has no prior of the user's; a held-out anchor always does.
     counted = cases.valid.any(1) & (data.prior.remainder[cases.codes] == (cases.kind >= UNMATCHED))
     category = data.prior.category[cases.codes]
     counts = torch.bincount(

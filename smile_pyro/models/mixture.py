@@ -19,17 +19,10 @@ from smile_pyro.models.observations import Defaults, Observations
 from smile_pyro.models.prior import ClusterPrior
 from smile_pyro.models.sites import NO_MODE
 
-_SPARSE = 0.5  # the shape of a size's gamma prior; below 1, it favours empty clusters
-
 
 def uniform_directions(data: Observations, count: int) -> dist.TorchDistribution:
     """The uniform distribution of `count` unit vectors of the shared space, as one event."""
     return UniformDirections(data.tensor(0.0).expand(count, data.rank))
-
-
-def size_shapes(prior: ClusterPrior, sparse: bool) -> Tensor:
-    """The shape of the gamma prior of each cluster's size. Its anchors count as members."""
-    return (2 + prior.anchor_counts).masked_fill((prior.side >= prior.num_categories) & sparse, _SPARSE)
 
 
 @dataclass(frozen=True)
@@ -79,7 +72,10 @@ class Mixture:
         """State the clusters' shares, and return the two arguments of ``data.prior``. Override it to vary."""
         prior, sparse = data.prior, (self.sizes or data.defaults.sizes) == "sparse"
         infer: Any = dict(NO_MODE) if sparse else None
-        sizes = pyro.sample("sizes", dist.Gamma(size_shapes(prior, sparse), 1.0).to_event(1), infer=infer)
+        shape = 2 + prior.anchor_counts
+        if sparse:
+            shape[prior.num_anchored :] = _sparse_shape(prior)
+        sizes = pyro.sample("sizes", dist.Gamma(shape, 1.0).to_event(1), infer=infer)
         share = dist.Beta(data.tensor(2.0), 2.0).expand([prior.num_categories]).to_event(1)
         sizes, new = without_plate(sizes, 1), without_plate(pyro.sample("new_share", share), 1)
         within = sizes / take(prior.sides(sizes).flatten(-2), prior.side)
@@ -90,6 +86,14 @@ class Mixture:
     def filled_in(self, defaults: Defaults) -> "Mixture":
         """The same component, with its open options as the fit chose them."""
         return replace(self, sizes=self.sizes or defaults.sizes)
+
+
+def _sparse_shape(prior: ClusterPrior) -> float:
+    """The shape under which the unanchored codes would leave half of the unanchored clusters empty, up to 1."""
+    codes_each, shape = float(prior.remainder.sum()) / max(len(prior) - prior.num_anchored, 1), 0.5
+    for _ in range(8):  # a cluster is empty with probability (1 + codes_each / shape) ** -shape
+        shape = min(1.0, math.log(2) / math.log1p(max(codes_each, 1) / shape))
+    return shape
 
 
 def _around(count: int, natural: Tensor) -> dist.TorchDistribution:

@@ -94,7 +94,7 @@ class SmileModel:
         Then subtract the source's mean row. By default this is done unless the loadings are learned, as they
         can then account for the mean themselves.
     composite : bool
-        Minimise the paper's composite loss under the Delta guide: no priors, and `weights` in its units.
+        Minimise the paper's composite loss under ``guide="map"``: no priors, and `weights` in its units.
     """
 
     rank: int | None = None
@@ -119,7 +119,7 @@ class SmileModel:
 
     @classmethod
     def paper(cls, rank: int | None = None, num_clusters: int | None = None, **settings: Any) -> "SmileModel":
-        """The paper's model, whose Delta fit is its composite estimator.
+        """The paper's model, whose point estimate is its composite estimator.
 
         ``weights={"mixture": ..., "similar": ..., "related": ...}`` are its w_vmf, w_sim and w_rel. By
         default they make the loss proportional to a joint likelihood. Any other setting can be given too.

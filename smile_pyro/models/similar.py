@@ -93,6 +93,7 @@ def _listing(data: Observations, log_ratio: Tensor, same: Tensor) -> Tensor:
 
 
 def _summed_under_prior(data: Observations, centers: Tensor, intercept: Tensor, matrix: Tensor) -> Tensor:
+    """The paper's form: each pair's chance is averaged over the prior of its two labels, and not the posterior."""
     pairs, prior = data.similar, data.prior
 
     def reduce(*_: Tensor) -> ClusterPairs:

@@ -63,6 +63,11 @@ def _broadcast_prior(prior: Any, site: Site) -> Any:
         ) from error
 
 
+def stated_sites(trace: poutine.Trace) -> dict[str, Site]:
+    """The sites of a trace that components stated, by name."""
+    return {name: site for name, site in trace.nodes.items() if "component" in (site.get("infer") or {})}
+
+
 def component_of(site: Site) -> str:
     """The name of the component that stated a site."""
     return site["infer"]["component"]

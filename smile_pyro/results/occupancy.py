@@ -1,8 +1,8 @@
 """The posterior of the number of occupied clusters, with K itself unknown.
 
-A fit that had spare clusters under a sparse prior has drawn that number. In any other fit, the list of clusters
-caps it. There the codes outside the anchored clusters are partitioned afresh, by collapsed Gibbs sampling in a
-mixture of finite mixtures (Miller and Harrison, 2018).
+A fit that had spare clusters under a sparse prior has drawn that number. In any other fit, the list of
+clusters caps it. There the codes outside the anchored clusters are partitioned afresh, by collapsed Gibbs
+sampling in a mixture of finite mixtures (Miller and Harrison, 2018).
 """
 
 import numpy as np
@@ -27,7 +27,10 @@ def occupied_clusters(estimate: Estimate, draws: int, seed: int) -> pd.Series:
     """The probability of each number of clusters that hold a code."""
     check_count("draws", draws)
     rng, prior = np.random.default_rng(check_seed(seed)), estimate.prior
-    if estimate.label_draws is not None and estimate.data.defaults.sizes == "sparse":
+    if estimate.label_draws is not None and "sparse" in (
+        estimate.data.defaults.sizes,
+        getattr(estimate.specification.mixture, "sizes", None),
+    ):
         return _shares(
             to_numpy(partition_summaries(estimate.label_draws, len(prior))["occupied_clusters"]).ravel()
         )

@@ -84,8 +84,8 @@ class Result:
     def clusters(self) -> pd.Series:
         """Each code's likeliest cluster. Anchored clusters keep their names; found ones are ``new:N``.
 
-        Where labels were drawn, this is the partition from which the fewest codes must move, on average over
-        the draws, to give a draw's partition.
+        Where labels were drawn and no matcher has replaced them, this is the partition from which the fewest
+        codes must move, on average over the draws, to give a draw's partition.
         """
         return tables.clusters(self._estimate)
 
@@ -330,7 +330,7 @@ class Result:
         """The fitted Pyro guide of `model`. It takes no arguments.
 
         After a mean-field fit it is the guide whose ELBO `history` records. Intervals, radii and `to_arviz`
-        come from the correction of its moments, and are wider.
+        come from the correction of its moments, if one was made, and are then wider.
         """
         return self._guide or Guide(self._estimate.variational or self._estimate, self._estimate)
 

@@ -87,11 +87,13 @@ def test_coassignment_matches_the_exact_posterior(circle, monkeypatch):
 
 
 def test_mcmc_matches_the_exact_posterior(circle):
-    result = smile.fit(DATA, circle.specification, guide="mcmc", dtype="float64", progress=False)
+    result = smile.fit(
+        DATA, circle.specification, guide="mcmc", dtype="float64", max_rounds=60, progress=False
+    )
     pairs = pd.DataFrame(itertools.product(DATA.codes, repeat=2), columns=["code1", "code2"])
     errors = abs(result.coassignment(pairs).to_numpy() - exact_coassignment().ravel())
     assert errors.mean() < 0.03 and errors.max() < 0.08
-    assert result.converged and result.to_arviz(likelihoods=[]).posterior["labels"].shape == (4, 150, 5)
+    assert result.converged and result.to_arviz(likelihoods=[]).posterior["labels"].shape == (4, 135, 5)
 
 
 def joint_densities(estimate):
@@ -143,7 +145,7 @@ def test_draws_are_turned_onto_the_fit_and_reach_arviz(fitted, monkeypatch):
     assert mean == pytest.approx(samples.draws["concentration"].mean(), rel=1e-3)
 
     held = sample_nuts(fitted, draws=1, warmup=0, chains=1, progress=False)
-    assert set(samples.draws) - set(held.draws) == {"loadings/source1", "related_deviation"}
+    assert set(samples.draws) - set(held.draws) == {"loadings/source1", "loading_scale", "related_deviation"}
 
 
 def test_turning_a_draw_keeps_its_density(fitted):

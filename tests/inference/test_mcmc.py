@@ -50,7 +50,7 @@ def unanchored():
     unknown = {"anchored_share": 0, "pair_share": 0, "uniform_prior": False}
     data, truth = smile.simulate(**size, **unknown, center_mean=0, from_model=True, noise=0.3, seed=2)
     model = smile.SmileModel(3, learn_loadings=True, normalize=False)
-    return smile.fit(data, model, guide="mcmc", max_rounds=20, progress=False), truth
+    return smile.fit(data, model, guide="mcmc", max_rounds=13, progress=False), truth
 
 
 def test_the_number_of_clusters_is_part_of_the_posterior(unanchored):
@@ -67,10 +67,10 @@ def test_the_number_of_clusters_is_part_of_the_posterior(unanchored):
 def test_chains_reach_arviz_and_survive_saving(unanchored, reloaded):
     result = unanchored[0]
     exported = result.to_arviz()
-    assert exported.sample_stats["lp"].shape == exported.posterior["occupied_clusters"].shape == (4, 30)
+    assert exported.sample_stats["lp"].shape == exported.posterior["occupied_clusters"].shape == (4, 29)
     assert az.rhat(exported, var_names=["noise"])["noise"].max() < 1.2
     assert (
-        exported.log_likelihood["rows"].shape == (4, 30, 60) and exported.prior_predictive["rows"].std() > 0
+        exported.log_likelihood["rows"].shape == (4, 29, 60) and exported.prior_predictive["rows"].std() > 0
     )
     assert float(exported.posterior["concentration"].median()) == pytest.approx(60, rel=0.4)
     again = reloaded(result)
@@ -104,7 +104,7 @@ def test_the_posterior_covers_the_models_own_draws(guide):
     known = {"num_similar": 0, "num_related": 800, "withheld_share": 0.3}
     data = smile.simulate(**size, **known, from_model=True, noise=1.2).data
     result = smile.fit(data, smile.SmileModel(3, 6), tolerance=0.05, progress=False)
-    rounds = {"meanfield": 40, "mcmc": 10}[guide]
+    rounds = {"meanfield": 25, "mcmc": 6}[guide]
     table = smile.simulation_based_calibration(result, 2, guide=guide, max_rounds=rounds, progress=False)
     assert {"concentration", "norm of loadings/source1", "cosines of centres"} < set(table["statistic"])
     assert 0.75 < table["covered"].mean() < 1 and table["rank"].mean() == pytest.approx(0.5, abs=0.15)

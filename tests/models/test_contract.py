@@ -124,8 +124,8 @@ def test_a_likelihood_of_the_label_informs_it(study, guide):
     build, options = (SmileModel.paper, {}) if guide == "paper" else (SmileModel, {"guide": guide})
     model = build(3, 4, calibration=False, **variant("label_covariate", "likelihoods"))
     fits = [
-        smile.fit(data.replace(similar=None, related=None), each, max_rounds=3, progress=False, **options)
-        for each in (model, model.replace(likelihoods={}))
+        smile.fit(data.replace(similar=None, related=None), each, max_rounds=3, progress=False, **given)
+        for each, given in ((model, options), (model.replace(likelihoods={}), {}))
     ]
     right = [(each.clusters == truth.clusters)[each.mapping().index].mean() for each in fits]
     assert right[0] > 0.95 and right[1] < 0.9

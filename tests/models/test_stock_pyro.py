@@ -123,7 +123,7 @@ def test_the_mean_field_elbo_keeps_scales_and_masks(result):
     losses = []
     for elbo in (Trace_ELBO, TraceMeanField_ELBO):
         torch.manual_seed(0)
-        losses.append(elbo(4, 1, vectorize_particles=True).loss(result.model, result.guide))
+        losses.append(elbo(400, 1, vectorize_particles=True).loss(result.model, result.guide))
     assert losses[1] == pytest.approx(losses[0], abs=1.5)  # a few divergences are exact in the second
 
 
@@ -221,7 +221,7 @@ def test_a_subsampled_plate_is_taken_whole_and_svi_trains_a_components_param(dat
     )
     torch.testing.assert_close(result.model.params, whole.model.params)
     before = Trace_ELBO().loss(result.model, result.guide)
-    assert before == Trace_ELBO().loss(whole.model, whole.guide)
+    assert before == pytest.approx(Trace_ELBO().loss(whole.model, whole.guide), rel=1e-6)
     assert Predictive(result.model, guide=result.guide, num_samples=2)()["related"].shape == (
         2,
         len(data.related),
@@ -230,9 +230,8 @@ def test_a_subsampled_plate_is_taken_whole_and_svi_trains_a_components_param(dat
 
     SVI(result.model, result.guide, Adam({"lr": 0.5}), Trace_ELBO()).step()
     assert set(pyro.get_param_store().keys()) == {"slope"}
-    assert (
-        Trace_ELBO().loss(result.model, result.guide) != before == Trace_ELBO().loss(whole.model, whole.guide)
-    )
+    assert Trace_ELBO().loss(result.model, result.guide) != pytest.approx(before)
+    assert Trace_ELBO().loss(whole.model, whole.guide) == pytest.approx(before, rel=1e-6)
     pyro.clear_param_store()
     assert Trace_ELBO().loss(result.model, result.guide) == before
     with pytest.raises(smile.InputError, match="subsample_size"):

@@ -79,7 +79,7 @@ def stop_while_writing(patch, rounds, stop):
     patch.setattr(checkpoint.Checkpoint, "keep", keep_or_stop)
 
 
-def interrupt(*_):
+def interrupt(*_, **__):
     raise KeyboardInterrupt
 
 

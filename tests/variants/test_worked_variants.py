@@ -81,7 +81,7 @@ def test_a_hierarchy_recovers_its_parents_and_only_a_true_one_is_tight(scripts):
 
     shuffled = pd.Series(np.random.default_rng(0).permutation(parents), parents.index)
     model = result.specification.replace(mixture=script["HierarchicalCenters"](shuffled))
-    other = smile.fit(result.data, model, **BRIEF)
+    other = smile.fit(result.data, model, tolerance=0.01)
     assert result.parameters["tightness"] > 1.5 * other.parameters["tightness"]
 
 

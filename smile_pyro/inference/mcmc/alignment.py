@@ -5,6 +5,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from smile_pyro.distributions.conjugate import best_rotation
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.models.sites import Values
 
@@ -19,8 +20,7 @@ def rotated(values: Values, target: Tensor) -> Values:
     rows = [name for name in values if name.startswith("loadings/")]
     if not rows:
         return values
-    left, _, right = torch.linalg.svd(values["embeddings"].T @ target)
-    rotation = left @ right
+    rotation = best_rotation(values["embeddings"], target)
     turned = {name: values[name] @ rotation for name in ("embeddings", "centers", *rows)}
     for name in values.keys() & {"similar_deviation", "related_deviation"}:
         turned[name] = rotation.T @ values[name] @ rotation
@@ -31,8 +31,8 @@ def renamings(labels: Tensor, posterior: Posterior) -> Tensor:
     """For each draw of the labels, the new number of each cluster; shape (draws, clusters).
 
     The loss between two partitions is the number of codes that must move to make them equal (the transfer
-    distance). Its posterior mean is lowered in turns: each draw's clusters are renamed to agree with a summary
-    partition, and each code of the summary takes the label that it then has most often.
+    distance). Its posterior mean is lowered in turns: each draw's clusters are renamed to agree with a
+    summary partition, and each code of the summary takes the label that it then has most often.
     """
     prior, draws, summary = posterior.prior, labels.cpu().numpy(), posterior.likeliest.cpu().numpy()
     count, category = len(prior), prior.cluster_category.cpu().numpy().copy()

@@ -71,7 +71,7 @@ class Chain:
         self._shared(position)["centers"].copy_((centers - posterior.values["centers"]) / _SPHERE_STEP)
         self.particle = Langevin(self._log_density, position, steps, self._noise)
         self._members = posterior.membership.pattern.column_sum(posterior.membership.probabilities)
-        # How many members tell a centre as much as the longest step allows for.
+        # An empty centre takes the longest step, which is the spread that this many members would leave it.
         self._few = (self._members.sum() / posterior.center_concentration.sum() / _SPHERE_STEP**2).clamp(
             max=2
         )

@@ -1,14 +1,15 @@
 """Blocked Gibbs sampling of the labels, the centres and the shares, with the messages in place of the data.
 
-Every other site is held, and so is what the likelihoods say of each label directly. That makes it approximate.
-But a sweep costs a small fraction of a chain's, and it takes a hundred sweeps to part two codes that a fit has
-joined because they happen to lie close.
+Every other site is held, and so is what the likelihoods say of each label directly. That makes it
+approximate. But a sweep costs a small fraction of a chain's, and it takes a hundred sweeps to part two codes
+that a fit has joined because they happen to lie close.
 """
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.distributions import Gamma
 
 from smile_pyro.distributions import Membership, VonMisesFisher, VonMisesFisherMixture
 from smile_pyro.distributions.conjugate import unit
@@ -19,7 +20,7 @@ from smile_pyro.inference.label_terms import label_log_likelihoods
 from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.inference.variational.rounds import label_logits
-from smile_pyro.models.mixture import size_shapes
+from smile_pyro.models.prior import ClusterPrior
 
 _MOST_ENTRIES = 5_000_000  # listed labels that all the sweeps of one run may weigh
 
@@ -34,7 +35,7 @@ def gibbs_run(posterior: Posterior, sweeps: int) -> tuple[Tensor, Tensor]:
     messages = Messages(replace(posterior, directions=source_directions(posterior)), at_directions=True)
     direct = sum(label_log_likelihoods(posterior, prior.pattern).values())
     sweeps = min(sweeps, _MOST_ENTRIES // len(prior.pattern)) if len(prior) > prior.num_anchored else 1
-    centers, draws = mixture.centers, []
+    centers, sizes, draws = mixture.centers, _prior_of_sizes(posterior), []
     for _ in range(max(sweeps, 1)):
         draws.append(
             drawn_labels(posterior, label_logits(posterior, mixture, messages.evidence, centers) + direct)
@@ -42,21 +43,23 @@ def gibbs_run(posterior: Posterior, sweeps: int) -> tuple[Tensor, Tensor]:
         centers = center_factor(
             posterior, mixture, draws[-1], messages.evidence, messages.to_centers
         ).sample()
-        mixture.prior = _redrawn_shares(posterior, mixture.prior, draws[-1])
+        if sizes is not None:
+            mixture.prior = _redrawn_shares(prior, mixture.prior, sizes, draws[-1])
     return torch.stack(draws), centers
 
 
-def _redrawn_shares(posterior: Posterior, pi: Membership, labels: Tensor) -> Membership:
-    """Where the clusters' sizes are learned, draw them from their gamma posterior under the built-in prior."""
-    prior = posterior.prior
-    shares, counts = prior.shares_in(pi)
-    if counts is None:
-        return pi
-    shape = size_shapes(prior, posterior.data.defaults.sizes == "sparse").index_add(
-        0, labels, prior.remainder
-    )
-    sizes = torch.distributions.Gamma(shape, 1.0).sample()
-    return prior(sizes * (prior.sides(shares) / prior.sides(sizes)).flatten()[prior.side], sizes)
+def _prior_of_sizes(posterior: Posterior) -> Gamma | None:
+    """The prior of the site ``sizes``, if the mixture has one and it is conjugate."""
+    site = posterior.free_sites(["mixture"]).get("sizes")
+    family = getattr(site and site["fn"], "base_dist", None)
+    return family if isinstance(family, Gamma) and family.batch_shape == (len(posterior.prior),) else None
+
+
+def _redrawn_shares(prior: ClusterPrior, pi: Membership, family: Gamma, labels: Tensor) -> Membership:
+    """Draw the sizes given the labels. The anchored clusters keep their share in all, and so do the others."""
+    sizes = Gamma(family.concentration.index_add(0, labels, prior.remainder), 1.0).sample()
+    kept = prior.sides(prior.shares_in(pi).values) / prior.sides(sizes)
+    return prior(sizes * kept.flatten()[prior.side], sizes)
 
 
 def drawn_labels(posterior: Posterior, logits: Tensor) -> Tensor:

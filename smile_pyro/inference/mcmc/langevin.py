@@ -1,8 +1,8 @@
 """Underdamped Langevin dynamics in the BAOAB splitting (Leimkuhler and Matthews, 2013).
 
 A step costs one gradient. With a Metropolis test of its energy error, a trajectory is generalised Hamiltonian
-Monte Carlo. Pyro's own kernel draws a fresh momentum each time, and so forgets where it was going whenever the
-labels move.
+Monte Carlo. Pyro's own kernel draws a fresh momentum each time, and so forgets where it was going whenever
+the labels move.
 """
 
 import math

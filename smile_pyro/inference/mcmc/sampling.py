@@ -18,7 +18,7 @@ from smile_pyro.inference.posterior import Posterior
 from smile_pyro.inference.variational.rounds import with_reported_labels
 from smile_pyro.models.sites import Values
 
-_CHAINS = 4
+_CHAINS, _WORTH_A_RESTART = 4, 30  # the latter in sweeps
 _WARM_SHARE, _MOST_BURN_IN = 0.25, 100
 _GIBBS_SWEEPS = 3  # for each sweep of a lenient chain
 _FIRST_TUNING, _TUNING, _TUNE_EVERY, _RENEW_EVERY = 6, 3, 12, 40
@@ -70,10 +70,10 @@ def sampled(
 
     Only exact chains leave their draws of the sites in it.
     """
-    runs = []
+    runs, restarts = [], can_restart(guide) and plan.sweeps >= _WORTH_A_RESTART
     for number in range(plan.chains):
         with isolated(seed + 1009 * number):
-            start = restarted(guide, tolerance, seed + number) if number and can_restart(guide) else guide
+            start = restarted(guide, tolerance, seed + number) if number and restarts else guide
             runs.append(
                 _run(Chain(start, min(plan.sweeps, _MOST_BURN_IN)), plan, guide.values["embeddings"], tick)
             )

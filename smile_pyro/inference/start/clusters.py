@@ -60,8 +60,6 @@ def with_clusters(posterior: Posterior, suggested: Values, spare: bool) -> Poste
         counts = added_clusters(model, posterior.data, room.minimum(prior.per_category(prior.remainder)))
         counts, defaults = counts.maximum(seeded), posterior.data.defaults
         posterior = posterior.with_data(defaults=defaults._replace(sizes="sparse" if spare else None))
-    if getattr(model.mixture, "sizes", None) == "sparse":
-        posterior = posterior.with_data(defaults=posterior.data.defaults._replace(sizes="sparse"))
     added = dict(zip(categories(posterior.data.dataset), counts.tolist(), strict=True))
     model = model.replace(num_clusters=len(prior) + int(counts.sum()), new_clusters=added)
     posterior = _seeded(replace(posterior, specification=model), seeded, counts - seeded, novelty)

@@ -7,6 +7,7 @@ import torch
 
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.distributions import shards
+from smile_pyro.distributions.conjugate import best_rotation
 from smile_pyro.errors import InputError
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.models import Observations, SmileModel
@@ -62,9 +63,9 @@ def turned_onto(space: Posterior, earlier: Posterior) -> Posterior:
     if (old_rows >= 0).sum() * 2 < len(old_rows):
         raise InputError("start holds under half of the codes of data. Give a fit of this study, or none.")
     vectors, old = space.values["embeddings"], earlier.values["embeddings"].to(space.values["embeddings"])
-    left, _, right = torch.linalg.svd(vectors[old_rows >= 0].T @ old[old_rows[old_rows >= 0]])
+    rotation = best_rotation(vectors[old_rows >= 0], old[old_rows[old_rows >= 0]])
     names = [name for name in space.values if name == "embeddings" or name.startswith("loadings/")]
-    turned = {name: space.values[name] @ (left @ right) for name in names}
+    turned = {name: space.values[name] @ rotation for name in names}
     return replace(space.with_values(turned), directions=turned["embeddings"])
 
 

@@ -1,1 +1,1 @@
-"""Pyro's own methods on the model: SVI with a guide of the user's, and NUTS."""
+"""Pyro's stock methods on the model: SVI with a guide of the user's, and NUTS."""

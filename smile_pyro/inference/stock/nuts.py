@@ -13,7 +13,7 @@ from torch import Tensor
 
 from smile_pyro.distributions import Membership
 from smile_pyro.inference.density import by_component
-from smile_pyro.inference.label_terms import label_log_likelihoods
+from smile_pyro.inference.label_terms import label_log_likelihoods, unread_sites
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.inference.stock.standardized import standardized
 from smile_pyro.models.sites import Site, Values
@@ -42,7 +42,7 @@ class Draw(NamedTuple):
 def tied_labels(posterior: Posterior) -> Tensor:
     """Mask of the codes whose label is uncertain and cannot be summed out."""
     pattern = posterior.prior.pattern
-    if posterior.power("mixture") != 1:  # the power of a sum is not the sum of the powers
+    if posterior.power("mixture") != 1 or unread_sites(posterior):  # a power of a sum is no sum of powers
         return pattern.offsets.diff() > 1
     terms = [each.abs() for each in label_log_likelihoods(posterior, pattern).values()]
     return pattern.row_sum(sum(terms, torch.zeros_like(posterior.membership.probabilities))) > 0

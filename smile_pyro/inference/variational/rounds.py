@@ -1,7 +1,9 @@
 """The rounds of MAP and of mean-field. Each updates the labels' factors, and then all the others at once."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,6 +26,7 @@ from smile_pyro.models.sites import Site, Values, component_of
 
 _STEPS = 20  # of L-BFGS in a round
 _MEASURING_PAIRS, _MEASURED_SIZE = 8, 500_000  # pairs of draws for a mean-field ELBO, up to codes times rank
+_FAR_FROM_SETTLED = 3  # times the tolerance
 _LEAST_SIZE = 5000  # codes times rank
 _WIDEST_STEP = 0.3  # on the sphere, and as a first guess of a site's spread
 
@@ -70,11 +73,11 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
     may_regroup = posterior.specification.learn_loadings and posterior.power("mixture") and not failed
     if may_regroup and (regrouped := regroup(starts[0], messages.evidence, messages.to_centers)):
         starts.insert(0, regrouped)
-    for start in starts:
-        moved = _update_factors(
-            _update_labels(start, transforms, messages, seed), transforms, tolerance, seed
-        )
-        moved, row = _measured(moved, transforms, seed)
+    trials: list[Callable[[], Posterior]] = [partial(_update_labels, start, transforms, messages, seed) for start in starts]
+    if last.get("gain", 0.0) > _FAR_FROM_SETTLED * _least_gain(posterior, tolerance):
+        trials.append(lambda: posterior)  # labels move all at once, and with many pairs they can overshoot
+    for trial in trials:
+        moved, row = _measured(_update_factors(trial(), transforms, tolerance, seed), transforms, seed)
         if row["objective"] < last["objective"]:
             break
         failed = True
