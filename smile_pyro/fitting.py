@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
@@ -46,12 +47,14 @@ from smile_pyro.results import sites
 from smile_pyro.results.checkpoint import Checkpoint
 from smile_pyro.results.estimate import finished
 from smile_pyro.results.result import Result
+from smile_pyro.threads import one_thread
 
 __all__ = ["fit"]
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _POSTERIORS = ("meanfield", "mcmc")  # the chains start from the mean-field guide
 _KEPT_SPACE = "decided_at_full_fit"  # a setting of a fit that kept the space of an earlier one
+_FEW_NUMBERS = 1_000_000  # in the sources, below which more threads gain nothing
 _PROGRESS_DELAY = 2.0  # seconds before a bar appears
 
 
@@ -115,7 +118,9 @@ def fit(
         if not data.codes.equals(start.data.codes):  # A new site needs a space, and a rank, of its own.
             model, start = model.replace(rank=None) if is_open else model, None
     data.check_linked()
+    is_small = sum(table.size for table in data.sources.values()) < _FEW_NUMBERS
     with (
+        one_thread() if is_small and data.vocabulary is None else nullcontext(),
         torch.inference_mode(False),
         tqdm(unit=" rounds", disable=not progress, delay=_PROGRESS_DELAY, miniters=0) as bar,
     ):

@@ -12,9 +12,11 @@ ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "inference").glob("*.ipynb"))
 CHECKS = {
     "01_first_fit": lambda names: names["scores"].loc["SMILE", "top1"] > 0.3,
-    "02_posterior_diagnostics": lambda names: names["fitted"].posterior.sizes["chain"] == 2,
-    "03_map_meanfield_nuts": lambda names: (names["ours"] - names["reference"]).abs().mean() < 0.15,
-    "04_idea_to_verdict": lambda names: names["table"]["top1"].min() > 0.2,
+    "02_posterior_diagnostics": lambda names: names["right"].mean() > 0.6 and names["low"] < names["high"],
+    "03_map_meanfield_nuts": lambda names: (
+        (names["together"]["meanfield"] - names["together"]["mcmc"]).abs().mean() < 0.1
+    ),
+    "04_idea_to_verdict": lambda names: names["tables"]["Shuffled levels"]["rank"].idxmin() == "default",
 }
 
 
@@ -37,7 +39,6 @@ def test_a_notebook_runs(path, monkeypatch, request):
         monkeypatch.setattr("smile_pyro.data.hpo.hpo_study", lambda: study)
     monkeypatch.chdir(path.parent)
     monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
-    monkeypatch.setattr("smile_pyro.inference.stock.nuts._DEEPEST_TREE", 3)
     names = {}
     for number, cell in enumerate(code_cells(path), 1):
         exec(compile("".join(cell["source"]), f"{path.name}, cell {number}", "exec"), names)

@@ -14,6 +14,7 @@ from typing import Any
 from smile_pyro.cli.arguments import build_parser
 from smile_pyro.cli.terminal import tell
 from smile_pyro.errors import ConvergenceWarning, InputError, InputWarning
+from smile_pyro.threads import spin_briefly
 
 __all__ = ["main"]
 
@@ -21,6 +22,7 @@ __all__ = ["main"]
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     options = build_parser().parse_args(arguments)
+    spin_briefly()
     try:
         with _plain_warnings(), _graceful_termination(), _files_of(options):
             importlib.import_module(f"{__name__}.{options.command}").run(options)

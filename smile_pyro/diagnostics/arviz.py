@@ -26,6 +26,7 @@ from smile_pyro.matching.learning import laplace_draws
 from smile_pyro.models.sites import Values, is_latent
 from smile_pyro.results import draws as drawing
 from smile_pyro.results.estimate import Estimate
+from smile_pyro.results.result import Result
 from smile_pyro.results.tables import check_count, to_numpy
 
 Fit = tuple[Estimate, Callable[[], Any] | None]  # with the guide, if it is the user's own
@@ -47,6 +48,18 @@ class _Chain(NamedTuple):
     estimate: Estimate
     values: Iterable[Values]
     alignment: Alignment | None = None
+
+
+def from_results(result: Result, restarts: Any, count: int, seed: int, **subset: Any) -> Any:
+    """See `Result.to_arviz`."""
+    results: list[Any] = [result, *restarts] if isinstance(restarts, Iterable) else [None]
+    fits = [(each._estimate, each._guide) for each in results if isinstance(each, Result)]
+    if len(fits) < len(results):
+        raise InputError("restarts must be a list of results of fit.")
+    no_anchors = result.settings.get("assigned") or (subset["likelihoods"] is None and len(fits) > 1)
+    if result._estimate.draws and len(fits) == 1:
+        return from_chains(result._estimate, count, seed, with_anchors=not no_anchors, **subset)
+    return from_fits(fits, count, seed, with_anchors=not no_anchors, **subset)
 
 
 def from_draws(

@@ -80,7 +80,7 @@ class Predictions:
             tables[name] = pairs[~pairs["code1"].isin(gone) & ~pairs["code2"].isin(gone)]
         found = {name: each["lpd"] for name, each in tables.items() if "lpd" in each}
         if "label" in found:
-            found |= {kind: each for kind, each in found["label"].groupby(tables["label"]["kind"])}
+            found |= dict(list(found["label"].groupby(tables["label"]["kind"])))
         found["source"] = self.rows[~self.rows.index.isin(gone)]
         # No model describes the hiding of whole clusters, so their codes' labels are not in the total.
         counted = [each.to_numpy() for name, each in found.items() if name not in ("label", "new")]

@@ -1,6 +1,6 @@
 """Synthetic studies with a known truth: the paper's section 4, or draws from the model itself."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 import torch
 from numpy.typing import ArrayLike
-from scipy.special import expit
-from scipy.stats import vonmises_fisher
 
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.errors import InputError
 from smile_pyro.evaluation.drawing import as_dataset, draw, drawn_pairs, drawn_sources
+from smile_pyro.evaluation.paper_design import as_in_the_paper, draw_around, pair_ends, unit_rows
 from smile_pyro.inference.handlers import isolated
 from smile_pyro.models import Pairs, SmileModel, Source
 from smile_pyro.models.binding import unfitted
@@ -28,7 +27,6 @@ __all__ = ["Simulation", "Truth", "simulate"]
 
 # The paper's vocabularies S_1 to S_4, as shares of the list of codes.
 _WINDOWS = ((0.0, 1.0), (0.0, 0.5), (0.3, 0.8), (0.5, 1.0))
-_BLOCK = 2**15
 _MAX_ROWS = 50_000_000
 
 
@@ -189,7 +187,7 @@ def simulate(
     latent_rng, source_rng, similar_rng, related_rng, anchor_rng = np.random.default_rng(seed).spawn(5)
     codes, cluster_names = _names("code", num_codes), _names("cluster", num_clusters)
     labels = latent_rng.integers(num_clusters, size=num_codes)
-    centers = _unit(
+    centers = unit_rows(
         latent_rng.normal(rank**-0.5 if center_mean is None else center_mean, size=(num_clusters, rank))
     )
     truth = Truth(
@@ -214,17 +212,16 @@ def simulate(
             name: source_rng.normal(loading_mean, size=(each, rank)) for name, (_, each) in sources.items()
         }
         ends = {
-            name: _ends(rng.choice(all_pairs, count, replace=False)) for name, (count, rng) in pairs.items()
+            name: pair_ends(rng.choice(all_pairs, count, replace=False))
+            for name, (count, rng) in pairs.items()
         }
         rows = {name: each for name, (each, _) in sources.items()}
         tables, truth = _from_the_model(replace(truth, loadings=loadings), rows, ends, seed)
     else:
         truth = replace(
-            truth, embeddings=pd.DataFrame(_draw_around(centers[labels], concentration, latent_rng), codes)
+            truth, embeddings=pd.DataFrame(draw_around(centers[labels], concentration, latent_rng), codes)
         )
-        tables, truth = _as_in_the_paper(
-            truth, sources, loading_mean, source_concentration, source_rng, pairs
-        )
+        tables, truth = as_in_the_paper(truth, sources, loading_mean, source_concentration, source_rng, pairs)
     anchors = truth.clusters[
         _draw_anchors(labels, round(anchored_share * num_clusters), withheld_share, anchor_rng)
     ]
@@ -308,39 +305,8 @@ def _from_the_model(
         name: drawn_pairs(data, sites, name) for name in PAIRS
     }
     return tables, replace(
-        truth, embeddings=pd.DataFrame(_unit(to_numpy(sites["embeddings"]["value"].double())), codes)
+        truth, embeddings=pd.DataFrame(unit_rows(to_numpy(sites["embeddings"]["value"].double())), codes)
     )
-
-
-def _as_in_the_paper(
-    truth: Truth,
-    sources: dict[str, tuple[np.ndarray, int]],
-    loading_mean: float,
-    concentration: float,
-    rng: np.random.Generator,
-    pairs: dict[str, tuple[int, np.random.Generator]],
-) -> tuple[dict[str, Any], Truth]:
-    """The paper's section 4. Unlike in its model, rows are directions and negative pairs are hard."""
-    codes, vectors = truth.clusters.index, truth.embeddings.to_numpy()
-    centers, tables, loadings = truth.centers.loc[truth.clusters].to_numpy(), {}, {}
-    for name, (rows, width) in sources.items():
-        loadings[name] = rng.normal(loading_mean, size=(width, vectors.shape[1]))
-        drawn = _draw_around(_unit(vectors[rows] @ loadings[name].T), concentration, rng)
-        tables[name] = pd.DataFrame(drawn.astype(np.float32), index=codes[rows], copy=False)
-    logits = {
-        "similar": lambda a, b: (
-            truth.similar_intercept + truth.similar_slope * (centers[a] * centers[b]).sum(1)
-        ),
-        "related": lambda a, b: (
-            truth.related_intercept + (vectors[a] @ truth.related_matrix * vectors[b]).sum(1)
-        ),
-    }
-    ranked_by = tables["source1"].to_numpy()
-    labelled = {
-        name: _select_pairs(codes, count, logits[name], ranked_by, each)
-        for name, (count, each) in pairs.items()
-    }
-    return {"sources": tables, **labelled}, replace(truth, loadings=loadings)
 
 
 def _require(condition: bool, message: str) -> None:
@@ -357,26 +323,6 @@ def _check_counts(least: int, **counts: int) -> None:
 def _names(kind: str, count: int) -> pd.Index:
     digits = len(str(count))
     return pd.Index([f"{kind}{number:0{digits}}" for number in range(1, count + 1)], name=kind)
-
-
-def _blocks(count: int) -> list[slice]:
-    return [slice(start, start + _BLOCK) for start in range(0, count, _BLOCK)]
-
-
-def _unit(rows: np.ndarray) -> np.ndarray:
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
-
-
-def _draw_around(means: np.ndarray, concentration: float, rng: np.random.Generator) -> np.ndarray:
-    """One von Mises-Fisher draw per row: drawn around a pole, then reflected so the pole meets the mean."""
-    pole = np.eye(1, means.shape[1])[0]
-    around_pole = vonmises_fisher(pole, concentration)
-    draws = np.empty_like(means)
-    for block in _blocks(len(means)):
-        normal = _unit(means[block] - pole)
-        drawn = around_pole.rvs(len(normal), random_state=rng)
-        draws[block] = drawn - 2 * (drawn * normal).sum(1, keepdims=True) * normal
-    return draws
 
 
 def _vocabularies(
@@ -411,39 +357,3 @@ def _uniform_prior(codes: pd.Index, anchors: pd.Series, num_clusters: int) -> pd
     )
     table = pd.MultiIndex.from_product([free, names], names=["code", "cluster"]).to_frame(index=False)
     return table.assign(probability=1 / len(names))
-
-
-def _ends(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pair (first, second), with first < second, stands at second * (second - 1) / 2 + first."""
-    second = ((1 + np.sqrt(1 + 8 * position)) / 2).astype(np.int64)
-    return position - second * (second - 1) // 2, second
-
-
-def _select_pairs(
-    codes: pd.Index,
-    count: int,
-    logit: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    ranked_by: np.ndarray,
-    rng: np.random.Generator,
-) -> pd.DataFrame | None:
-    """Label all the pairs. Keep some positive ones at random, and the negative ones of highest cosine."""
-    if count == 0:
-        return None
-    total = len(codes) * (len(codes) - 1) // 2
-    first, second = _ends(np.arange(total))
-    label = rng.random(total) < expit(
-        np.concatenate([logit(first[block], second[block]) for block in _blocks(total)])
-    )
-    num_positive = round(max(count / 2 - 0.005 * total, 0.375 * count))
-    positive, negative = np.flatnonzero(label), np.flatnonzero(~label)
-    _require(
-        num_positive <= len(positive) and count - num_positive <= len(negative),
-        f"{num_positive:,} positive and {count - num_positive:,} negative pairs are asked for, but the "
-        f"draw has {len(positive):,} and {len(negative):,}. Lower pair_share, or pass from_model=True.",
-    )
-    cosine = (ranked_by @ ranked_by.T)[first[negative], second[negative]]
-    hardest = negative[np.argsort(-cosine, kind="stable")[: count - num_positive]]
-    kept = np.sort(np.concatenate([rng.choice(positive, num_positive, replace=False), hardest]))
-    return pd.DataFrame(
-        {"code1": codes[first[kept]], "code2": codes[second[kept]], "label": label[kept].astype(np.int64)}
-    )

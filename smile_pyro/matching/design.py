@@ -71,7 +71,7 @@ class Design:
 
 
 def power_priors(names: list[str], sharpness: float | None, named: bool) -> PowerPriors:
-    """PowerPriors near 1 or, if the model is known to be too sharp, vague ones that bring it down to the usual.
+    """Powers near 1 or, if the model is known to be too sharp, vague ones that bring it down.
 
     `sharpness` is what the sources would add to a label's log-odds per unit of cosine, at a power of 1. If
     the clusters are `named` concepts, the features hold most of what the sources have to say.

@@ -89,7 +89,7 @@ class Mixture:
 
 
 def _sparse_shape(prior: ClusterPrior) -> float:
-    """The shape under which the unanchored codes would leave half of the unanchored clusters empty, up to 1."""
+    """The shape, up to 1, under which half of the unanchored clusters would stay empty."""
     codes_each, shape = float(prior.remainder.sum()) / max(len(prior) - prior.num_anchored, 1), 0.5
     for _ in range(8):  # a cluster is empty with probability (1 + codes_each / shape) ** -shape
         shape = min(1.0, math.log(2) / math.log1p(max(codes_each, 1) / shape))

@@ -93,7 +93,7 @@ def _listing(data: Observations, log_ratio: Tensor, same: Tensor) -> Tensor:
 
 
 def _summed_under_prior(data: Observations, centers: Tensor, intercept: Tensor, matrix: Tensor) -> Tensor:
-    """The paper's form: each pair's chance is averaged over the prior of its two labels, and not the posterior."""
+    """The paper's form: each pair's chance is averaged over the prior of its two labels."""
     pairs, prior = data.similar, data.prior
 
     def reduce(*_: Tensor) -> ClusterPairs:

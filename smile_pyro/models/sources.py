@@ -73,7 +73,7 @@ class Sources:
 def source_sites(
     data: Observations, sites: Mapping[str, Site]
 ) -> Iterator[tuple[Site, tuple[str, ...], Source]]:
-    """The sites ``source/NAME``, or ``source/NAME+NAME`` for several side by side, with the tables observed."""
+    """The sites ``source/NAME``, or ``source/NAME+NAME`` for several, with the tables observed."""
     for name, site in sites.items():
         if component_of(site) == "sources" and is_likelihood(site):
             single = {(each,): source for each, source in data.sources.items() if name == f"source/{each}"}

@@ -252,7 +252,7 @@ class Result:
     def parameters(self) -> dict[str, Any]:
         """Every fitted value of both models but the vectors and the centres, as NumPy.
 
-        ``loadings`` is a dict by source.
+        ``loadings`` is a dict by source. Where both models have a ``new_share``, this is the matcher's.
         """
         return summaries.parameters(self._estimate)
 
@@ -301,12 +301,7 @@ class Result:
     @property
     def settings(self) -> dict[str, Any]:
         """Every setting of the model and of `fit`, chosen ones included, and the sites that were ``held``."""
-        weights = dict.fromkeys(
-            [*self._estimate.components, *["neighbors"] * bool(self.specification.matcher)], 1.0
-        ) | dict(self.specification.weights)
-        estimated = ["noise_covariance"] * (self._estimate.data.defaults.noise == "correlated")
-        chosen = {"weights": weights, "held": sorted([*self._estimate.held, *estimated])}
-        return self.specification.describe() | chosen | copy.deepcopy(self._options)
+        return summaries.settings(self._estimate) | copy.deepcopy(self._options)
 
     @cached_property
     def model(self) -> Callable[[], None]:
@@ -358,7 +353,7 @@ class Result:
             Other fits of the same data and `specification`. Each becomes a further chain, with its rotation
             and its unanchored clusters matched to this fit's.
         codes, clusters : list of str, optional
-            Whose vectors and centres to keep. By default all, or a sample if all would be too large.
+            Whose vectors and centres to keep. By default all, or with a warning a sample of a large study.
         max_pairs : int, optional
             The most pairs of each likelihood; 5,000 by default.
         likelihoods : list of {"anchors", "sources", "similar", "related"}
@@ -366,23 +361,11 @@ class Result:
             ``az.compare`` ranks fits on the mapping. ``"sources"`` is each code's rows, with its vector and
             its label integrated out. ``az.loo`` wants one variable, so by default these are the pairs, or
             failing those the anchors, or failing those the rows.
-
-        Warns
-        -----
-        InputWarning
-            If the defaults left something out. ``posterior.attrs["left_out"]`` records it.
         """
-        from smile_pyro.diagnostics.arviz import from_chains, from_fits  # ArviZ is slow to import
+        from smile_pyro.diagnostics.arviz import from_results  # ArviZ is slow to import
 
-        results: list[Any] = [self, *restarts] if isinstance(restarts, Iterable) else [None]
-        fits = [(each._estimate, each._guide) for each in results if isinstance(each, Result)]
-        if len(fits) < len(results):
-            raise InputError("restarts must be a list of results of fit.")
         subset = {"codes": codes, "clusters": clusters, "max_pairs": max_pairs, "likelihoods": likelihoods}
-        no_anchors = self._options.get("assigned") or (likelihoods is None and len(fits) > 1)
-        if self._estimate.draws and len(fits) == 1:
-            return from_chains(self._estimate, draws, seed, with_anchors=not no_anchors, **subset)
-        return from_fits(fits, draws, seed, with_anchors=not no_anchors, **subset)
+        return from_results(self, restarts, draws, seed, **subset)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one file, atomically. It holds the dataset too, so guard it as you guard that."""

@@ -16,6 +16,17 @@ from smile_pyro.results.estimate import Estimate
 from smile_pyro.results.tables import to_numpy
 
 
+def settings(estimate: Estimate) -> dict[str, Any]:
+    """Every setting of the model, with each component's weight and the sites that were held."""
+    model = estimate.specification
+    weights = dict.fromkeys([*estimate.components, *["neighbors"] * bool(model.matcher)], 1.0)
+    estimated = ["noise_covariance"] * (estimate.data.defaults.noise == "correlated")
+    return model.describe() | {
+        "weights": weights | dict(model.weights),
+        "held": sorted([*estimate.held, *estimated]),
+    }
+
+
 def parameters(estimate: Estimate) -> dict[str, Any]:
     """The values of the sites as NumPy. Sites named ``group/name`` are gathered in a dict."""
     values, data = estimate.values | estimate.matcher_values, estimate.data

@@ -1,4 +1,4 @@
-"""Bring draws into one frame. The model fixes neither the rotation of the space nor the order of new clusters."""
+"""Bring draws into one frame. The model fixes neither the rotation nor the order of new clusters."""
 
 import numpy as np
 import torch

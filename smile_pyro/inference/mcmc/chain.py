@@ -166,7 +166,7 @@ class Chain:
         return total(terms, changed)
 
     def _scale_to_members(self) -> None:
-        """What belongs to a cluster is known the better, and takes the shorter steps, the more members it has."""
+        """What belongs to a cluster is known better, and takes shorter steps, the more members it has."""
         members = torch.bincount(self.labels, minlength=len(self._members))
         for name, steps in self._shared(self.particle.scales).items():
             if steps.shape[:1] == members.shape:
@@ -201,7 +201,7 @@ class Chain:
             self._scale_to_members()
 
     def _move_centers(self) -> None:
-        """Offer centres a draw from what their members' messages say. An empty cluster's is from its prior."""
+        """Offer centres a draw from their members' messages. An empty cluster's is from its prior."""
         position, labels = self.particle.point.position.clone(), self.labels
         state = self.posterior.with_values(self.coordinates.values(self._shared(position)))
         mixture, old = state.mixture(), state.values["centers"]

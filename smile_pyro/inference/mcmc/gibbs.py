@@ -26,7 +26,7 @@ _MOST_ENTRIES = 5_000_000  # listed labels that all the sweeps of one run may we
 
 
 def gibbs_run(posterior: Posterior, sweeps: int) -> tuple[Tensor, Tensor]:
-    """Start at the posterior's values. Returns each sweep's labels, shape (sweeps, codes), and the last centres.
+    """From the posterior's values: each sweep's labels, shape (sweeps, codes), and the last centres.
 
     With every cluster anchored there is nothing to part, and one sweep is made.
     """
@@ -56,7 +56,7 @@ def _prior_of_sizes(posterior: Posterior) -> Gamma | None:
 
 
 def _redrawn_shares(prior: ClusterPrior, pi: Membership, family: Gamma, labels: Tensor) -> Membership:
-    """Draw the sizes given the labels. The anchored clusters keep their share in all, and so do the others."""
+    """Draw the sizes given the labels. The anchored clusters keep their total share."""
     sizes = Gamma(family.concentration.index_add(0, labels, prior.remainder), 1.0).sample()
     kept = prior.sides(prior.shares_in(pi).values) / prior.sides(sizes)
     return prior(sizes * kept.flatten()[prior.side], sizes)

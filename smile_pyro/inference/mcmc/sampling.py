@@ -55,7 +55,7 @@ class Plan(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """One chain after its warm-up: each sweep's labels and statistics, and at the sweeps `kept`, all the sites."""
+    """One chain after its warm-up: each sweep's labels and statistics, and the sites at those `kept`."""
 
     labels: Tensor
     statistics: Values

@@ -25,11 +25,14 @@ def choose_settings(model: SmileModel, folds: Folds, usual_matcher: Callable[...
     data, limit = folds.data, min(rank_limit(model, folds.data), model.rank or spectral.MOST_AXES)
     has_names = data.dataset.vocabulary is not None
     links_names = has_sites(data.dataset) and data.dataset.encoder is not None
+    # Whether the data follow the factor model decides if the loadings are learned, and if there is a matcher.
     undecided = model.learn_loadings is None or (model.matcher is None and model.calibration is None)
-    counted = max(spectral.rank_above_noise(data, folds.total), 2) if undecided or not model.rank else limit
-    counted = min(counted, spectral.MOST_AXES, _NAMES_RANK if has_names else counted)
-    rank, shrinkage = model.rank or min(counted, limit), model.shrinkage or 1.0
-    follows = not model.composite and undecided and _noise_is_flat(data, folds.total, max(rank, counted))
+    above_noise = (
+        max(spectral.rank_above_noise(data, folds.total), 2) if undecided or not model.rank else limit
+    )
+    above_noise = min(above_noise, spectral.MOST_AXES, _NAMES_RANK if has_names else above_noise)
+    rank, shrinkage = model.rank or min(above_noise, limit), model.shrinkage or 1.0
+    follows = not model.composite and undecided and _noise_is_flat(data, folds.total, max(rank, above_noise))
     if folds.enough and (None in (model.rank, model.shrinkage) or follows):
         rank, shrinkage, follows = _by_held_out_anchors(model, folds, rank, limit, follows)
     if links_names and not model.rank:
@@ -44,22 +47,24 @@ def choose_settings(model: SmileModel, folds: Folds, usual_matcher: Callable[...
 
 
 def _by_held_out_anchors(
-    model: SmileModel, folds: Folds, counted: int, limit: int, follows: bool
+    model: SmileModel, folds: Folds, above_noise: int, limit: int, follows: bool
 ) -> tuple[int, float, bool]:
     """The rank and the shrinkage that map held-out anchors best, and whether the factor model does as well.
 
     Of the ranks that are as good as the best, the factor model takes the lowest. Real embeddings have no true
     rank, and take the best.
     """
-    ranks = [model.rank] if model.rank else sorted({counted, *(min(each, limit) for each in _RANKS)})
+    ranks = [model.rank] if model.rank else sorted({above_noise, *(min(each, limit) for each in _RANKS)})
     shrinkage = model.shrinkage or folds.best_shrinkage(ranks)
     if len(ranks) == 1 and not follows:
         return ranks[0], shrinkage, False
     losses = folds.losses(shrinkage, ranks)
     best = losses[losses.mean(1).argmin()]
-    good = [rank for rank, kept in zip(ranks, within_noise(losses, best), strict=True) if kept] or [counted]
-    if follows and within_noise(folds.losses(1.0, [counted])[0], best + _NO_WORSE, 2):
-        return max(counted, good[0]), model.shrinkage or 1.0, True
+    good = [rank for rank, kept in zip(ranks, within_noise(losses, best), strict=True) if kept] or [
+        above_noise
+    ]
+    if follows and within_noise(folds.losses(1.0, [above_noise])[0], best + _NO_WORSE, 2):
+        return max(above_noise, good[0]), model.shrinkage or 1.0, True
     lowest = model.composite or model.learn_loadings
     return good[0] if lowest else ranks[int(losses.mean(1).argmin())], shrinkage, False
 
