@@ -34,15 +34,19 @@ def study(name: str) -> tuple[smile.Dataset, Callable[[Any], dict[str, float]]]:
 
 
 def measure(data: smile.Dataset, scores: Callable[[Any], dict[str, float]], least: float) -> dict[str, float]:
-    through, found = search._through, []
+    through, found = search._Index.search, []
 
-    def checked(index: Any, queries: torch.Tensor, table: torch.Tensor, depth: int) -> Any:
-        products, positions = through(index, queries, table, depth)
-        exact = (queries[:SAMPLE] @ table.T).topk(10).indices
+    def checked(index: Any, queries: torch.Tensor, depth: int) -> Any:
+        products, positions = through(index, queries, depth)
+        distinct = index._members[index._starts]  # the index holds one of each set of equal rows
+        exact = distinct[(queries[:SAMPLE] @ index._table.T).topk(10).indices]
         found.append((exact[..., None] == positions[:SAMPLE, None]).any(2).double())
         return products, positions
 
-    with mock.patch.multiple(search, INDEXED_REFERENCES=least, INDEXED_QUERIES=0, _through=checked):
+    with (
+        mock.patch.multiple(search, INDEXED_REFERENCES=least, INDEXED_QUERIES=0),
+        mock.patch.object(search._Index, "search", checked),
+    ):
         start = time.perf_counter()
         result = smile.fit(data, progress=False)
         row = {"seconds": time.perf_counter() - start}

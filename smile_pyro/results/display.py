@@ -73,7 +73,13 @@ def _basis(estimate: Estimate) -> str:
 
 
 def _cautions(estimate: Estimate, links: Links | None) -> list[str]:
-    cautions = [] if estimate.converged else ["The fit has not converged: its rounds ran out, its starts disagree, or a site ran to a boundary."]
+    cautions = (
+        []
+        if estimate.converged
+        else [
+            "The fit has not converged: its rounds ran out, its starts disagree, or a site ran to a boundary."
+        ]
+    )
     if links is not None and links.data.vocabulary is None:  # The others are about the mappings.
         return cautions
     cautions += [triage.FIRST_DAY] * triage.rests_on_prior(estimate)

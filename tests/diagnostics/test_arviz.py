@@ -254,7 +254,7 @@ def test_bad_requests_are_refused(posterior_fit, paper_fit):
         ({"codes": "code01"}, "list of one or more"),
         ({"codes": ["nope"]}, "'nope', which the result lacks"),
         ({"clusters": []}, "list of one or more"),
-        ({"likelihoods": ["sources"]}, "likelihoods must be"),
+        ({"likelihoods": ["mixture"]}, "likelihoods must be"),
         ({"restarts": paper_fit}, "list of results"),
         ({"restarts": [paper_fit]}, r"restarts\[0\] differs"),
     ):

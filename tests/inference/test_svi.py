@@ -130,7 +130,7 @@ def test_each_form_trains_privately_and_matches_the_model(point, guide, short_ro
         assert torch.equal(generator, torch.get_rng_state())
         assert torch.equal(first.values["embeddings"], second.values["embeddings"])
         with pyro.validation_enabled(), torch.random.fork_rng():
-            assert np.isfinite(Trace_ELBO().loss(first.model, trained))
+            assert np.isfinite(Trace_ELBO().loss(trained.model, trained))
         assert dict(pyro.get_param_store().items()) == {"certainty": -1}
     assert (first.values["embeddings"] * point._estimate.values["embeddings"]).sum(1).min() > 0.9
 
@@ -139,7 +139,7 @@ def test_a_modules_weights_are_trained_in_a_copy(point):
     encoder = Encoder()
     with isolated(0):
         guide = CustomGuide(as_joint(point._estimate, "svi"), encoder)
-        Trace_ELBO().differentiable_loss(guide.estimate.model, guide).backward()
+        Trace_ELBO().differentiable_loss(guide.model, guide).backward()
     assert guide.parameters["guide$$$weight"].grad.any() and encoder.weight.grad is None
 
 

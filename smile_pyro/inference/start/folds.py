@@ -46,8 +46,9 @@ class Folds:
         generator, count = torch.Generator().manual_seed(0), max(_FOLDS, len(codes) // _FOLD_SIZE)
         single, whole = (
             torch.randperm(size, generator=generator).to(anchor.device) % count
-            for size in (len(codes), data.prior.num_anchored)
+            for size in (data.num_codes, data.prior.num_anchored)
         )
+        single = single[data.name_order[codes]]  # dealt among all the codes, so a new anchor moves no other
         used = range(min(count, len(codes), -(-_ENOUGH * count // max(len(codes), 1))))
         self.single = [codes[(single == fold) & shared] for fold in used]
         self.hidden = [codes[whole[anchor[codes]] == fold] for fold in used]

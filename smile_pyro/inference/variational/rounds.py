@@ -1,9 +1,7 @@
 """The rounds of MAP and of mean-field. Each updates the labels' factors, and then all the others at once."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -26,7 +24,8 @@ from smile_pyro.models.sites import Site, Values, component_of
 
 _STEPS = 20  # of L-BFGS in a round
 _MEASURING_PAIRS, _MEASURED_SIZE = 8, 500_000  # pairs of draws for a mean-field ELBO, up to codes times rank
-_FAR_FROM_SETTLED = 3  # times the tolerance
+_FAR_FROM_SETTLED, _PATIENCE = 3, 2  # a gain, in tolerances; a number of updates
+_HELD_SLACK = 10
 _LEAST_SIZE = 5000  # codes times rank
 _WIDEST_STEP = 0.3  # on the sphere, and as a first guess of a site's spread
 
@@ -67,32 +66,44 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
     measure it, so the fit has converged.
     """
     last = posterior.history[-1] if posterior.rounds(posterior.method) else {"objective": math.inf}
-    messages, transforms = Messages(posterior), transforms_of(posterior.free_sites()) | {"centers": None}
-    starts, failed = [posterior.relisted()], last.get("moves_failed", False)
-    # Bayes factors of whole clusters can be trusted only where the factor model holds.
-    may_regroup = posterior.specification.learn_loadings and posterior.power("mixture") and not failed
-    if may_regroup and (regrouped := regroup(starts[0], messages.evidence, messages.to_centers)):
-        starts.insert(0, regrouped)
-    trials: list[Callable[[], Posterior]] = [partial(_update_labels, start, transforms, messages, seed) for start in starts]
-    if last.get("gain", 0.0) > _FAR_FROM_SETTLED * _least_gain(posterior, tolerance):
-        trials.append(lambda: posterior)  # labels move all at once, and with many pairs they can overshoot
-    for trial in trials:
-        moved, row = _measured(_update_factors(trial(), transforms, tolerance, seed), transforms, seed)
-        if row["objective"] < last["objective"]:
-            break
-        failed = True
-    else:
-        moved, row = posterior, last
-    gain = last["objective"] - row["objective"]
-    row = row | {"moves_failed": failed} | ({"gain": gain} if math.isfinite(gain) else {})
-    return replace(
-        moved, history=(*posterior.history, row), converged=gain < _least_gain(posterior, tolerance)
+    transforms, least = (
+        transforms_of(posterior.free_sites()) | {"centers": None},
+        _least_gain(posterior, tolerance),
     )
+    start, messages, moves_failed = posterior.relisted(), Messages(posterior), last.get("moves_failed", False)
+
+    def updated(state: Posterior, messages: Messages) -> tuple[Posterior, dict]:
+        state = _update_factors(_update_labels(state, transforms, messages, seed), transforms, least, seed)
+        return _measured(state, transforms, seed)
+
+    state, row = start, last
+    # Bayes factors of whole clusters can be trusted only where the factor model holds.
+    may_regroup = posterior.specification.learn_loadings and posterior.power("mixture") and not moves_failed
+    if may_regroup and (regrouped := regroup(start, messages.evidence, messages.to_centers)):
+        state, row = updated(regrouped, messages)
+        moves_failed = not row["objective"] < last["objective"]
+    if not row["objective"] < last["objective"]:
+        state, row = updated(start, messages)
+    # While gains are large, the draws' error may hide one update's, and a few in a row then show it.
+    for _ in range(_PATIENCE if last.get("gain", 0.0) > _FAR_FROM_SETTLED * least else 0):
+        if not row["objective"] < last["objective"]:
+            state, row = updated(state, Messages(state))
+    if not row["objective"] < last["objective"]:
+        state, row = posterior, last
+    gain = last["objective"] - row["objective"]
+    row = row | {"moves_failed": moves_failed} | ({"gain": gain} if math.isfinite(gain) else {})
+    return replace(state, history=(*posterior.history, row), converged=gain < least)
 
 
 def _least_gain(posterior: Posterior, tolerance: float) -> float:
-    """The tolerance in nats. In a small study, less than this would be lost in the draws' own error."""
-    return max(posterior.nats(tolerance), tolerance * _LEAST_SIZE)
+    """The tolerance in nats. In a small study, less than this would be lost in the draws' own error.
+
+    In a held space the rounds only sort the codes, and no score gains from settling them finely.
+    """
+    nats = max(posterior.nats(tolerance), tolerance * _LEAST_SIZE)
+    return (
+        nats if posterior.specification.learn_loadings else max(nats, _HELD_SLACK * posterior.nats(tolerance))
+    )
 
 
 def with_reported_labels(posterior: Posterior) -> Posterior:
@@ -158,7 +169,7 @@ def with_mean_vectors(posterior: Posterior) -> Posterior:
     return posterior.with_values({"embeddings": unit(mean)})
 
 
-def _update_factors(posterior: Posterior, transforms: Transforms, tolerance: float, seed: int) -> Posterior:
+def _update_factors(posterior: Posterior, transforms: Transforms, least: float, seed: int) -> Posterior:
     """Move every factor but the labels' by L-BFGS, each on the scale of its own spread."""
     assert posterior.evidence is not None
     rank, steps, strength = posterior.data.rank, dict(posterior.step_sizes), posterior.evidence.norm(dim=1)
@@ -178,7 +189,7 @@ def _update_factors(posterior: Posterior, transforms: Transforms, tolerance: flo
 
     bound = Bound(posterior, transforms, opposite_draws(posterior, transforms, 1, seed))
     coordinates = Coordinates(bound.parameters, moving, steps)
-    found = bound.parameters | maximize(bound, coordinates, _STEPS, _least_gain(posterior, tolerance) / 10)
+    found = bound.parameters | maximize(bound, coordinates, _STEPS, least / 10)
     values = {name: found[name] for name in posterior.values}
     scales = {name: found[scale_of(name)] for name in posterior.scales}
     return with_mean_vectors(replace(posterior, values=values, scales=scales, evidence=found[EVIDENCE]))
