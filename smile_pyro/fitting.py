@@ -22,7 +22,7 @@ from smile_pyro.errors import ConvergenceWarning, InputError
 from smile_pyro.inference.checks import at_a_boundary, check_priors, check_start
 from smile_pyro.inference.composite import composite_round
 from smile_pyro.inference.handlers import isolated
-from smile_pyro.inference.mcmc.sampling import Plan, disagreement, sampled
+from smile_pyro.inference.mcmc.sampling import Plan, disagreement, sampled, with_sampled_labels
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.inference.start import earlier as earlier_fit
 from smile_pyro.inference.start.folds import Folds
@@ -33,7 +33,7 @@ from smile_pyro.inference.start.steps import first_posterior
 from smile_pyro.inference.start.supervision import supervised
 from smile_pyro.inference.stock.custom_guide import takes_model
 from smile_pyro.inference.stock.svi import fit_guide
-from smile_pyro.inference.variational.rounds import variational_round, with_reported_labels
+from smile_pyro.inference.variational.rounds import variational_round
 from smile_pyro.matching import updates, vocabulary
 from smile_pyro.matching.links.earlier import only_answers_differ, with_earlier_groups
 from smile_pyro.matching.links.links import Links
@@ -275,7 +275,7 @@ class _Fit:
             return posterior
         if self.method == "map":
             with isolated(self.seed):
-                return with_reported_labels(posterior)
+                return with_sampled_labels(posterior, self.tolerance)
         if self.guide == "mcmc":
             plan = Plan.for_mcmc(self.max_rounds)
         else:

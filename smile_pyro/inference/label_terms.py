@@ -5,7 +5,6 @@ is tried. One with a term for each pair is run on a set of codes that share no p
 unless it offers the hook `PairTerms`.
 """
 
-import warnings
 from collections.abc import Collection, Mapping
 
 import torch
@@ -16,7 +15,6 @@ from torch.nn.functional import pad
 from smile_pyro.distributions import shards
 from smile_pyro.distributions.particles import particle_shape
 from smile_pyro.distributions.sparse import Pattern
-from smile_pyro.errors import InputWarning
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.models import Observations
 from smile_pyro.models.model import PAIRS

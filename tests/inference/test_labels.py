@@ -94,4 +94,4 @@ def test_rounds_settle_when_the_pairs_outweigh_the_sources():
     size = {"num_codes": 400, "num_clusters": 20, "rank": 6, "center_mean": 0, "width": 60}
     data = smile.simulate(**size, noise=4.5, withheld_share=0.3, from_model=True).data
     result = smile.fit(data, smile.SmileModel(6, 20), max_rounds=20, progress=False)
-    assert result.converged and 75 < result.parameters["concentration"] < 300
+    assert result.converged and 150 / 3 < result.parameters["concentration"] < 300

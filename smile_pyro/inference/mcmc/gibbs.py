@@ -25,18 +25,20 @@ from smile_pyro.models.prior import ClusterPrior
 _MOST_ENTRIES = 5_000_000  # listed labels that all the sweeps of one run may weigh
 
 
-def gibbs_run(posterior: Posterior, sweeps: int) -> tuple[Tensor, Tensor]:
-    """From the posterior's values: each sweep's labels, shape (sweeps, codes), and the last centres.
+def affordable_sweeps(posterior: Posterior, wanted: int) -> int:
+    """How many sweeps a run makes. With every cluster anchored there is nothing to part, and one is enough."""
+    prior = posterior.prior
+    return max(1, min(wanted, _MOST_ENTRIES // len(prior.pattern))) if len(prior) > prior.num_anchored else 1
 
-    With every cluster anchored there is nothing to part, and one sweep is made.
-    """
+
+def gibbs_run(posterior: Posterior, sweeps: int) -> tuple[Tensor, Tensor]:
+    """From the posterior's values: each sweep's labels, shape (sweeps, codes), and the last centres."""
     prior, mixture = posterior.prior, posterior.mixture()
     # A message that was matched at a code's fitted vector would favour the cluster that it is in.
     messages = Messages(replace(posterior, directions=source_directions(posterior)), at_directions=True)
     direct = sum(label_log_likelihoods(posterior, prior.pattern).values())
-    sweeps = min(sweeps, _MOST_ENTRIES // len(prior.pattern)) if len(prior) > prior.num_anchored else 1
     centers, sizes, draws = mixture.centers, _prior_of_sizes(posterior), []
-    for _ in range(max(sweeps, 1)):
+    for _ in range(affordable_sweeps(posterior, sweeps)):
         draws.append(
             drawn_labels(posterior, label_logits(posterior, mixture, messages.evidence, centers) + direct)
         )

@@ -40,7 +40,7 @@ def with_moments(posterior: Posterior, draws: Values, labels: Tensor) -> Posteri
             scales[name] = scale * ((offsets[name].square().sum(0) + _GUIDE_DRAWS) / count).sqrt()
     values["embeddings"], length = _mean_direction(draws["embeddings"], posterior.values["embeddings"])
     posterior = replace(posterior.with_values(values), scales=scales, correlations=_correlations(offsets))
-    posterior = replace(_with_frequencies(posterior, labels), evidence=Messages(posterior).evidence)
+    posterior = replace(with_frequencies(posterior, labels), evidence=Messages(posterior).evidence)
     return replace(posterior, extra_variance=_extra_variance(posterior, length))
 
 
@@ -78,11 +78,12 @@ def label_counts(posterior: Posterior, labels: Tensor) -> Tensor:
     return torch.bincount(pattern.find(codes, labels.flatten()) + 1, minlength=len(pattern) + 1)[1:]
 
 
-def _with_frequencies(posterior: Posterior, labels: Tensor) -> Posterior:
+def with_frequencies(posterior: Posterior, labels: Tensor) -> Posterior:
+    """Make each label's probability its share of some draws. The posterior's own count as a few more."""
     assert posterior.terms is not None and posterior.label_logits is not None
     counts = label_counts(posterior, labels) + _GUIDE_DRAWS * posterior.membership.probabilities
     logits = (counts / (len(labels) + _GUIDE_DRAWS)).clamp(min=TINY).log()
-    # What the draws change is put down to the sources, whose loadings are now integrated out.
+    # What the draws change is put down to the sources, which speak through the centres.
     terms = posterior.terms | {"sources": posterior.terms["sources"] + logits - posterior.label_logits}
     return replace(posterior, label_logits=logits, terms=terms)
 

@@ -11,15 +11,16 @@ from torch import Tensor
 from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.mcmc.alignment import renamed, renamings, rotated
 from smile_pyro.inference.mcmc.chain import Chain
-from smile_pyro.inference.mcmc.gibbs import gibbs_run
-from smile_pyro.inference.mcmc.moments import label_counts, with_moments
+from smile_pyro.inference.mcmc.gibbs import affordable_sweeps, gibbs_run
+from smile_pyro.inference.mcmc.moments import label_counts, with_frequencies, with_moments
 from smile_pyro.inference.mcmc.starts import can_restart, restarted
 from smile_pyro.inference.posterior import Posterior
-from smile_pyro.inference.variational.rounds import with_reported_labels
+from smile_pyro.inference.variational.rounds import with_mean_vectors, with_reported_labels
 from smile_pyro.models.sites import Values
 
 _CHAINS, _WORTH_A_RESTART = 4, 30  # the latter in sweeps
 _WARM_SHARE, _MOST_BURN_IN = 0.25, 100
+_POINT_SWEEPS, _ROUGH = 100, 0.01  # Gibbs sweeps at a point estimate, up to this tolerance
 _GIBBS_SWEEPS = 3  # for each sweep of a lenient chain
 _FIRST_TUNING, _TUNING, _TUNE_EVERY, _RENEW_EVERY = 6, 3, 12, 40
 _FULL_SIZE, _FEWEST_SWEEPS = 20_000, 20  # beyond so many codes times rank, the correction gets shorter
@@ -95,6 +96,20 @@ def sampled(
     }
     by_chain = {name: each.unflatten(0, (plan.chains, -1)) for name, each in draws.items()}
     return replace(posterior, method="mcmc", draws=by_chain, statistics=statistics)
+
+
+def with_sampled_labels(point: Posterior, tolerance: float) -> Posterior:
+    """A point estimate with the posterior of the labels given its other sites, the centres aside.
+
+    The rounds' own probabilities are too sure where clusters have no anchor. A rough fit, a large study and a
+    held space get leave-one-out probabilities instead, which mend part of that.
+    """
+    point, burn_in = with_reported_labels(point), _POINT_SWEEPS // 5
+    is_affordable = tolerance <= _ROUGH and affordable_sweeps(point, _POINT_SWEEPS) >= 2 * burn_in
+    if not (is_affordable and point.specification.learn_loadings and point.power("mixture")):
+        return point
+    labels = gibbs_run(point, _POINT_SWEEPS)[0][burn_in:]
+    return with_mean_vectors(with_frequencies(point, renamings(labels, point).gather(1, labels)))
 
 
 def _run(chain: Chain, plan: Plan, frame: Tensor, tick: Callable[[], object]) -> _Run:

@@ -24,7 +24,6 @@ from smile_pyro.models.sites import Site, Values, component_of
 
 _STEPS = 20  # of L-BFGS in a round
 _MEASURING_PAIRS, _MEASURED_SIZE = 8, 500_000  # pairs of draws for a mean-field ELBO, up to codes times rank
-_FAR_FROM_SETTLED, _PATIENCE = 3, 2  # a gain, in tolerances; a number of updates
 _HELD_SLACK = 10
 _LEAST_SIZE = 5000  # codes times rank
 _WIDEST_STEP = 0.3  # on the sphere, and as a first guess of a site's spread
@@ -84,10 +83,6 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
         moves_failed = not row["objective"] < last["objective"]
     if not row["objective"] < last["objective"]:
         state, row = updated(start, messages)
-    # While gains are large, the draws' error may hide one update's, and a few in a row then show it.
-    for _ in range(_PATIENCE if last.get("gain", 0.0) > _FAR_FROM_SETTLED * least else 0):
-        if not row["objective"] < last["objective"]:
-            state, row = updated(state, Messages(state))
     if not row["objective"] < last["objective"]:
         state, row = posterior, last
     gain = last["objective"] - row["objective"]
