@@ -291,7 +291,7 @@ def _record(
 
 def _leave_out(selection: Selection, what: str) -> None:
     selection.left_out.append(what)
-    warn([f"to_arviz left out {what}."], stacklevel=6)
+    warn([f"to_arviz left out {what}."], stacklevel=7)
 
 
 def _prior(

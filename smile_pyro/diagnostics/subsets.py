@@ -91,7 +91,7 @@ def select(
     }
     if unasked := [cut for cut in cuts if cuts[cut]]:
         advice = "Choose with codes=, clusters= and max_pairs=."
-        warn([f"To stay small, to_arviz left out {', '.join(unasked)}. {advice}"], stacklevel=5)
+        warn([f"To stay small, to_arviz left out {', '.join(unasked)}. {advice}"], stacklevel=6)
     per_draw = data.rank * (len(rows) + 2 * len(columns)) + 4 * (sum(map(len, pairs.values())) + len(anchors))
     _check_memory(total_draws * per_draw * estimate.values["centers"].element_size())
     pairs = {name: each for name, each in pairs.items() if len(each)}

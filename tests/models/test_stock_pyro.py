@@ -219,6 +219,7 @@ def test_a_subsampled_plate_is_taken_whole_and_svi_trains_a_components_param(dat
         smile.fit(data, model, max_rounds=1, tolerance=1)
         for model in (popular(), popular(subsample_size=lambda _: 5))
     )
+    assert not pyro.get_param_store().keys()
     torch.testing.assert_close(result.model.params, whole.model.params)
     before = Trace_ELBO().loss(result.model, result.guide)
     assert before == pytest.approx(Trace_ELBO().loss(whole.model, whole.guide), rel=1e-6)
@@ -226,7 +227,7 @@ def test_a_subsampled_plate_is_taken_whole_and_svi_trains_a_components_param(dat
         2,
         len(data.related),
     )
-    assert not pyro.get_param_store().keys() and len(pyro.plate("outside", 9, subsample_size=2).indices) == 2
+    assert len(pyro.plate("outside", 9, subsample_size=2).indices) == 2
 
     SVI(result.model, result.guide, Adam({"lr": 0.5}), Trace_ELBO()).step()
     assert set(pyro.get_param_store().keys()) == {"slope"}

@@ -26,7 +26,7 @@ _MOST_ENTRIES = 5_000_000  # listed labels that all the sweeps of one run may we
 
 
 def affordable_sweeps(posterior: Posterior, wanted: int) -> int:
-    """How many sweeps a run makes. With every cluster anchored there is nothing to part, and one is enough."""
+    """How many sweeps a run makes. With every cluster anchored nothing needs parting, and one is enough."""
     prior = posterior.prior
     return max(1, min(wanted, _MOST_ENTRIES // len(prior.pattern))) if len(prior) > prior.num_anchored else 1
 
