@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-all lint docs
 
 demo: .venv/installed
 	$(BIN)/smile-pyro demo --out demo-results --overwrite
 
 test: .venv/installed-dev
+	$(BIN)/pytest -q -m "not slow"
+
+test-all: .venv/installed-dev
 	$(BIN)/pytest -q
 
 lint: .venv/installed-dev

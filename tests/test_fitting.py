@@ -61,6 +61,7 @@ def test_the_papers_simulation_is_recovered_far_better_than_by_svd(model, guide)
     assert ami(result.clusters[free], truth.clusters[free]) > 0.9
 
 
+@pytest.mark.slow
 def test_parameters_are_recovered_from_a_draw_of_the_model():
     data, truth = small(
         num_codes=400,
@@ -251,6 +252,7 @@ class Largest(TorchDispatchMode):
         return output
 
 
+@pytest.mark.slow
 def test_a_large_fit_holds_no_table_of_codes_by_clusters(monkeypatch):
     monkeypatch.setattr("smile_pyro.distributions.sparse.BLOCK_ELEMENTS", 2**16)
     monkeypatch.setattr("smile_pyro.inference.start.seeding._BLOCK", 300)

@@ -56,7 +56,7 @@ class ModelTerms:
         self._center_prior, self._direct = said.center_prior, self._direct_names(unanchored)
         self.names = [name for name in posterior.likelihoods if name in (*self.messages, *self._direct)]
         self.centers = self._centers(self.messages["sources"], self._center_prior)
-        # The likelihoods of labels are read at these centres too, which no draw of the rounds has shaken.
+        # The fitted centres have seen the held-out anchors' own pairs, so the labels' terms use these.
         self.posterior = posterior.with_values({"centers": unit(self.centers.natural)})
 
     def _direct_names(self, unanchored: Tensor) -> list[str]:

@@ -10,6 +10,7 @@ import pytest
 import smile_pyro as smile
 
 AUDIT = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "audit.py"))
+pytestmark = pytest.mark.slow
 
 
 def test_a_fit_that_is_sure_and_often_wrong_earns_no_false_guarantee():

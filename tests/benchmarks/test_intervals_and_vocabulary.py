@@ -8,6 +8,7 @@ import pytest
 from smile_pyro.data.hpo import hpo_names
 
 BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")

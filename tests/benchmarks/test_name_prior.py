@@ -10,6 +10,8 @@ from scipy.special import expit, softmax
 
 from smile_pyro.matching.names.prior import name_prior
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def script(monkeypatch):

@@ -14,6 +14,8 @@ import smile_pyro as smile
 from smile_pyro.distributions.search import CAN_INDEX
 from smile_pyro.evaluation.splits import split
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def script(monkeypatch):

@@ -84,6 +84,7 @@ def test_answers_that_the_data_hold_are_refused(data):
         compare(data, {"a": MODEL}, answers=withhold(data)[1])
 
 
+@pytest.mark.slow
 def test_the_ablation_prints_every_row(data, tmp_path, capsys):
     script = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "ablation.py"))
     assert {"without similar pairs", "without related matrix"} < set(script["variants"](data))

@@ -90,6 +90,7 @@ def test_the_partition_is_sampled_as_enumeration_has_it(clear):
     np.testing.assert_allclose(drawn, exact / exact.sum(), atol=0.04)
 
 
+@pytest.mark.slow
 def test_rounds_settle_when_the_pairs_outweigh_the_sources():
     size = {"num_codes": 400, "num_clusters": 20, "rank": 6, "center_mean": 0, "width": 60}
     data = smile.simulate(**size, noise=4.5, withheld_share=0.3, from_model=True).data

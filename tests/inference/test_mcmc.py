@@ -98,6 +98,7 @@ def test_chains_that_disagree_are_reported(unanchored):
 
 
 @pytest.mark.parametrize("guide", ["meanfield", "mcmc"])
+@pytest.mark.slow
 def test_the_posterior_covers_the_models_own_draws(guide):
     """Wide, weak sources, under which a sampler with a fixed prior on the loadings squeezes the space."""
     size = {"num_codes": 90, "num_clusters": 6, "rank": 3, "width": 40, "num_sources": 1, "center_mean": 0}
