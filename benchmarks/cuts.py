@@ -2,8 +2,8 @@
 
 python benchmarks/cuts.py STUDY [--codes 300 700 2000] [--seeds 3]
 
-A cut keeps random anchored clusters up to so many codes, and is split by `withhold`. The simple methods use the
-sources side by side, and Ward's method is told the number of clusters.
+A cut keeps random anchored clusters up to so many codes, and is split by `withhold`. The simple methods use
+the sources side by side, and Ward's method is told the number of clusters.
 """
 
 import argparse

@@ -96,7 +96,7 @@ def _by_running(
 def _by_term(site: Site) -> Site:
     """The same site with a term for each row, if `to_event` has joined its rows into one event."""
     is_joined = isinstance(site["fn"], Independent) and not site["fn"].batch_shape
-    return {**site, "fn": site["fn"].to_event(-1)} if is_joined else site  # type: ignore[attr-defined]
+    return {**site, "fn": site["fn"].to_event(-1)} if is_joined else site
 
 
 def _owners(site: Site, data: Observations) -> tuple[Tensor, ...]:

@@ -172,8 +172,8 @@ class Result:
         """The groups of synonyms in a study of several sites, as a row per code.
 
         The columns are ``site, code, description, group, group_name, probability, status, local_code, unit,
-        group_unit``. The status is ``reviewed``, ``proposed`` or ``alone``, and the probability is that the
-        code belongs in its group or, if it is alone, in no other.
+        group_unit, conflicts``. The status is ``reviewed``, ``proposed`` or ``alone``, and the probability is
+        that the code belongs in its group or, if it is alone, in no other.
         """
         return sites.required(self._links, "crosswalk").crosswalk()
 

@@ -89,6 +89,15 @@ def test_the_summary_is_the_partition_of_least_transfer_distance(unanchored):
     assert (found[:, 1:] == found[0, 1:]).all() and (found[:, 0] == found[:, 3]).sum() == 6
 
 
+def test_clusters_that_a_uniform_prior_names_are_renamed_too():
+    data = smile.simulate(
+        num_codes=60, num_clusters=6, rank=3, width=6, anchored_share=0.5, pair_share=0
+    ).data
+    estimate = smile.fit(data, smile.SmileModel(3, 6), max_rounds=1, tolerance=1)._estimate
+    draws = torch.stack([estimate.likeliest, torch.tensor([0, 1, 2, 4, 5, 3])[estimate.likeliest]])
+    assert not draws[0].equal(draws[1]) and (renamings(draws, estimate).gather(1, draws) == draws[0]).all()
+
+
 def test_chains_that_disagree_are_reported(unanchored):
     estimate = replace(unanchored[0]._estimate, draws={})
     labels = estimate.likeliest.int().expand(4, 30, -1).clone()

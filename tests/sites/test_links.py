@@ -16,10 +16,13 @@ from smile_pyro.data.checks.answers import PairAnswers
 from smile_pyro.matching.links.findings import compare_in_bulk
 from smile_pyro.matching.links.groups import changes
 from smile_pyro.matching.links.hierarchy import average_linkage
+from smile_pyro.matching.links.links import Links
 from smile_pyro.matching.links.model import fit_weights, link_model
 from smile_pyro.matching.links.transitivity import through_answers
 from smile_pyro.matching.links.usage import Usage
 from smile_pyro.matching.names.conflicts import KINDS, compare_names
+from smile_pyro.results.sites import harmonize
+from smile_pyro.review.links.outcomes import link_outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.InputWarning")
 
@@ -196,3 +199,19 @@ def test_sources_are_aligned_on_seeds_and_noise_gives_no_evidence():
     usage = Usage(np.r_[own, normalize(own @ ortho_group.rvs(8, random_state=0) + 0.2 * noise)], site, seed)
     assert usage.evidence(rest, rest + 80).min() > 0 > np.median(usage.evidence(rest, rest[::-1] + 80))
     assert Usage(np.r_[own, noise], site, seed).separation < 0.2
+
+
+def test_a_link_whose_doses_conflict_is_marked_and_not_exported(linked, hospitals):
+    links, table = linked._links, linked.crosswalk()
+    group = table["group"][table["description"] == "Warfarin 5 mg tablet"].iloc[0]
+    members = table["code"][table["group"] == group]
+    features = linked.data.features.copy()
+    features.loc[members, "description"] = [f"Warfarin {dose} mg" for dose in (5, 0.5, 50)[: len(members)]]
+    changed = Links(linked.data.replace(features=features), links.compared, links.prior)
+
+    outcomes = link_outcomes(changed, 0.0, None, 0.9)[0].set_index("code").loc[members]
+    marked = outcomes["conflicts"].str.contains(" mg against ")
+    assert marked.sum() == len(members) - 1 and ((outcomes["cluster"] == "") == marked).all()
+    site = outcomes["site"][marked].iloc[0]
+    recoded = harmonize(changed, hospitals[0][site], site)
+    assert set(recoded["group_status"][recoded["group"] == group]) == {"in conflict"}

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from smile_pyro.distributions.conjugate import best_rotation
 from smile_pyro.inference.posterior import Posterior
+from smile_pyro.inference.start.seeding import signatures
 from smile_pyro.models.sites import Values
 
 _PASSES = 3
@@ -35,12 +36,10 @@ def renamings(labels: Tensor, posterior: Posterior) -> Tensor:
     summary partition, and each code of the summary takes the label that it then has most often.
     """
     prior, draws, summary = posterior.prior, labels.cpu().numpy(), posterior.likeliest.cpu().numpy()
-    count, category = len(prior), prior.cluster_category.cpu().numpy().copy()
+    count, kinds = len(prior), signatures(prior).cpu().numpy()
     numbers = np.tile(np.arange(count), (len(draws), 1))
-    category[: prior.num_anchored] = category[
-        prior.given.pattern.columns.cpu().numpy()
-    ] = -1  # they have names
-    groups = [np.flatnonzero(category == each) for each in np.unique(category[category >= 0])]
+    groups = [prior.num_anchored + np.flatnonzero(kinds == each) for each in np.unique(kinds)]
+    groups = [group for group in groups if len(group) > 1]  # of clusters that may swap their names
     for _ in range(0 if prior.is_truncated else _PASSES):  # short lists keep the clusters in their places
         for group in groups:
             place, size = np.full(count, len(group)), len(group) + 1

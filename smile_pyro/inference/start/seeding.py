@@ -96,6 +96,17 @@ def typical_size(points: Tensor) -> float:
     return size / max(counts.tolist(), key=silhouette)
 
 
+def signatures(prior: ClusterPrior) -> Tensor:
+    """A number for each unanchored cluster, equal for those that the prior does not tell apart.
+
+    It is negative if the prior table gives the cluster to no code.
+    """
+    pattern, values = prior.given
+    marks = torch.rand(pattern.shape[0], generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    signature = pattern.column_sum(values.double() * marks.to(values.device)[pattern.rows])
+    return torch.where(signature > 0, signature, -1.0 - prior.cluster_category)[prior.num_anchored :]
+
+
 def seed_centers(
     points: Tensor, prior: ClusterPrior, novelty: Tensor, order: Tensor, uneven: bool = False
 ) -> Tensor:
@@ -114,9 +125,7 @@ def seed_centers(
     if prior.concepts is not None:
         centers[: prior.num_anchored] += unit(prior.concepts)
     centers = unit(centers)
-    marks = torch.rand(len(points), generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    signature = pattern.column_sum(values.double() * marks.to(points.device)[pattern.rows])
-    signature = torch.where(signature > 0, signature, -1.0 - prior.cluster_category)[prior.num_anchored :]
+    signature = signatures(prior)
     kinds, kind, counts = signature.unique(return_inverse=True, return_counts=True)
     for number in ((counts > 1) | (kinds < 0)).nonzero()[:, 0]:
         clusters = prior.num_anchored + (kind == number).nonzero()[:, 0]

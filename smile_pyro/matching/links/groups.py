@@ -10,6 +10,8 @@ import pandas as pd
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.joining import local_codes
 from smile_pyro.matching.links.probabilities import PairProbabilities
+from smile_pyro.matching.names.checks import harmless_kinds
+from smile_pyro.matching.names.conflicts import compare_names
 
 REVIEWED, PROPOSED, ALONE = "reviewed", "proposed", "alone"
 
@@ -41,8 +43,9 @@ def crosswalk(links: PairProbabilities) -> pd.DataFrame:
     table["group_name"] = name.astype(object).fillna(pd.Series(titles)).astype(str)
     table["group_unit"] = unit.astype(object).fillna(_commonest_units(table)).fillna("").astype(str)
     table["probability"], table["status"] = _standing(links, leader)
+    table["conflicts"] = _open_conflicts(table)
     first = ["site", "code", "description", "group", "group_name", "probability", "status"]
-    return table[[*first, "local_code", "unit", "group_unit", "leader"]]
+    return table[[*first, "local_code", "unit", "group_unit", "conflicts", "leader"]]
 
 
 def changes(data: Dataset, table: pd.DataFrame) -> pd.DataFrame:
@@ -59,6 +62,18 @@ def changes(data: Dataset, table: pd.DataFrame) -> pd.DataFrame:
     is_gone, is_new = ~rows["earlier"].isin(table["group"]), ~rows["group"].isin(earlier)
     rows.insert(0, "change", np.select([is_gone, is_new], ["merged", "split"], "moved"))
     return rows
+
+
+def _open_conflicts(table: pd.DataFrame) -> pd.Series:
+    """How each proposed code's name conflicts with its leader's, unless reviews excuse that kind."""
+    names, follows = table["description"], table[table["leader"] != table.index]
+    compared = {row: compare_names(names[row], names[leader]) for row, leader in follows["leader"].items()}
+    harmless = harmless_kinds(compared[row] for row in follows.index[follows["status"] == REVIEWED])
+    words = {
+        row: "; ".join(str(each) for each in compared[row].conflicts if each.kind not in harmless)
+        for row in follows.index[follows["status"] == PROPOSED]
+    }
+    return pd.Series(words, dtype=str).reindex(table.index, fill_value="")
 
 
 def _identifiers(links: PairProbabilities, earlier: pd.Series) -> pd.Series:

@@ -33,6 +33,8 @@ class Recoder:
                 f"the crosswalk has no site {quote(site)}. It has {examples(sites, 20)}."
             )
         rows = crosswalk[crosswalk["site"] == site]
+        if "conflicts" in rows and "status" in rows:
+            rows = rows.assign(status=rows["status"].mask(rows["conflicts"].fillna("") != "", "in conflict"))
         self._rows = rows.reindex(
             columns=["group", "group_name", "status", "unit", "group_unit"], fill_value=""
         )

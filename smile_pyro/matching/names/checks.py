@@ -1,6 +1,7 @@
 """The conflicts of proposed mappings, and whether a person must look at them."""
 
 from collections import Counter
+from collections.abc import Iterable
 
 import pandas as pd
 
@@ -33,20 +34,25 @@ def find_conflicts(data: Dataset, pairs: pd.DataFrame) -> pd.DataFrame:
     if data.vocabulary is None:
         return pd.DataFrame({"conflicts": "", "needs_review": False}, pairs.index)
     found = [each.conflicts for each in _compare(data, pairs)]
-    harmless = _harmless_kinds(data) if any(found) else set()
+    harmless = _harmless_to_anchors(data) if any(found) else set()
     words = ["; ".join(map(str, conflicts)) for conflicts in found]
     doubtful = [any(each.kind not in harmless for each in conflicts) for conflicts in found]
     table = pd.DataFrame({"conflicts": words, "needs_review": doubtful}, pairs.index)
     return table.astype({"conflicts": str, "needs_review": bool})
 
 
-def _harmless_kinds(data: Dataset) -> set[str]:
+def _harmless_to_anchors(data: Dataset) -> set[str]:
     anchors = data.anchors.sort_index().rename("cluster").rename_axis("code").reset_index()
     anchors["description"] = data.features["description"][anchors["code"]].to_numpy()
     anchors = anchors.drop_duplicates(["description", "cluster"])
+    return harmless_kinds(_compare(data, anchors.sample(min(len(anchors), _MOST_ANCHORS), random_state=0)))
+
+
+def harmless_kinds(reviewed: Iterable[Comparison]) -> set[str]:
+    """The kinds of conflict that are common among pairs of names that people have said are the same."""
     stated: Counter[str] = Counter()
     conflicting: Counter[str] = Counter()
-    for found in _compare(data, anchors.sample(min(len(anchors), _MOST_ANCHORS), random_state=0)):
+    for found in reviewed:
         stated.update({each.kind for each in found.agreements + found.conflicts})
         conflicting.update({each.kind for each in found.conflicts})
     return {

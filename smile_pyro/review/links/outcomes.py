@@ -37,6 +37,7 @@ def link_outcomes(
     least = 0.5 if min_probability is None else min_probability
     least = as_probabilities(pd.Series([least]), Origin("min_probability"))[0]
     doubtful = (table["status"] == PROPOSED) & ((table["probability"] < least) | (promise is not None))
+    doubtful |= table["conflicts"] != ""  # only a person may join "5 mg" with "0.5 mg"
     probability = table["probability"].where(~table["status"].isin([REVIEWED, ALONE]))
     return table.assign(cluster=table["group"].mask(doubtful, ""), probability=probability), promise
 
