@@ -2,8 +2,8 @@
 
 python benchmarks/verdicts.py [--studies 10]
 
-Each study has 200 anchored codes in 10 clusters. The default is listed first, so a variant must clearly beat
-it to be ranked first. Studies drawn from the default are compared with the hierarchical variant.
+Each study has 200 anchored codes in 10 clusters. A variant is compared with the default, and the default with
+the hierarchical variant.
 """
 
 import argparse
@@ -38,7 +38,6 @@ def verdict(true: smile.SmileModel, variant: smile.SmileModel, seed: int) -> dic
     right = "variant" if true is variant else "default"
     return {
         "true model ranked first": table["rank"].idxmin() == right,
-        "true model has the higher total_lpd": table["total_lpd"].idxmax() == right,
         "the variant's gain in total_lpd": table.loc["variant", "total_lpd_diff"],
     }
 

@@ -76,8 +76,7 @@ def compare(
         labels. Rows are scored as each model reads them, so compare those only at one setting of `normalize`.
 
         Each score then has ``SCORE_diff``, the paired difference from the first model, and ``SCORE_se``, the
-        standard error of that difference. ``rank`` is 1 for the model to prefer. It orders the models by
-        ``total_lpd``, less two standard errors, so a model must clearly beat the first to come before it.
+        standard error of that difference. ``rank`` orders the models by ``total_lpd``, best first.
     """
     requests = _requests(data, models, answers, options)
     check_count("seed", seed, 0)
@@ -168,8 +167,7 @@ def _summary(rows: dict[Any, Any], without: list[dict[Any, Any]]) -> pd.DataFram
     table = table.assign(**{f"{each}_{part}": parts[part][each] for each in scores for part in parts})
     if "total_lpd" not in scores:
         return table
-    lead = table["total_lpd_diff"] - 2 * table["total_lpd_se"].fillna(0)
-    return table.assign(rank=lead.rank(method="first", ascending=False).astype("Int64"))
+    return table.assign(rank=table["total_lpd"].rank(method="first", ascending=False).astype("Int64"))
 
 
 def _requests(data: Any, models: Any, answers: Any, options: dict[str, Any]) -> dict[str, dict[str, Any]]:

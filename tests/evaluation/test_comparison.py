@@ -1,12 +1,15 @@
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 
 import smile_pyro as smile
 from smile_pyro.data.withholding import withhold
+from smile_pyro.diagnostics.rows import held_out_densities
 from smile_pyro.evaluation.comparison import compare
 from smile_pyro.evaluation.predictions import standard_errors
 from smile_pyro.evaluation.scoring import score, simple_methods
@@ -42,9 +45,29 @@ def test_splits_give_paired_differences_and_their_errors(data):
     gaps = table["label_lpd"] - table.loc["first", "label_lpd"]
     assert table["label_lpd_diff"].tolist() == pytest.approx(gaps.tolist())
     assert gaps["blind"] < -2 * table.loc["blind", "label_lpd_se"] < 0 == table.loc["first", "label_lpd_se"]
+    assert table["known_lpd"].idxmax() == table["rank"].idxmin() == "first"
+    assert table[["new_lpd", "source_lpd"]].notna().all(axis=None)
     assert -0.7 < table.loc["first", "related_lpd"] < 0
     points = smile.plots.plot_comparison(table, ax=Figure().subplots()).containers[0].lines[0]
     assert list(points.get_xdata()) == pytest.approx(gaps.tolist())
+
+
+def test_the_density_of_withheld_rows_is_their_integral_over_the_circle():
+    size = {"num_codes": 80, "num_clusters": 3, "rank": 2, "width": 5, "num_sources": 1, "concentration": 10}
+    data = smile.simulate(**size, anchored_share=1, pair_share=0, from_model=True, noise=0.5).data
+    model = smile.SmileModel(2, 3, normalize=False, learn_loadings=True, matcher=False)
+    result, unseen = smile.fit(data.subset(data.codes[8:]), model, tolerance=0.1), data.subset(data.codes[:8])
+
+    fitted, angles = result.parameters, np.linspace(-np.pi, np.pi, 720, endpoint=False)
+    means = np.c_[np.cos(angles), np.sin(angles)] @ fitted["loadings"]["source1"].T
+    expected = []
+    for code, row in unseen.sources["source1"].iterrows():
+        center = np.arctan2(*result.centers.loc[data.anchors[code]][::-1])
+        given = stats.norm.pdf(row.to_numpy(), means, fitted["noise"]["source1"]).prod(1)
+        expected.append(
+            np.log(2 * np.pi * (given * stats.vonmises.pdf(angles, fitted["concentration"], center)).mean())
+        )
+    np.testing.assert_allclose(held_out_densities(result._estimate, unseen), expected, atol=0.2)
 
 
 def test_the_jackknife_of_a_mean_is_its_standard_error():
