@@ -19,7 +19,6 @@ from smile_pyro.inference.directions import source_directions
 from smile_pyro.inference.label_terms import label_log_likelihoods
 from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.posterior import Posterior
-from smile_pyro.inference.start.space import has_plenty_of_pairs
 from smile_pyro.inference.variational.rounds import label_logits
 from smile_pyro.models.prior import ClusterPrior
 
@@ -32,13 +31,14 @@ def affordable_sweeps(posterior: Posterior, wanted: int) -> int:
     return max(1, min(wanted, _MOST_ENTRIES // len(prior.pattern))) if len(prior) > prior.num_anchored else 1
 
 
-def gibbs_run(posterior: Posterior, sweeps: int) -> tuple[Tensor, Tensor]:
-    """From the posterior's values: each sweep's labels, shape (sweeps, codes), and the last centres."""
+def gibbs_run(posterior: Posterior, sweeps: int, at_directions: bool = True) -> tuple[Tensor, Tensor]:
+    """From the posterior's values: each sweep's labels, shape (sweeps, codes), and the last centres.
+
+    The messages are read at the codes' directions, since at its vector a code's favours the cluster that it
+    is in. Without `at_directions` they are read there, which is more accurate if many pairs pin it down.
+    """
     prior, mixture = posterior.prior, posterior.mixture()
-    # A message that was matched at a code's fitted vector would favour the cluster that it is in. But plenty
-    # of pairs pin the vector down, and far from there their message would be wrong.
-    directed = replace(posterior, directions=source_directions(posterior))
-    messages = Messages(directed, at_directions=not has_plenty_of_pairs(posterior))
+    messages = Messages(replace(posterior, directions=source_directions(posterior)), at_directions)
     direct = sum(label_log_likelihoods(posterior, prior.pattern).values())
     centers, sizes, draws = mixture.centers, _prior_of_sizes(posterior), []
     for _ in range(affordable_sweeps(posterior, sweeps)):

@@ -15,6 +15,7 @@ from smile_pyro.inference.mcmc.gibbs import affordable_sweeps, gibbs_run
 from smile_pyro.inference.mcmc.moments import label_counts, with_frequencies, with_moments
 from smile_pyro.inference.mcmc.starts import can_restart, restarted
 from smile_pyro.inference.posterior import Posterior
+from smile_pyro.inference.start.space import has_plenty_of_pairs
 from smile_pyro.inference.variational.rounds import with_mean_vectors, with_reported_labels
 from smile_pyro.models.sites import Values
 
@@ -108,7 +109,7 @@ def with_sampled_labels(point: Posterior, tolerance: float) -> Posterior:
     is_affordable = tolerance <= _ROUGH and affordable_sweeps(point, _POINT_SWEEPS) >= 2 * burn_in
     if not (is_affordable and point.specification.learn_loadings and point.power("mixture")):
         return point
-    labels = gibbs_run(point, _POINT_SWEEPS)[0][burn_in:]
+    labels = gibbs_run(point, _POINT_SWEEPS, not has_plenty_of_pairs(point))[0][burn_in:]
     return with_mean_vectors(with_frequencies(point, renamings(labels, point).gather(1, labels)))
 
 
