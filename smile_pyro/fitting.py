@@ -87,7 +87,7 @@ def fit(
     progress : bool
         Show a progress bar once a fit has run for two seconds.
     max_rounds : int
-        The most rounds of the method, and again of a guide of your own. A chain has three sweeps for each.
+        The most rounds of the method, and again of a guide of your own. A chain has a sweep for each.
     tolerance : float
         A fit has converged when a round gains less than this, in nats per code and dimension.
         One above the default also makes the start rougher, and quicker.
@@ -245,6 +245,7 @@ class _Fit:
             model = self.saved.settings(partial(choose_settings, model, folds, Matcher()))
             check_memory(self.dataset, model.rank, self.like, prepared=True)
             if self.asked.center is None and not model.center:
+                folds.data.free_memory()
                 data = self._observed(tables, concepts, False)
             self._announce("embedding")
             space = first_space(model, data, folds, self.tolerance)
@@ -284,7 +285,7 @@ class _Fit:
         self.bar.set_description_str("sampling" if plan.exact else "correcting the moments", refresh=False)
         self.bar.set_postfix_str("", refresh=False)
         self.bar.total = self.bar.n + plan.chains * plan.sweeps
-        return sampled(posterior, plan, self.tolerance, self.seed, self.bar.update)
+        return sampled(posterior, plan, self.seed, self.bar.update)
 
     def _with_warnings(self, posterior: Posterior) -> Posterior:
         """Warn if the fit has not converged, or has run to a boundary."""

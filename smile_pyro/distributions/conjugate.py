@@ -25,6 +25,20 @@ def best_rotation(rows: Tensor, target: Tensor) -> Tensor:
     return (left @ right).to(rows)
 
 
+def carried(rows: Tensor, start: Tensor, end: Tensor, stretch: Tensor) -> tuple[Tensor, Tensor]:
+    """Move unit rows from around `start` to around `end`, and give the log Jacobian of each move.
+
+    A row's stereographic distance from its `start` is multiplied by `stretch`, of shape (rows,). Then it
+    makes the smallest rotation from there to `end`. The way back undoes both.
+    """
+    cosine, stretch = (rows * start).sum(-1, keepdim=True), stretch[:, None]
+    near, far = 1 + cosine, stretch.square() * (1 - cosine)
+    factor, halfway = 2 * stretch / (near + far), unit(start + end)
+    aside = factor * (rows - cosine * start)
+    aside = aside - 2 * (aside * halfway).sum(-1, keepdim=True) * halfway
+    return unit(aside + (near - far) / (near + far) * end), (rows.shape[-1] - 1) * factor[:, 0].log()
+
+
 def length_of_sum(first: Tensor, second: Tensor, cosine: Tensor) -> Tensor:
     """The length of the sum of two vectors, from their lengths and their cosine."""
     return (first.square() + second.square() + 2 * first * second * cosine).clamp(min=1e-12).sqrt()
@@ -34,6 +48,17 @@ def log_marginal(strength: Tensor, concentration: Tensor, cosine: Tensor, rank: 
     """``log E exp(h'V)`` for a vector around a centre that has this cosine with h."""
     posterior = length_of_sum(strength, concentration, cosine)
     return log_normalizer(concentration, rank) - log_normalizer(posterior, rank)
+
+
+def log_overlap(first: Tensor, second: Tensor, cosine: Tensor, rank: int) -> Tensor:
+    """The log integral of the product of two von Mises-Fisher kernels that peak at 1, up to a constant.
+
+    The Bessel ratio is replaced by a bound of Amos (1974). That is close, and needs few passes over a table.
+    """
+    below, above, total = (rank - 1) / 2, (rank + 1) / 2, first + second
+    excess = above**2 - 2 * first * second * (1 - cosine)
+    root = (total.square() + excess).clamp(min=above**2).sqrt()
+    return excess / (root + total) - below * (root + below).log()
 
 
 def gain(concentration: Tensor, strength: Tensor, rank: int) -> Tensor:

@@ -1,5 +1,6 @@
 """The factor model's likelihood, computed without forming the codes x width matrix of means."""
 
+import copy
 import math
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -34,6 +35,10 @@ class Memo:
         result = compute(*inputs)
         kept[:] = [*kept[-1:], (inputs, result)]
         return result
+
+    def forget(self, key: Hashable) -> None:
+        """Drop what is kept under a key."""
+        self._kept.pop(key, None)
 
 
 class FactorLikelihood(FixedBatch):
@@ -110,8 +115,15 @@ class FactorLikelihood(FixedBatch):
         """How much each row counts at these vectors: 1, or less for a Student-t row far from its mean."""
         if (freedom := self.degrees_of_freedom) is None:
             return value.new_ones(len(value))
-        moved = FactorLikelihood(embeddings, self.loadings, self.noise, memo=self._memo)
-        return (freedom + self.event_shape[0]) / (freedom + moved.squared_distance(value).relu())
+        return (freedom + self.event_shape[0]) / (
+            freedom + self.at(embeddings).squared_distance(value).relu()
+        )
+
+    def at(self, embeddings: Tensor) -> "FactorLikelihood":
+        """The same likelihood at other vectors, of the same shape."""
+        moved = copy.copy(self)
+        moved.embeddings = embeddings
+        return moved
 
     def _products(self, value: Tensor) -> tuple[Tensor, Tensor]:
         full = [self.noise] if self.correlated else []

@@ -102,7 +102,8 @@ class SparseCategorical(FixedBatch):
 
     def entries_at(self, levels: Tensor) -> Tensor:
         """For each code, the entry of its list at a level between 0 and 1 of its distribution function."""
-        cumulative = pad(self.pattern.softmax(self.logits.double()).cumsum(0), (1, 0))
+        odds = (self.logits - take(self.pattern.row_max(self.logits), self.pattern.rows)).clamp(min=-50).exp()
+        cumulative = pad(odds.cumsum(0, dtype=torch.float64), (1, 0))
         first, last = self.pattern.offsets[:-1], self.pattern.offsets[1:]
         level = cumulative[first].lerp(cumulative[last], levels.double())
         return (torch.searchsorted(cumulative, level) - 1).clamp(first, last - 1)

@@ -13,6 +13,8 @@ from smile_pyro.errors import InputError
 
 MAXIMUM_SOFT_SIZE = 8192  # clusters, or distinct soft priors, for which the square tables are formed
 
+_IN_CACHE = 2**17  # elements
+
 
 class ClusterProducts:
     """``centers[first] @ matrix @ centers[second]``, for many lists of pairs of clusters in turn."""
@@ -32,8 +34,10 @@ class ClusterProducts:
         count, rank = self.centers.shape
         if count**2 <= sparse.BLOCK_ELEMENTS:
             return self._table.take(first * count + second)
-        parts = sparse.blocks(max(len(first), 1), rank)
-        return torch.cat([(self._turned[first[each]] * self.centers[second[each]]).sum(1) for each in parts])
+        parts = zip(*(each.split(max(_IN_CACHE // rank, 1)) for each in (first, second)), strict=True)
+        return torch.cat(
+            [self._turned.index_select(0, a).mul_(self.centers.index_select(0, b)).sum(1) for a, b in parts]
+        )
 
 
 class ClusterPairs:

@@ -14,7 +14,7 @@ import torch
 from smile_pyro.errors import InputError
 from smile_pyro.formats.files import atomic_write
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ARRAY = "$array"
 _MOST_EXPANSION = 100  # files are written uncompressed; this leaves room for one that was packed again
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from smile_pyro.distributions import Membership, VonMisesFisherMixture
+from smile_pyro.distributions import Membership, VonMisesFisher, VonMisesFisherMixture
 from smile_pyro.distributions.conjugate import convolved, gain, log_marginal
 from smile_pyro.distributions.particles import take
 from smile_pyro.distributions.sparse import Pattern
@@ -90,7 +90,7 @@ class Centers(NamedTuple):
         return terms | {name: terms.get(name, 0.0) + term for name, term in direct.items()}
 
 
-def pull_of(posterior: Posterior, mixture: VonMisesFisherMixture) -> Tensor:
+def pull_of(posterior: Posterior, mixture: VonMisesFisherMixture | VonMisesFisher) -> Tensor:
     """The concentration with which the centres draw their members. With the mixture switched off, kappa."""
     return (posterior.power("mixture") or 1.0) * mixture.concentration
 

@@ -113,6 +113,13 @@ class Coordinates:
             values[name] = normalize(real, dim=-1) if transform is None else transform(real)
         return values
 
+    def offset_of(self, name: str, value: Tensor, present: Tensor) -> Tensor:
+        """The offset at which a site has some value. Rows on the sphere keep their `present` lengths."""
+        origin, scale, transform = self.origin[name], self.scales[name], self.transforms[name]
+        if transform is None:
+            return (value * origin.addcmul(present, scale).norm(dim=-1, keepdim=True) - origin) / scale
+        return (transform.inv(value) - origin) / scale
+
     def site(self, name: str, offset: Tensor) -> tuple[Tensor, Tensor]:
         """A site's value, and the log Jacobian of the transform for each element. Particles may lead."""
         real, transform = self.origin[name].addcmul(offset, self.scales[name]), self.transforms[name]

@@ -4,7 +4,7 @@ The direction is that of the mode of the sources' likelihood under a normal prio
 Without the prior, one concept would point different ways when seen through different sources.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from smile_pyro.inference.density import Density
 from smile_pyro.inference.messages import message
 from smile_pyro.inference.optimize import maximize
 from smile_pyro.inference.posterior import Posterior
-from smile_pyro.models.sites import is_likelihood, log_density
+from smile_pyro.models.sites import Site, component_of, is_likelihood, log_density
 
 _REWEIGHTINGS, _STEPS = 6, 40
 
@@ -25,11 +25,8 @@ _REWEIGHTINGS, _STEPS = 6, 40
 def source_directions(posterior: Posterior) -> Tensor:
     """The directions under any sources component; shape (codes, rank)."""
     with torch.no_grad():
-        sites = [site for site in posterior.trace(components=["sources"]).values() if is_likelihood(site)]
-    if not all(
-        isinstance(site["fn"], FactorLikelihood) and site["fn"].codes is not None and site["mask"] is None
-        for site in sites
-    ):
+        sites = factor_sites(posterior.trace(components=["sources"]))
+    if sites is None:
         return optimized_directions(posterior)
 
     def weigh(vectors: Tensor) -> list[Tensor]:
@@ -38,6 +35,16 @@ def source_directions(posterior: Posterior) -> Tensor:
     parts = [(site["fn"].codes, *site["fn"].information(site["value"])) for site in sites]
     heavy_tailed = any(site["fn"].degrees_of_freedom for site in sites)
     return gaussian_directions(parts, posterior.data.num_codes, weigh if heavy_tailed else None)
+
+
+def factor_sites(sites: Mapping[str, Site]) -> list[Site] | None:
+    """The sources' likelihood sites, if each is a `FactorLikelihood` that knows the codes of its rows."""
+    rows = [site for site in sites.values() if is_likelihood(site) and component_of(site) == "sources"]
+    has_hook = all(
+        isinstance(site["fn"], FactorLikelihood) and site["fn"].codes is not None and site["mask"] is None
+        for site in rows
+    )
+    return rows if has_hook else None
 
 
 def optimized_directions(posterior: Posterior) -> Tensor:

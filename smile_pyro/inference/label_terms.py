@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Independent
 from torch.nn.functional import pad
 
-from smile_pyro.distributions import shards
+from smile_pyro.distributions import FactorLikelihood, shards
 from smile_pyro.distributions.particles import particle_shape
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.inference.posterior import Posterior
@@ -80,17 +80,23 @@ def _by_running(
     """The terms of the sites that have no hook; shape (trials, codes)."""
     table = posterior.data.tensor(0.0).repeat(trials.shape)
     plain = [site for site in sites if "pair_terms" not in site["infer"]]
-    owners = {site["name"]: ends for site in plain if (ends := _owners(site, posterior.data))}
+    owners = {site["name"]: ends for site in plain if (ends := owners_of(site, posterior.data))}
     for moving in (
         _independent_sets([each for each in owners.values() if len(each) == 2], varied) if owners else ()
     ):
         for row, trial in zip(table, trials, strict=True):
             traced = posterior.trace(values | {"labels": trial.where(moving, values["labels"])}, [name])
             for site, ends in owners.items():
-                terms = log_terms(_by_term(traced[site])).reshape(-1, len(ends[0])).sum(0).to(row)
+                terms = terms_by_owner(traced[site], ends)
                 for codes in ends:
-                    row.index_add_(0, codes, terms.where(moving[codes], 0))
+                    row.index_add_(0, codes, terms.where(moving[codes], 0).to(row))
     return table
+
+
+def terms_by_owner(site: Site, ends: tuple[Tensor, ...]) -> Tensor:
+    """The log density that belongs to each code, or each pair, of the site's `owners_of`."""
+    terms = log_terms(_by_term(site))
+    return terms if terms.shape == ends[0].shape else terms.reshape(-1, len(ends[0])).sum(0)
 
 
 def _by_term(site: Site) -> Site:
@@ -99,11 +105,15 @@ def _by_term(site: Site) -> Site:
     return {**site, "fn": site["fn"].to_event(-1)} if is_joined else site
 
 
-def _owners(site: Site, data: Observations) -> tuple[Tensor, ...]:
+def owners_of(site: Site, data: Observations) -> tuple[Tensor, ...]:
     """The code, or the two codes, that each term of a site belongs to. Empty if that cannot be told."""
     codes = (torch.arange(data.num_codes, device=data.prior.anchor.device),)
     if any(frame.name == CODES_PLATE for frame in site["cond_indep_stack"]):
         return codes
+    if "pair_terms" in site["infer"]:
+        return (listed := site["infer"]["pair_terms"].pairs).first, listed.second
+    if isinstance(site["fn"], FactorLikelihood) and site["fn"].codes is not None:
+        return (site["fn"].codes,)
     site = _by_term(site)
     value, component = site["value"], component_of(site)
     shape = particle_shape(site["fn"].batch_shape, value.shape[: value.dim() - site["fn"].event_dim])
@@ -142,7 +152,7 @@ def unread_sites(posterior: Posterior) -> list[str]:
         latent = posterior.latent(posterior.values)
         sites = posterior.trace(None, [name], latent)
         for key, site in (posterior.trace(other, [name]) if latent.labels_were_read else {}).items():
-            is_read = not has_density(site) or "pair_terms" in site["infer"] or _owners(site, posterior.data)
+            is_read = not has_density(site) or owners_of(site, posterior.data)
             if not is_read and not log_terms(site).equal(log_terms(sites[key])):
                 found.append(key)
     return found

@@ -78,14 +78,14 @@ class Messages:
             said = message(lambda rows: density({"embeddings": rows}), at, self.order)  # noqa: B023
             if said.any() or name == "sources":
                 found[name] = said / posterior.unit if posterior.method == "composite" else said
-        if self._directions is not None:
+        if self._directions is not None and "sources" in found:
             found["sources"] = at * found["sources"].norm(dim=1, keepdim=True)
         return found
 
     @cached_property
     def evidence(self) -> Tensor:
         """What all the likelihoods together say of each vector."""
-        return torch.stack(list(self.to_vectors.values())).sum(0)
+        return sum(self.to_vectors.values(), torch.zeros_like(self.posterior.values["embeddings"]))
 
     @cached_property
     def center_prior(self) -> Tensor:

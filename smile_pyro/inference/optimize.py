@@ -13,7 +13,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from smile_pyro.inference.coordinates import Coordinates, Transforms, transforms_of
+from smile_pyro.inference.coordinates import Coordinates, transforms_of
 from smile_pyro.inference.density import Density, Objective
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.models.sites import Site, Values, component_of
@@ -66,28 +66,27 @@ def measure_scales(
 ) -> Values:
     """One over the root of the mean curvature: of a row on the sphere, a vector's element, or a site.
 
-    `around` gives the objective for moving one site, which may leave out the terms that do not depend on it.
+    `around` gives the objective for moving a site and the others of its component. It may leave out the
+    terms that do not depend on them.
     """
     groups: dict[str, list[str]] = {}
     for name in sites:
         groups.setdefault(name.partition("/")[0], []).append(name)
-    scales: Values = {}
-    for group in groups.values():
-        for names in [group] if len(group) > _MOST_PROBED_ALONE else [[name] for name in group]:
-            transforms = transforms_of({name: sites[name] for name in names})
-            scales |= _curvatures(around(sites[names[0]]), posterior, transforms)
-    return {name: each.rsqrt() for name, each in scales.items()}
+    transforms, scales = transforms_of(sites), {}
+    for component in dict.fromkeys(map(component_of, sites.values())):
+        own = [name for name, site in sites.items() if component_of(site) == component]
+        coordinates = Coordinates(posterior.values, {name: transforms[name] for name in own})
+        here = _gradients(around(sites[own[0]]), coordinates, coordinates.split(coordinates.zeros()))
+        for group in ([name for name in group if name in own] for group in groups.values()):
+            for names in [group] if len(group) > _MOST_PROBED_ALONE else [[name] for name in group]:
+                coordinates = Coordinates(posterior.values, {name: transforms[name] for name in names})
+                scales |= _curvatures(around(sites[names[0]]), coordinates, here, posterior)
+    return {name: scales[name].rsqrt() for name in sites}
 
 
-def _curvatures(objective: Objective, posterior: Posterior, transforms: Transforms) -> Values:
+def _curvatures(objective: Objective, coordinates: Coordinates, here: Values, posterior: Posterior) -> Values:
     """From the change of the gradient along random signs. The sites should not depend on each other."""
-    coordinates, generator = Coordinates(posterior.values, transforms), torch.Generator().manual_seed(0)
-
-    def gradients(offsets: Values) -> Values:
-        leaves = {name: each.requires_grad_() for name, each in offsets.items()}
-        slopes = torch.autograd.grad(-objective(coordinates.values(leaves)), list(leaves.values()))
-        return dict(zip(leaves, slopes, strict=True))
-
+    transforms, generator = coordinates.transforms, torch.Generator().manual_seed(0)
     probes, steps = {}, {}
     for name, origin in coordinates.origin.items():
         signs = (2 * torch.randint(2, origin.shape, generator=generator, dtype=torch.int8) - 1).to(origin)
@@ -97,8 +96,7 @@ def _curvatures(objective: Objective, posterior: Posterior, transforms: Transfor
             steps[name] = PROBE_ANGLE
         else:
             probes[name], steps[name] = signs, 0.01 * max(0.1, float(origin.square().mean().sqrt()))
-    here = gradients({name: torch.zeros_like(probe) for name, probe in probes.items()})
-    there = gradients({name: steps[name] * probe for name, probe in probes.items()})
+    there = _gradients(objective, coordinates, {name: steps[name] * probe for name, probe in probes.items()})
     found = {}
     for name, probe in probes.items():
         # Where the density is flat or convex, the size of the gradient keeps the first step short.
@@ -111,6 +109,12 @@ def _curvatures(objective: Objective, posterior: Posterior, transforms: Transfor
             if bend.dim() == 1:  # an element for each cluster or code, whose sizes differ
                 found[name] = (bend.abs() + found[name] / 4).clamp(min=1e-12)
     return found
+
+
+def _gradients(objective: Objective, coordinates: Coordinates, offsets: Values) -> Values:
+    leaves = {name: each.detach().requires_grad_() for name, each in offsets.items()}
+    slopes = torch.autograd.grad(-objective(coordinates.values(leaves)), list(leaves.values()))
+    return dict(zip(leaves, slopes, strict=True))
 
 
 def minimize(

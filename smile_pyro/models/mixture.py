@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import pyro
 import pyro.distributions as dist
@@ -16,8 +15,8 @@ from smile_pyro.distributions.mixture import UniformDirections
 from smile_pyro.distributions.particles import take, without_plate
 from smile_pyro.models.checks import check_choice
 from smile_pyro.models.observations import Defaults, Observations
-from smile_pyro.models.prior import ClusterPrior
 from smile_pyro.models.sites import NO_MODE
+from smile_pyro.models.sizes import Sizes
 
 
 def uniform_directions(data: Observations, count: int) -> dist.TorchDistribution:
@@ -33,11 +32,12 @@ class Mixture:
     ----------
     concentration : {"common", "per_cluster"}
         One kappa, as in the paper, or one for each cluster, log-normal around a common value.
-    sizes : {"learned", "sparse", "even"}, optional
+    sizes : {"learned", "hierarchical", "sparse", "even"}, optional
         How a code's remaining prior is spread over its category: by learned cluster sizes and a learned
-        share of codes outside the anchored clusters, or evenly. Under "sparse" they are learned too, and
-        clusters with no anchor may well stay empty, so that the number in use has a posterior. The default is
-        "even" for the concepts of a vocabulary, "sparse" where a fit adds spare clusters, and else "learned".
+        share of codes outside the anchored clusters, or evenly. "hierarchical" also learns how much the
+        clusters with no anchor vary in size. "sparse" does that and lets some of them go unused, so that
+        their number has a posterior. The default is "even" for the concepts of a vocabulary. A posterior
+        with learned loadings takes "hierarchical" if K is given and "sparse" if not, and other fits "learned".
     """
 
     concentration: str = "common"
@@ -45,7 +45,7 @@ class Mixture:
 
     def __post_init__(self) -> None:
         check_choice("Mixture(concentration=)", self.concentration, "common", "per_cluster")
-        check_choice("Mixture(sizes=)", self.sizes, "learned", "sparse", "even", None)
+        check_choice("Mixture(sizes=)", self.sizes, "learned", "hierarchical", "sparse", "even", None)
 
     def __call__(self, data: Observations) -> VonMisesFisherMixture:
         centers = self.sample_centers(data)
@@ -70,12 +70,8 @@ class Mixture:
 
     def sample_shares(self, data: Observations) -> tuple[Tensor, Tensor]:
         """State the clusters' shares, and return the two arguments of ``data.prior``. Override it to vary."""
-        prior, sparse = data.prior, (self.sizes or data.defaults.sizes) == "sparse"
-        infer: Any = dict(NO_MODE) if sparse else None
-        shape = 2 + prior.anchor_counts
-        if sparse:
-            shape[prior.num_anchored :] = _sparse_shape(prior)
-        sizes = pyro.sample("sizes", dist.Gamma(shape, 1.0).to_event(1), infer=infer)
+        prior = data.prior
+        sizes = Sizes(prior, self.sizes or data.defaults.sizes or "learned").sample()
         share = dist.Beta(data.tensor(2.0), 2.0).expand([prior.num_categories]).to_event(1)
         sizes, new = without_plate(sizes, 1), without_plate(pyro.sample("new_share", share), 1)
         within = sizes / take(prior.sides(sizes).flatten(-2), prior.side)
@@ -86,14 +82,6 @@ class Mixture:
     def filled_in(self, defaults: Defaults) -> "Mixture":
         """The same component, with its open options as the fit chose them."""
         return replace(self, sizes=self.sizes or defaults.sizes)
-
-
-def _sparse_shape(prior: ClusterPrior) -> float:
-    """The shape, up to 1, under which half of the unanchored clusters would stay empty."""
-    codes_each, shape = float(prior.remainder.sum()) / max(len(prior) - prior.num_anchored, 1), 0.5
-    for _ in range(8):  # a cluster is empty with probability (1 + codes_each / shape) ** -shape
-        shape = min(1.0, math.log(2) / math.log1p(max(codes_each, 1) / shape))
-    return shape
 
 
 def _around(count: int, natural: Tensor) -> dist.TorchDistribution:

@@ -254,6 +254,12 @@ class Observations:
             tuple(self.sources), self._stack, *(each.vectors for each in self.sources.values())
         )
 
+    def free_memory(self) -> None:
+        """Drop the copies that `stacks` made, and page out the sources on disk. Both come back if needed."""
+        self._stacked.forget(tuple(self.sources))
+        for source in self.sources.values():
+            source.page_out()
+
     def _stack(self, *_: Tensor) -> dict[tuple[str, ...], Source]:
         if len(self.sources) == 1 or len(self.spans) > _MOST_STACKED:
             return {(name,): source for name, source in self.sources.items()}

@@ -13,7 +13,8 @@ _CERTAIN = 1e6  # the concentration of a centre that is a point
 def migrate(estimate: Packed, version: int) -> Packed:
     """The packed estimate of a file of this format version, as the current version would hold it."""
     estimate = _from_format_1(estimate) if version < 2 else estimate
-    return _from_format_2(estimate) if version < 3 else estimate
+    estimate = _from_format_2(estimate) if version < 3 else estimate
+    return _from_format_3(estimate) if version < 4 else estimate
 
 
 def _from_format_1(old: Packed) -> Packed:
@@ -84,6 +85,19 @@ def _from_format_2(old: Packed) -> Packed:
         "matching": _matching(old) if old["frozen"] is not None else None,
     }
     return estimate | _spread(old)
+
+
+def _from_format_3(old: Packed) -> Packed:
+    """The sparse prior of the clusters' sizes has gained two sites. They are held at their priors' means."""
+    if "sparse" not in (old["model"]["mixture"].get("sizes"), *old["defaults"][6:]):
+        return old
+    dtype = old["values"]["centers"].dtype
+    added = {"size_variation": np.array(0.8, dtype), "share_in_use": np.array(0.5, dtype)}
+
+    def completed(state: Packed) -> Packed:
+        return state | {"values": state["values"] | added, "held": sorted({*state["held"], *added})}
+
+    return completed(old) | ({"variational": completed(old["variational"])} if "variational" in old else {})
 
 
 def _spread(old: Packed) -> Packed:

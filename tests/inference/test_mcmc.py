@@ -50,7 +50,7 @@ def unanchored():
     unknown = {"anchored_share": 0, "pair_share": 0, "uniform_prior": False}
     data, truth = smile.simulate(**size, **unknown, center_mean=0, from_model=True, noise=0.3, seed=2)
     model = smile.SmileModel(3, learn_loadings=True, normalize=False)
-    return smile.fit(data, model, guide="mcmc", max_rounds=13, progress=False), truth
+    return smile.fit(data, model, guide="mcmc", max_rounds=20, progress=False), truth
 
 
 def test_the_number_of_clusters_is_part_of_the_posterior(unanchored):
@@ -67,10 +67,10 @@ def test_the_number_of_clusters_is_part_of_the_posterior(unanchored):
 def test_chains_reach_arviz_and_survive_saving(unanchored, reloaded):
     result = unanchored[0]
     exported = result.to_arviz()
-    assert exported.sample_stats["lp"].shape == exported.posterior["occupied_clusters"].shape == (4, 29)
+    assert exported.sample_stats["lp"].shape == exported.posterior["occupied_clusters"].shape == (4, 15)
     assert az.rhat(exported, var_names=["noise"])["noise"].max() < 1.2
     assert (
-        exported.log_likelihood["rows"].shape == (4, 29, 60) and exported.prior_predictive["rows"].std() > 0
+        exported.log_likelihood["rows"].shape == (4, 15, 60) and exported.prior_predictive["rows"].std() > 0
     )
     assert float(exported.posterior["concentration"].median()) == pytest.approx(60, rel=0.4)
     again = reloaded(result)

@@ -87,7 +87,7 @@ def rewritten(path, target, change):
 
 def test_newer_missing_and_foreign_files_are_explained(saved, tmp_path):
     newer = rewritten(
-        saved[1], tmp_path / "newer", lambda _, text: text.replace(b'_version": 3', b'_version": 99')
+        saved[1], tmp_path / "newer", lambda _, text: text.replace(b'_version": 4', b'_version": 99')
     )
     (tmp_path / "text").write_text("code,cluster")
     for path, named in ((newer, "Upgrade"), (tmp_path / "none", "no file"), (tmp_path / "text", "damaged")):

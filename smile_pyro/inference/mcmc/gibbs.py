@@ -1,26 +1,23 @@
-"""Blocked Gibbs sampling of the labels, the centres and the shares, with the messages in place of the data.
+"""Blocked Gibbs sampling of the labels, the centres and the sizes, with kernels in place of the data.
 
-Every other site is held, and so is what the likelihoods say of each label directly. That makes it
-approximate. But a sweep costs a small fraction of a chain's, and it takes a hundred sweeps to part two codes
-that a fit has joined because they happen to lie close.
+The vectors are integrated out, and every other site is held. These conditionals are approximate. A chain
+takes them as proposals and tests them. `gibbs_run` does not, and so costs a fraction as much.
 """
-
-from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.distributions import Gamma
 
-from smile_pyro.distributions import Membership, VonMisesFisher, VonMisesFisherMixture
-from smile_pyro.distributions.conjugate import unit
+from smile_pyro.distributions import VonMisesFisher, VonMisesFisherMixture
+from smile_pyro.distributions.bessel import log_normalizer
+from smile_pyro.distributions.conjugate import gain, log_overlap, unit
 from smile_pyro.distributions.mixture import SparseCategorical
-from smile_pyro.inference.collapsed import Centers, pull_of
-from smile_pyro.inference.directions import source_directions
+from smile_pyro.distributions.particles import take
+from smile_pyro.inference.collapsed import TINY, pull_of
 from smile_pyro.inference.label_terms import label_log_likelihoods
+from smile_pyro.inference.mcmc.evidence import Evidence, Quadratic
 from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.posterior import Posterior
-from smile_pyro.inference.variational.rounds import label_logits
-from smile_pyro.models.prior import ClusterPrior
+from smile_pyro.models.sizes import Sizes
 
 _MOST_ENTRIES = 5_000_000  # listed labels that all the sweeps of one run may weigh
 
@@ -31,40 +28,38 @@ def affordable_sweeps(posterior: Posterior, wanted: int) -> int:
     return max(1, min(wanted, _MOST_ENTRIES // len(prior.pattern))) if len(prior) > prior.num_anchored else 1
 
 
-def gibbs_run(posterior: Posterior, sweeps: int, at_directions: bool = True) -> tuple[Tensor, Tensor]:
-    """From the posterior's values: each sweep's labels, shape (sweeps, codes), and the last centres.
+def gibbs_run(posterior: Posterior, sweeps: int) -> tuple[Tensor, Posterior]:
+    """Each sweep's labels, shape (sweeps, codes), and the posterior with the last labels, centres and sizes.
 
-    The messages are read at the codes' directions, since at its vector a code's favours the cluster that it
-    is in. Without `at_directions` they are read there, which is more accurate if many pairs pin it down.
+    What the likelihoods say of each label directly is read once, at the start.
     """
-    prior, mixture = posterior.prior, posterior.mixture()
-    messages = Messages(replace(posterior, directions=source_directions(posterior)), at_directions)
-    direct = sum(label_log_likelihoods(posterior, prior.pattern).values())
-    centers, sizes, draws = mixture.centers, _prior_of_sizes(posterior), []
+    messages, sizes = Messages(posterior, only=posterior.likelihoods[1:]), sizes_hook(posterior)
+    evidence = Evidence(Quadratic.of_sources(posterior), messages.evidence)
+    direct = sum(label_log_likelihoods(posterior, posterior.prior.pattern).values())
+    values, mixture, draws = dict(posterior.values), posterior.mixture(), []
     for _ in range(affordable_sweeps(posterior, sweeps)):
-        draws.append(
-            drawn_labels(posterior, label_logits(posterior, mixture, messages.evidence, centers) + direct)
+        labels = values["labels"] = drawn_labels(
+            posterior, label_logits(posterior, mixture, evidence) + direct
         )
-        centers = center_factor(
-            posterior, mixture, draws[-1], messages.evidence, messages.to_centers
-        ).sample()
+        factor = center_factor(
+            messages.to_centers, labels, said_of_centers(posterior, mixture, labels, evidence)
+        )
+        mixture.centers = values["centers"] = factor.sample()
         if sizes is not None:
-            mixture.prior = _redrawn_shares(prior, mixture.prior, sizes, draws[-1])
-    return torch.stack(draws), centers
+            values |= sizes.redrawn(values, counted_members(posterior, mixture, labels))
+            mixture = posterior.mixture(values)
+        draws.append(labels)
+    return torch.stack(draws), posterior.with_values(values)
 
 
-def _prior_of_sizes(posterior: Posterior) -> Gamma | None:
-    """The prior of the site ``sizes``, if the mixture has one and it is conjugate."""
-    site = posterior.free_sites(["mixture"]).get("sizes")
-    family = getattr(site and site["fn"], "base_dist", None)
-    return family if isinstance(family, Gamma) and family.batch_shape == (len(posterior.prior),) else None
-
-
-def _redrawn_shares(prior: ClusterPrior, pi: Membership, family: Gamma, labels: Tensor) -> Membership:
-    """Draw the sizes given the labels. The anchored clusters keep their total share."""
-    sizes = Gamma(family.concentration.index_add(0, labels, prior.remainder), 1.0).sample()
-    kept = prior.sides(prior.shares_in(pi).values) / prior.sides(sizes)
-    return prior(sizes * kept.flatten()[prior.side], sizes)
+def label_logits(posterior: Posterior, mixture: VonMisesFisherMixture, evidence: Evidence) -> Tensor:
+    """The log-odds of each listed label, given the centres."""
+    pattern, rank, pull = mixture.prior.pattern, posterior.data.rank, pull_of(posterior, mixture)
+    cosines = evidence.cosines(pattern, mixture.centers, pull.median())
+    strength, pull = take(evidence.strength, pattern.rows), mixture.per_entry(pull)
+    peak = mixture.per_entry(log_normalizer(mixture.concentration.double(), rank) + mixture.concentration)
+    log_prior = mixture.prior.probabilities.clamp(min=TINY).log() + peak.to(cosines)
+    return (posterior.power("mixture") or 1.0) * log_prior + log_overlap(strength, pull, cosines, rank)
 
 
 def drawn_labels(posterior: Posterior, logits: Tensor) -> Tensor:
@@ -73,10 +68,33 @@ def drawn_labels(posterior: Posterior, logits: Tensor) -> Tensor:
     return pattern.columns[SparseCategorical(pattern, logits).entries_at(posterior.data.by_name(levels))]
 
 
-def center_factor(
-    posterior: Posterior, mixture: VonMisesFisherMixture, labels: Tensor, evidence: Tensor, others: Tensor
-) -> VonMisesFisher:
-    """What their members' `evidence`, and some `others`, say of the centres."""
-    members = Membership.from_labels(labels, others)
-    natural = Centers.given(members, evidence, pull_of(posterior, mixture), others).natural
+def said_of_centers(
+    posterior: Posterior, mixture: VonMisesFisherMixture, labels: Tensor | None, evidence: Evidence
+) -> Tensor:
+    """What each code's data say of its centre, as a natural parameter. With no `labels`, of a typical one."""
+    pull = pull_of(posterior, mixture)
+    pull = pull.median() if labels is None or pull.numel() == 1 else pull[labels]
+    return gain(pull, evidence.strength, posterior.data.rank)[:, None] * evidence.natural
+
+
+def center_factor(others: Tensor, labels: Tensor, said: Tensor) -> VonMisesFisher:
+    """The centres, given what their members have `said` and what some `others` say."""
+    natural = others.index_add(0, labels, said)
     return VonMisesFisher(unit(natural), natural.norm(dim=1))
+
+
+def sizes_hook(posterior: Posterior) -> Sizes | None:
+    """The mixture's Gibbs step for its sizes, if it offers one and the user has not changed their priors."""
+    sites = posterior.trace(components=["mixture"]).values()
+    hook = next((site["infer"]["gibbs_step"] for site in sites if "gibbs_step" in site["infer"]), None)
+    return hook if hook and posterior.specification.priors.keys().isdisjoint(hook.sites) else None
+
+
+def counted_members(posterior: Posterior, mixture: VonMisesFisherMixture, labels: Tensor) -> Tensor:
+    """How many codes chose each cluster by its share. One with a prior of its own may or may not have."""
+    prior = posterior.prior
+    entries = prior.pattern.find(torch.arange(len(labels), device=labels.device), labels)
+    by_share = prior.remainder * prior.shares_in(mixture.prior).values[labels]
+    chance = by_share / mixture.prior.probabilities[entries]
+    counted = posterior.data.by_name(torch.rand_like(chance)) < chance
+    return posterior.power("mixture") * torch.bincount(labels[counted], minlength=len(prior)).to(chance)

@@ -15,15 +15,15 @@ from smile_pyro.inference.mcmc.gibbs import affordable_sweeps, gibbs_run
 from smile_pyro.inference.mcmc.moments import label_counts, with_frequencies, with_moments
 from smile_pyro.inference.mcmc.starts import can_restart, restarted
 from smile_pyro.inference.posterior import Posterior
-from smile_pyro.inference.start.space import has_plenty_of_pairs
 from smile_pyro.inference.variational.rounds import with_mean_vectors, with_reported_labels
 from smile_pyro.models.sites import Values
 
-_CHAINS, _WORTH_A_RESTART = 4, 30  # the latter in sweeps
+_CHAINS = 4
 _WARM_SHARE, _MOST_BURN_IN = 0.25, 100
 _POINT_SWEEPS, _ROUGH = 100, 0.01  # Gibbs sweeps at a point estimate, up to this tolerance
+_EXACT_PASSES = 3  # of the block moves in a sweep, for each that a lenient chain makes
 _GIBBS_SWEEPS = 3  # for each sweep of a lenient chain
-_FIRST_TUNING, _TUNING, _TUNE_EVERY, _RENEW_EVERY = 6, 3, 12, 40
+_FIRST_TUNING, _TUNING, _TUNE_EVERY, _RENEW_EVERY = 6, 3, 6, 25
 _FULL_SIZE, _FEWEST_SWEEPS = 20_000, 20  # beyond so many codes times rank, the correction gets shorter
 _MOST_KEPT, _FEWEST_KEPT = 2**24, 12  # numbers in all the draws of the sites; draws
 _ENOUGH_DRAWS = 100  # to give co-assignments, and to compare chains
@@ -39,12 +39,12 @@ class Plan(NamedTuple):
 
     @classmethod
     def for_mcmc(cls, max_rounds: int) -> "Plan":
-        """Four chains, of 300 sweeps at the default of `fit`."""
-        return cls(_CHAINS, max(3 * max_rounds, 6), True)
+        """Four chains, each with a sweep for every round."""
+        return cls(_CHAINS, max(max_rounds, 6), True)
 
     @classmethod
     def for_correction(cls, posterior: Posterior, max_rounds: int, tolerance: float) -> "Plan":
-        """At the defaults of `fit`, 120 sweeps, or 40 from each of four starts if clusters have no anchor.
+        """At the defaults of `fit`, 120 sweeps, or 30 from each of four starts if clusters have no anchor.
 
         A large study or a rough fit gets one shorter chain.
         """
@@ -52,7 +52,7 @@ class Plan(NamedTuple):
         affordable = asked * _FULL_SIZE / posterior.values["embeddings"].numel()
         effort = min(asked, max(affordable, _FEWEST_SWEEPS))
         if effort >= 80 and can_restart(posterior):
-            return cls(_CHAINS, round(0.4 * effort), False)
+            return cls(_CHAINS, round(0.3 * effort), False)
         return cls(1, max(round(1.2 * effort), 2), False)
 
 
@@ -65,17 +65,15 @@ class _Run(NamedTuple):
     draws: Values
 
 
-def sampled(
-    guide: Posterior, plan: Plan, tolerance: float, seed: int, tick: Callable[[], object]
-) -> Posterior:
+def sampled(guide: Posterior, plan: Plan, seed: int, tick: Callable[[], object]) -> Posterior:
     """The posterior that some chains find from a fitted guide. `tick` is called after each sweep.
 
     Only exact chains leave their draws of the sites in it.
     """
-    runs, restarts = [], can_restart(guide) and plan.sweeps >= _WORTH_A_RESTART
+    runs, restarts = [], can_restart(guide)
     for number in range(plan.chains):
         with isolated(seed + 1009 * number):
-            start = restarted(guide, tolerance, seed + number) if number and restarts else guide
+            start = restarted(guide, number - 1) if number and restarts else guide
             runs.append(
                 _run(Chain(start, min(plan.sweeps, _MOST_BURN_IN)), plan, guide.values["embeddings"], tick)
             )
@@ -109,14 +107,15 @@ def with_sampled_labels(point: Posterior, tolerance: float) -> Posterior:
     is_affordable = tolerance <= _ROUGH and affordable_sweeps(point, _POINT_SWEEPS) >= 2 * burn_in
     if not (is_affordable and point.specification.learn_loadings and point.power("mixture")):
         return point
-    labels = gibbs_run(point, _POINT_SWEEPS, not has_plenty_of_pairs(point))[0][burn_in:]
+    labels = gibbs_run(point, _POINT_SWEEPS)[0][burn_in:]
     return with_mean_vectors(with_frequencies(point, renamings(labels, point).gather(1, labels)))
 
 
 def _run(chain: Chain, plan: Plan, frame: Tensor, tick: Callable[[], object]) -> _Run:
-    warm = round(_WARM_SHARE * plan.sweeps)
+    warm, sites = round(_WARM_SHARE * plan.sweeps), (*chain.posterior.scales, "embeddings")
     most = max(_MOST_KEPT // sum(chain.sizes), _FEWEST_KEPT) // plan.chains
     kept = range(0, plan.sweeps - warm, -((warm - plan.sweeps) // most))
+    is_cheap = len(chain.posterior.likelihoods) == 1  # with only sources, a block move runs no component
     labels, statistics, draws = [], [], []
     for number in range(-warm, plan.sweeps - warm):
         if plan.exact and number == -(warm // 2):  # lenient tests get through the burn-in sooner
@@ -124,22 +123,21 @@ def _run(chain: Chain, plan: Plan, frame: Tensor, tick: Callable[[], object]) ->
         if number == -warm or (number < -(warm // 2) and (number + warm) % _TUNE_EVERY == 0):
             chain.tune(_FIRST_TUNING if number == -warm else _TUNING)
         if (number + warm + 1) % _RENEW_EVERY == 0:
-            chain.renew_evidence()
+            chain.renew_messages()
         for test in chain.tests.values():
             test.tuning = number < 0
-        chain.sweep()
+        chain.sweep((_EXACT_PASSES if plan.exact else 1) * (2 if is_cheap else 1))
         if number >= 0:
             labels.append(chain.labels.int())
             chances = [each.chance for each in chain.tests.values()]
             statistics.append((chain.particle.point.log_density, chain.tests["trajectory"].size, *chances))
         if number in kept:
-            draws.append(rotated(chain.values(), frame))
+            values = chain.state().values
+            draws.append(rotated({name: values[name] for name in sites}, frame))
         tick()
     if not plan.exact:  # so short a chain has moved too few labels to count their frequencies
-        state = chain.posterior.with_values(chain.values() | {"labels": chain.labels})
-        more = gibbs_run(state, _GIBBS_SWEEPS * plan.sweeps)
-        labels += more[0].int().unbind()
-    names = ("lp", "step_size", "label_acceptance_rate", "center_acceptance_rate", "acceptance_rate")
+        labels += gibbs_run(chain.state(), _GIBBS_SWEEPS * plan.sweeps)[0].int().unbind()
+    names = ("lp", "step_size", "label_acceptance_rate", "acceptance_rate")
     return _Run(
         torch.stack(labels),
         dict(zip(names, torch.tensor(statistics, device=frame.device).T, strict=True)),

@@ -1,15 +1,13 @@
-"""Further mean-field fits from other first clusterings, so that chains begin far apart."""
-
-from dataclasses import replace
+"""Other first clusterings, so that chains begin far apart."""
 
 import torch
+from scipy.optimize import linear_sum_assignment
 
 from smile_pyro.distributions.conjugate import unit
-from smile_pyro.inference.initial import complete
 from smile_pyro.inference.posterior import Posterior
-from smile_pyro.inference.start.clusters import with_shares
-from smile_pyro.inference.start.seeding import seed_centers
-from smile_pyro.inference.variational.rounds import first_guide, variational_round
+from smile_pyro.inference.start.seeding import seed_centers, signatures
+
+_FAR = 0.1  # the share of the codes that may be of a concept which the fit has absorbed
 
 
 def can_restart(posterior: Posterior) -> bool:
@@ -17,23 +15,28 @@ def can_restart(posterior: Posterior) -> bool:
     return len(posterior.prior) > posterior.prior.num_anchored and not posterior.prior.is_truncated
 
 
-def restarted(posterior: Posterior, tolerance: float, seed: int) -> Posterior:
-    """Draw each vector from its data alone, cluster the draws afresh, and take a round from there."""
+def restarted(posterior: Posterior, spare: int) -> Posterior:
+    """Draw each vector from its data alone, and cluster the draws afresh.
+
+    The new centres take the places of the occupied clusters with no anchor, and of so many `spare` empty
+    ones. Each takes the place of a centre near it, whose other sites then suit it.
+    """
     assert posterior.evidence is not None
     data, prior, evidence = posterior.data, posterior.prior, posterior.evidence
     noise = data.by_name(torch.randn_like(evidence)) / evidence.norm(dim=1, keepdim=True).clamp(min=1).sqrt()
     points, (pattern, probabilities) = unit(unit(evidence) + noise), posterior.membership
-    novelty = pattern.row_sum(probabilities * (pattern.columns >= prior.num_anchored))
-    # The codes that lie furthest from their centres may be of a concept that the first fit absorbed.
-    cosine = (points * posterior.values["centers"][posterior.likeliest]).sum(1)
-    novelty = novelty.maximum(1.0 * (cosine < cosine.quantile(0.1))) * (prior.remainder > 0)
+    centers, novelty = (
+        posterior.values["centers"].clone(),
+        pattern.row_sum(probabilities * (pattern.columns >= prior.num_anchored)),
+    )
+    cosine = (points * centers[posterior.likeliest]).sum(1)
+    novelty = novelty.maximum(1.0 * (cosine < cosine.quantile(_FAR))) * (prior.remainder > 0)
 
-    kept = {
-        name: value
-        for name, value in posterior.values.items()
-        if name == "embeddings" or name in posterior.held or value.shape[:1] != (len(prior),)
-    }
-    centers = seed_centers(points, prior, novelty, data.name_order)
-    fresh = complete(replace(posterior, values=kept | {"centers": centers}, history=()))
-    fresh = with_shares(replace(fresh, label_logits=fresh.mixture().labels_given(points).logits))
-    return variational_round(first_guide(fresh, seed), tolerance, seed)
+    is_empty = torch.bincount(posterior.likeliest, minlength=len(prior))[prior.num_anchored :] == 0
+    is_seeded, kinds = ~is_empty | (is_empty.cumsum(0) <= spare), signatures(prior)
+    fresh = seed_centers(points, prior, novelty, data.name_order, only=is_seeded)
+    for kind in kinds[is_seeded].unique():
+        group = prior.num_anchored + (is_seeded & (kinds == kind)).nonzero()[:, 0]
+        order = linear_sum_assignment((centers[group] @ fresh[group].T).cpu().numpy(), maximize=True)[1]
+        centers[group] = fresh[group[order]]
+    return posterior.with_values({"centers": centers})

@@ -27,11 +27,11 @@ _ROOM, _LEAST_SPARE = 1.2, 8
 _SHARE_STEPS = 15
 
 
-def with_clusters(posterior: Posterior, suggested: Values, spare: bool) -> Posterior:
+def with_clusters(posterior: Posterior, suggested: Values, for_posterior: bool) -> Posterior:
     """Add the unanchored clusters, and give the mixture's sites and the labels their first values.
 
     The codes that look new seed them. Under a matcher all the unanchored codes do, since it is the matcher
-    that says which of them are new. With `spare`, an open number of clusters gets room for twice as many,
+    that says which of them are new. `for_posterior`, an open number of clusters gets room for twice as many,
     under a sparse prior.
     """
     model, prior, concentration = posterior.specification, posterior.prior, None
@@ -50,16 +50,14 @@ def with_clusters(posterior: Posterior, suggested: Values, spare: bool) -> Poste
     else:
         wanted = _count_groups(posterior, novelty > 0.5)
     seeded = counts = added_clusters(model, posterior.data, wanted)
-    if (
-        model.learn_loadings
-        and not model.composite
-        and model.num_clusters is None
-        and model.new_clusters is None
-    ):
-        room = 2 * wanted + _LEAST_SPARE if spare else _ROOM * wanted
+    is_open = model.num_clusters is None and model.new_clusters is None
+    if model.learn_loadings and not model.composite and is_open:
+        room = 2 * wanted + _LEAST_SPARE if for_posterior else _ROOM * wanted
         counts = added_clusters(model, posterior.data, room.minimum(prior.per_category(prior.remainder)))
-        counts, defaults = counts.maximum(seeded), posterior.data.defaults
-        posterior = posterior.with_data(defaults=defaults._replace(sizes="sparse" if spare else None))
+        counts = counts.maximum(seeded)
+    if model.learn_loadings and not model.composite and for_posterior:
+        sizes = "sparse" if is_open else "hierarchical"
+        posterior = posterior.with_data(defaults=posterior.data.defaults._replace(sizes=sizes))
     added = dict(zip(categories(posterior.data.dataset), counts.tolist(), strict=True))
     model = model.replace(num_clusters=len(prior) + int(counts.sum()), new_clusters=added)
     posterior = _seeded(replace(posterior, specification=model), seeded, counts - seeded, novelty)

@@ -13,14 +13,8 @@ from torch import Tensor
 
 from smile_pyro.distributions.conjugate import unit
 from smile_pyro.distributions.search import nearest
-from smile_pyro.inference.start.spectral import (
-    Spectrum,
-    decompose,
-    noise_covariance,
-    project,
-    total_covariance,
-    within_covariance,
-)
+from smile_pyro.inference.start.row_space import RowSpace
+from smile_pyro.inference.start.spectral import Spectrum, project, total_covariance, within_covariance
 from smile_pyro.models import Observations
 from smile_pyro.models.prior import ClusterPrior
 
@@ -63,25 +57,34 @@ class Folds:
         """The second moments of all the sources' columns."""
         return total_covariance(self.data)
 
+    @cached_property
+    def _rows(self) -> RowSpace:
+        return RowSpace(self.data, self.total)
+
     def spectrum(self, fold: int, shrinkage: float) -> Spectrum:
-        """The spectrum without a fold. One variance per source gains nothing from a fold."""
+        """The spectrum without a fold."""
+        spectrum = self._narrow_spectrum(fold, shrinkage)
+        return self._rows.widened(spectrum, self._within[0 if shrinkage == 1 else fold], shrinkage)
+
+    def _narrow_spectrum(self, fold: int, shrinkage: float) -> Spectrum:
+        """The same in the `RowSpace`. One variance per source gains nothing from a fold."""
         fold = 0 if shrinkage == 1 else fold
         if fold not in self._within:
-            anchor = self.data.prior.anchor.index_fill(
-                0, torch.cat([self.single[fold], self.hidden[fold]]), -1
-            )
-            self._within[fold] = within_covariance(self.data, anchor)
+            left_out = torch.cat([self.single[fold], self.hidden[fold]])
+            anchor = self.data.prior.anchor.index_fill(0, left_out, -1)
+            self._within[fold] = within_covariance(self._rows.data, anchor)
         if (fold, shrinkage) not in self._spectra:
-            noise = noise_covariance(self.data, self._within[fold], shrinkage)
-            self._spectra[fold, shrinkage] = decompose(self.data, self.total, noise, self._rank)
+            self._spectra[fold, shrinkage] = self._rows.spectrum(self._within[fold], shrinkage, self._rank)
         return self._spectra[fold, shrinkage]
 
     def losses(self, shrinkage: float, ranks: Sequence[int], folds: int | None = None) -> Tensor:
         """The log loss of mapping by the nearest centre; shape (ranks, held-out anchors)."""
         prior, margins = self.data.prior, []
         for fold, held in enumerate(self.single[: folds or math.ceil(_FOLD_SIZE / self._size)]):
-            spectrum = self.spectrum(fold, shrinkage)
-            evidence = project(self.data, spectrum.axes[:, : max(ranks)], spectrum.noise, prior.anchor >= 0)
+            spectrum = self._narrow_spectrum(fold, shrinkage)
+            evidence = project(
+                spectrum.data, spectrum.axes[:, : max(ranks)], spectrum.noise, prior.anchor >= 0
+            )
             margins.append(torch.stack([_margins(unit(evidence[:, :rank]), prior, held) for rank in ranks]))
         return torch.stack([_best_loss(each) for each in torch.cat(margins, 1)])
 

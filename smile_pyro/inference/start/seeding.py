@@ -108,9 +108,14 @@ def signatures(prior: ClusterPrior) -> Tensor:
 
 
 def seed_centers(
-    points: Tensor, prior: ClusterPrior, novelty: Tensor, order: Tensor, uneven: bool = False
+    points: Tensor,
+    prior: ClusterPrior,
+    novelty: Tensor,
+    order: Tensor,
+    uneven: bool = False,
+    only: Tensor | None = None,
 ) -> Tensor:
-    """Give every cluster a centre.
+    """Give every cluster a centre or, of the unanchored ones, `only` those of a mask.
 
     A cluster with a prior of its own starts at the weighted mean of its codes and its names. Clusters that
     the priors do not tell apart start as a clustering of their codes, and those that no prior names, as a
@@ -128,7 +133,9 @@ def seed_centers(
     signature = signatures(prior)
     kinds, kind, counts = signature.unique(return_inverse=True, return_counts=True)
     for number in ((counts > 1) | (kinds < 0)).nonzero()[:, 0]:
-        clusters = prior.num_anchored + (kind == number).nonzero()[:, 0]
+        clusters = prior.num_anchored + ((kind == number) & (True if only is None else only)).nonzero()[:, 0]
+        if not len(clusters):
+            continue
         if kinds[number] > 0:
             rows = pattern.rows[pattern.columns == clusters[0]]
         else:

@@ -34,6 +34,8 @@ def first_space(model: SmileModel, data: Observations, folds: Folds, tolerance: 
     data, learned = replace(data, rank=model.rank), bool(model.learn_loadings or model.composite)
     total = folds.total if data.sources is folds.data.sources else spectral.total_covariance(data)
     spectrum = spectral.decompose(data, total, _noise(model, folds), data.rank)
+    if data.sources is not folds.data.sources:
+        folds.data.free_memory()
     values, covariance = spectral.start(
         data, spectrum, learned, spectral.has_scatter(data) and not model.composite
     )
@@ -46,6 +48,7 @@ def first_space(model: SmileModel, data: Observations, folds: Folds, tolerance: 
     if learned:  # the paper's estimator has its own step 1 to refine them
         vectors = values["embeddings"] if model.composite else _by_least_squares(data, values["embeddings"])
         values |= _balanced(data, vectors)
+        data.free_memory()  # the noise is then per source, unless the user asks otherwise
     values["loading_scale"] = data.tensor(0.0).repeat(data.rank, data.rank)
     posterior = Posterior(
         model, replace(data, defaults=defaults), "composite" if model.composite else "map", values

@@ -194,13 +194,15 @@ def within_covariance(data: Observations, anchor: Tensor) -> Tensor:
 
 
 def noise_covariance(data: Observations, within: Tensor, shrinkage: float) -> Tensor:
-    """Shrink the anchors' scatter towards one variance per source: its total variance if it has none."""
-    diagonal = []
-    for name, source in data.sources.items():
-        variance, whole = mean_variance(data, within, name), source.scale.square()
-        measured = variance > 1e-8 * whole
-        diagonal.append(shrinkage * variance.maximum(1e-3 * whole) if measured else whole)
-    return (1 - shrinkage) * within + data.isotropic(diagonal)
+    """Shrink the anchors' scatter towards one variance per source."""
+    targets = [shrunk(source, data.block(within, [name]), shrinkage) for name, source in data.sources.items()]
+    return (1 - shrinkage) * within + data.isotropic(targets)
+
+
+def shrunk(source: Source, within: Tensor, shrinkage: float) -> Tensor:
+    """The variance that shrinkage adds to a source's scatter: its total variance if it has no scatter."""
+    variance, whole = within.trace() / source.width, source.scale.square()
+    return shrinkage * variance.maximum(1e-3 * whole) if variance > 1e-8 * whole else whole
 
 
 def project(data: Observations, loadings: Tensor, noise: Tensor, kept: Tensor | None = None) -> Tensor:

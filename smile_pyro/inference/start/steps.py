@@ -24,7 +24,7 @@ def first_posterior(
     """From the vectors of `first_space` to the state in which the rounds of `method` begin."""
     suggested = {} if earlier is None else suggestions(earlier)
     announce("seeding the clusters")
-    posterior = with_clusters(with_concepts(space), suggested, spare=method == "meanfield")
+    posterior = with_clusters(with_concepts(space), suggested, for_posterior=method == "meanfield")
     announce("fitting the likelihoods")
     posterior = complete(with_likelihoods(posterior, suggested, earlier, tolerance), suggested=suggested)
     if posterior.method == "composite":

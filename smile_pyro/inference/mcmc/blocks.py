@@ -1,0 +1,243 @@
+"""Metropolis moves of the labels and the mixture's sites, with every other site held.
+
+A block is a code, or a cluster with its members. Its vectors turn with its label or centre, which they would
+otherwise hold in place. Blocks that share no pair are independent, so one run of the likelihoods tests all
+their proposals, each by its own terms.
+"""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+from torch.distributions.transforms import ExpTransform
+
+from smile_pyro.distributions import VonMisesFisherMixture, shards
+from smile_pyro.distributions.conjugate import carried
+from smile_pyro.inference.collapsed import pull_of
+from smile_pyro.inference.coordinates import transform_of
+from smile_pyro.inference.directions import factor_sites
+from smile_pyro.inference.label_terms import owners_of, terms_by_owner
+from smile_pyro.inference.mcmc.evidence import Evidence
+from smile_pyro.inference.mcmc.gibbs import (
+    center_factor,
+    counted_members,
+    drawn_labels,
+    label_logits,
+    said_of_centers,
+)
+from smile_pyro.inference.mcmc.splits import propose_regrouping
+from smile_pyro.inference.posterior import Posterior
+from smile_pyro.models.sites import Site, Values, has_density, log_density
+from smile_pyro.models.sizes import Sizes
+
+_REGROUPING = 0.25  # the share of the passes that split and merge clusters
+_RANDOM_WALK = 2.4  # the best step in one dimension, in standard deviations
+
+
+class Blocks:
+    """A state, and the moves that change it.
+
+    The moves leave out the terms that belong to no code or pair, and take the centres' prior as a message. So
+    the caller accepts or refuses a whole `run` by what was left out (a surrogate transition; Liu, 2001).
+
+    Parameters
+    ----------
+    state : Posterior
+        Its values hold the labels too.
+    sites : dict
+        The trace of the model at that state.
+    center_prior : Tensor, shape (clusters, rank)
+        The natural parameters of the centres' prior.
+
+    Attributes
+    ----------
+    values : dict of Tensor
+    """
+
+    def __init__(
+        self,
+        state: Posterior,
+        sites: Mapping[str, Site],
+        evidence: Evidence,
+        center_prior: Tensor,
+        sizes: Sizes | None,
+    ) -> None:
+        self._state, self._evidence, self._center_prior, self._sizes = state, evidence, center_prior, sizes
+        self.values, self._mixture, self._power = dict(state.values), state.mixture(), state.power("mixture")
+        self._sites = {name: site for name, site in sites.items() if has_density(site)}
+        self._concentration_step = _concentration_step(state, sites)
+        self._sources = factor_sites(sites) or []
+        observed = {name: site for name, site in self._sites.items() if site["is_observed"]}
+        self._owners = {
+            name: ends for name, site in observed.items() if (ends := owners_of(site, state.data))
+        }
+        self._terms = {name: terms_by_owner(observed[name], ends) for name, ends in self._owners.items()}
+
+    def run(self, passes: int, share: float) -> float:
+        """Offer a `share` of the blocks a move in each pass. Returns the nats that the left-out terms lose.
+
+        The moves come in a random order, which makes the run reversible.
+        """
+        before, prior = self._left_out(self._sites), self._state.prior
+        moves = [self._move_labels, self._move_centers]
+        moves += [self._move_concentration] if self._concentration_step else []
+        moves += [self._move_sizes] if self._sizes else []
+        moves += [self._regroup] if self._sizes and len(prior) > prior.num_anchored + 1 else []
+        for _ in range(passes):
+            for number in torch.randperm(len(moves)).tolist():
+                moves[number](share)
+        return before - self._left_out(self._state.trace(self.values))
+
+    def _left_out(self, sites: Mapping[str, Site]) -> float:
+        """The log density at the present values, less the part of it that the moves sample."""
+        state, labels, pi = self._state, self.values["labels"], self._mixture.prior
+        read = {*self._owners, *state.held, "embeddings", *(self._sizes.sites if self._sizes else ())}
+        read |= {"concentration"} if self._concentration_step else set()
+        rest = torch.stack([log_density(site) for name, site in sites.items() if name not in read]).sum()
+        listed = pi.probabilities[pi.pattern.find(torch.arange(len(labels), device=labels.device), labels)]
+        of_centers = (self._center_prior * self.values["centers"]).sum(dtype=torch.float64)
+        return float(shards.mean(rest) - self._power * listed.log().sum(dtype=torch.float64) - of_centers)
+
+    def _move_labels(self, share: float) -> None:
+        state, mixture, old = self._state, self._mixture, self.values["labels"]
+        codes, pattern = torch.arange(len(old), device=old.device), state.prior.pattern
+        logits = label_logits(state, mixture, self._evidence)
+        new, (chance, level) = drawn_labels(state, logits), state.data.by_name(self._uniform(len(old))).T
+        offered = self._apart((new != old) & (chance < share), codes, chance)
+        if offered.any():
+            new = new.where(offered, old)
+            entries = pattern.find(codes.expand(2, -1), torch.stack([old, new]))
+            own = self._power * mixture.prior.probabilities[entries].log().diff(dim=0)[0]
+            odds = logits[entries].diff(dim=0)[0]
+            taken = self._test(mixture, new, codes, offered, own, odds + level.log())
+            self.values["labels"] = new.where(taken, old)
+
+    def _move_centers(self, share: float) -> None:
+        labels, old = self.values["labels"], self.values["centers"]
+        said = said_of_centers(self._state, self._mixture, labels, self._evidence)
+        factor = center_factor(self._center_prior, labels, said)
+        chance, level = self._uniform(len(old)).T
+        offered = self._apart(chance < share, labels, chance)
+        new = factor.sample().where(offered[:, None], old)
+        own, odds = (((new - old) * each).sum(1) for each in (self._center_prior, factor.loc))
+        moved = VonMisesFisherMixture(new, self._mixture.concentration, self._mixture.prior)
+        taken = self._test(moved, labels, labels, offered, own, factor.concentration * odds + level.log())
+        self._mixture.centers = self.values["centers"] = new.where(taken[:, None], old)
+
+    def _move_sizes(self, share: float) -> None:
+        if self._sizes is not None and torch.rand(()) < share:
+            counts = counted_members(self._state, self._mixture, self.values["labels"])
+            self.values |= self._sizes.redrawn(self.values, counts)
+            self._mixture = self._state.mixture(self.values)
+
+    def _move_concentration(self, share: float) -> None:
+        """A random walk on the log scale, with all the codes as one block."""
+        old, labels, prior = (
+            self.values["concentration"],
+            self.values["labels"],
+            self._sites["concentration"]["fn"],
+        )
+        step = share * self._concentration_step * torch.randn_like(old)
+        changed = {"concentration": old * step.exp()}
+        own = (prior.log_prob(changed["concentration"]) - prior.log_prob(old) + step).view(1)
+        moved, offered = self._state.mixture(self.values | changed), torch.ones_like(own, dtype=torch.bool)
+        if self._test(moved, labels, torch.zeros_like(labels), offered, own, torch.rand_like(own).log()):
+            self._mixture, self.values = moved, self.values | changed
+
+    def _regroup(self, share: float) -> None:
+        """Split and merge, with new centres. The sizes are integrated out for the test, and drawn after it."""
+        if (sizes := self._sizes) is None or torch.rand(()) > _REGROUPING:
+            return
+        state, mixture, labels, centers = (
+            self._state,
+            self._mixture,
+            self.values["labels"],
+            self.values["centers"],
+        )
+        said = said_of_centers(state, mixture, None, self._evidence)
+        pair, offered, new_labels, odds = propose_regrouping(state, labels, said)
+        block, (chance, level) = pair[labels], self._uniform(len(pair)).T
+        offered = self._apart(offered & (chance < share), block, chance)
+        new_labels = new_labels.where(offered[block], labels)
+        back, forth = (center_factor(self._center_prior, each, said) for each in (labels, new_labels))
+        new_centers = forth.sample().where(offered[pair, None], centers)
+        odds = odds.index_add(0, pair, forth.log_prob(new_centers) - back.log_prob(centers))
+
+        counts = counted_members(state, mixture, labels)
+        tilt, ones = sizes.tilt(self.values["sizes"], counts), self._power * torch.ones_like(said[:, 0])
+        new_counts = counts.index_add(0, new_labels, ones).index_add(0, labels, -ones).relu()
+        of_sizes = sizes.log_marginals(self.values, tilt, torch.stack([counts, new_counts])).diff(dim=0)[0]
+        by_cluster = of_sizes.to(said) + ((new_centers - centers) * self._center_prior).sum(1)
+        own = torch.zeros_like(odds).index_add(0, pair, by_cluster)
+        moved = VonMisesFisherMixture(new_centers, mixture.concentration, mixture.prior)
+        taken = self._test(moved, new_labels, block, offered, own, odds + level.log())
+        self.values |= {
+            "labels": new_labels.where(taken[block], labels),
+            "centers": new_centers.where(taken[pair, None], centers),
+            "sizes": sizes.drawn(self.values, tilt, new_counts.where(taken[pair], counts)),
+        }
+        self._mixture = state.mixture(self.values)
+
+    def _test(
+        self,
+        mixture: VonMisesFisherMixture,
+        labels: Tensor,
+        block: Tensor,
+        offered: Tensor,
+        own: Tensor,
+        least: Tensor,
+    ) -> Tensor:
+        """Move the vectors of each `offered` block that would gain at `least` so much, and say which did.
+
+        The proposal is a `mixture` and `labels`. `block` gives each code's block, and `own` what each block
+        gains apart from its vectors and its likelihoods.
+        """
+        state, old, is_moving = self._state, self.values["embeddings"], offered[block]
+        priors = self._mixture.given(self.values["labels"]), mixture.given(labels)
+        (start, width), (end, new_width) = (
+            self._evidence.given(each.loc, pull_of(state, each)) for each in priors
+        )
+        new, log_jacobian = carried(old, start, end, new_width / width)
+        new = new.where(is_moving[:, None], old)
+        terms = self._terms_at({"labels": labels, "centers": mixture.centers, "embeddings": new})
+        owner = {name: ends[0].where(is_moving[ends[0]], ends[-1]) for name, ends in self._owners.items()}
+        by_code = old.new_zeros(len(old))
+        for name, codes in owner.items():
+            by_code.index_add_(0, codes, (terms[name] - self._terms[name]).to(old))
+        by_code = shards.mean(by_code) + self._power * (priors[1].log_prob(new) - priors[0].log_prob(old))
+        gains = own.index_add(0, block, by_code + log_jacobian)
+
+        taken = offered & (gains > least)
+        has_moved = taken[block]
+        self.values["embeddings"] = new.where(has_moved[:, None], old)
+        self._terms = {name: terms[name].where(has_moved[owner[name]], self._terms[name]) for name in terms}
+        return taken
+
+    def _terms_at(self, changed: Values) -> Values:
+        """The terms of each site that has owners. Sources that offer the hook need not be run again."""
+        sites, vectors = {}, changed["embeddings"]
+        if others := self._state.likelihoods[1 if self._sources else 0 :]:
+            sites = self._state.trace(self.values | changed, others)
+        for site in self._sources:
+            sites[site["name"]] = {**site, "fn": site["fn"].at(vectors.index_select(0, site["fn"].codes))}
+        return {name: terms_by_owner(sites[name], ends) for name, ends in self._owners.items()}
+
+    def _apart(self, offered: Tensor, block: Tensor, order: Tensor) -> Tensor:
+        """Of two `offered` blocks that share a pair, withdraw the later in this `order`."""
+        withdrawn = torch.zeros_like(order)
+        for ends in (ends for ends in self._owners.values() if len(ends) == 2):
+            first, second = block[ends[0]], block[ends[1]]
+            is_clash = offered[first] & offered[second] & (first != second)
+            withdrawn[first.where(order[first] > order[second], second)[is_clash]] = 1
+        return offered & (shards.maximum(withdrawn) == 0)
+
+    def _uniform(self, count: int) -> Tensor:
+        return self._center_prior.new_empty(count, 2).uniform_()
+
+
+def _concentration_step(state: Posterior, sites: Mapping[str, Site]) -> float:
+    """By the guide's spread. It is 0 unless the site ``concentration`` is sampled, and one positive number."""
+    scale = state.scales.get("concentration")
+    if scale is None or scale.dim() or not isinstance(transform_of(sites["concentration"]), ExpTransform):
+        return 0.0
+    return _RANDOM_WALK * float(scale)
