@@ -72,7 +72,8 @@ def measure_scales(
     groups: dict[str, list[str]] = {}
     for name in sites:
         groups.setdefault(name.partition("/")[0], []).append(name)
-    transforms, scales = transforms_of(sites), {}
+    transforms = transforms_of(sites)
+    scales: Values = {}
     for component in dict.fromkeys(map(component_of, sites.values())):
         own = [name for name, site in sites.items() if component_of(site) == component]
         coordinates = Coordinates(posterior.values, {name: transforms[name] for name in own})

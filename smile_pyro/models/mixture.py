@@ -37,7 +37,8 @@ class Mixture:
         share of codes outside the anchored clusters, or evenly. "hierarchical" also learns how much the
         clusters with no anchor vary in size. "sparse" does that and lets some of them go unused, so that
         their number has a posterior. The default is "even" for the concepts of a vocabulary. A posterior
-        with learned loadings takes "hierarchical" if K is given and "sparse" if not, and other fits "learned".
+        with learned loadings takes "hierarchical" if K is given and "sparse" if not. Other fits take
+        "learned".
     """
 
     concentration: str = "common"
@@ -53,7 +54,9 @@ class Mixture:
             "concentration", dist.LogNormal(data.tensor(math.log(10 * data.rank)), 2.0)
         )
         if self.concentration == "per_cluster":
-            scale = pyro.sample("concentration_scale", dist.HalfNormal(data.tensor(1.0)), infer=dict(NO_MODE))  # type: ignore[arg-type]
+            scale = pyro.sample(
+                "concentration_scale", dist.HalfNormal(data.tensor(1.0)), infer=NO_MODE.copy()
+            )
             ratios = dist.LogNormal(data.tensor(0.0).expand(centers.shape[-2]), scale[..., None]).to_event(1)
             concentration = concentration[..., None] * pyro.sample("concentration_ratio", ratios)
         prior = data.prior

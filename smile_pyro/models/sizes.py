@@ -43,7 +43,7 @@ class Sizes:
     def sample(self) -> Tensor:
         """State the sites. ``sizes`` offers a sampler this object as the hook ``gibbs_step``."""
         given = {
-            name: pyro.sample(name, each, infer=dict(NO_MODE)) for name, each in self.hyperpriors().items()
+            name: pyro.sample(name, each, infer=NO_MODE.copy()) for name, each in self.hyperpriors().items()
         }
         shape, rate, in_use = self._parameters(given)
         family = dist.Gamma(shape, rate) if in_use is None else _UsedOrNot(shape, rate, in_use)

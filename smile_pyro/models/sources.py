@@ -89,7 +89,7 @@ def _sample_loadings(data: Observations) -> dict[str, Tensor]:
     together to make room for them. Learning the covariance removes that pull.
     """
     entries = dist.Normal(data.tensor(0.0), 1.0).expand([data.rank, data.rank]).to_event(2)
-    root = data.memo.get("root", _triangular, pyro.sample("loading_scale", entries, infer=dict(NO_MODE)))  # type: ignore[arg-type]
+    root = data.memo.get("root", _triangular, pyro.sample("loading_scale", entries, infer=NO_MODE.copy()))
     return {
         name: pyro.sample(f"loadings/{name}", CorrelatedRows(3 * source.scale * root, source.width))
         for name, source in data.sources.items()

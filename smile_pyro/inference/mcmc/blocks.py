@@ -145,7 +145,7 @@ class Blocks:
             self._mixture, self.values = moved, self.values | changed
 
     def _regroup(self, share: float) -> None:
-        """Split and merge, with new centres. The sizes are integrated out for the test, and drawn after it."""
+        """Split and merge, with new centres. The test integrates out the sizes, which are drawn after it."""
         if (sizes := self._sizes) is None or torch.rand(()) > _REGROUPING:
             return
         state, mixture, labels, centers = (
@@ -236,7 +236,7 @@ class Blocks:
 
 
 def _concentration_step(state: Posterior, sites: Mapping[str, Site]) -> float:
-    """By the guide's spread. It is 0 unless the site ``concentration`` is sampled, and one positive number."""
+    """The random walk's step: 0 unless the site ``concentration`` is sampled, and is one positive number."""
     scale = state.scales.get("concentration")
     if scale is None or scale.dim() or not isinstance(transform_of(sites["concentration"]), ExpTransform):
         return 0.0

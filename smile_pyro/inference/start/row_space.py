@@ -48,7 +48,7 @@ class RowSpace:
         self.total = self._basis.T @ total @ self._basis
 
     def spectrum(self, within: Tensor, shrinkage: float, rank: int | None) -> spectral.Spectrum:
-        """The spectrum of `data`, against the noise that comes from its anchors' scatter `within` clusters."""
+        """The spectrum of `data`, against the noise in its anchors' scatter `within` clusters."""
         noise = (1 - shrinkage) * within + self.data.isotropic(self._targets(within, shrinkage))
         return spectral.decompose(self.data, self.total, noise, rank)
 
