@@ -33,12 +33,12 @@ class Mixture:
     concentration : {"common", "per_cluster"}
         One kappa, as in the paper, or one for each cluster, log-normal around a common value.
     sizes : {"learned", "hierarchical", "sparse", "even"}, optional
-        How a code's remaining prior is spread over its category: by learned cluster sizes and a learned
-        share of codes outside the anchored clusters, or evenly. "hierarchical" also learns how much the
-        clusters with no anchor vary in size. "sparse" does that and lets some of them go unused, so that
-        their number has a posterior. The default is "even" for the concepts of a vocabulary. A posterior
-        with learned loadings takes "hierarchical" if K is given and "sparse" if not. Other fits take
-        "learned".
+        How a code's remaining prior is spread over its category: by learned cluster sizes and a learned share
+        of codes outside the anchored clusters, or evenly. Under "learned" the sizes have a fixed gamma prior.
+        "hierarchical" also learns how much the clusters with no anchor vary in size. "sparse" does that and
+        lets some of them go unused, so that their number has a posterior. The default is "even" for the
+        concepts of a vocabulary. A posterior with learned loadings takes "hierarchical" if K is given and
+        "sparse" if not. Other fits take "learned".
     """
 
     concentration: str = "common"

@@ -68,7 +68,7 @@ class Sizes:
         return given | {"sizes": self.drawn(given, tilt, counts)}
 
     def tilt(self, sizes: Tensor, counts: Tensor) -> Tensor:
-        """Draw a gamma variable for each total that divides the sizes, and give each cluster its own.
+        """Draw the gamma auxiliary variable of each sum that normalises the sizes; shape (clusters,).
 
         Given these, the sizes are independent and can be integrated out (James, Lijoi and Prünster, 2009).
         """

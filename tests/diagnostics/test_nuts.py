@@ -86,14 +86,15 @@ def test_coassignment_matches_the_exact_posterior(circle, monkeypatch):
     assert in_a[["x", "y", "z"]].to_numpy() == pytest.approx(exact_coassignment()[0, 2:], abs=0.2)
 
 
+@pytest.mark.slow  # it takes this many draws to make the Monte Carlo error a quarter of the bound
 def test_mcmc_matches_the_exact_posterior(circle):
     result = smile.fit(
-        DATA, circle.specification, guide="mcmc", dtype="float64", max_rounds=60, progress=False
+        DATA, circle.specification, guide="mcmc", dtype="float64", max_rounds=800, progress=False
     )
     pairs = pd.DataFrame(itertools.product(DATA.codes, repeat=2), columns=["code1", "code2"])
     errors = abs(result.coassignment(pairs).to_numpy() - exact_coassignment().ravel())
     assert errors.mean() < 0.03 and errors.max() < 0.08
-    assert result.converged and result.to_arviz(likelihoods=[]).posterior["labels"].shape == (4, 45, 5)
+    assert result.converged and result.to_arviz(likelihoods=[]).posterior["labels"].shape == (4, 600, 5)
 
 
 def joint_densities(estimate):

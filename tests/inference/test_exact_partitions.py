@@ -17,6 +17,7 @@ from scipy.special import expit, gammaln
 
 import smile_pyro as smile
 from smile_pyro.distributions import FactorLikelihood, VonMisesFisherMixture
+from smile_pyro.inference.directions import source_directions
 from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.mcmc import blocks
 from smile_pyro.inference.mcmc.chain import Chain
@@ -24,7 +25,7 @@ from smile_pyro.inference.mcmc.evidence import Evidence, Quadratic
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 
-COPIES, CLUSTERS, KAPPA, KAPPA_SPREAD, SLOPE, SWEEPS = 60, 3, 6.0, 0.2, 1.5, 50
+COPIES, CLUSTERS, KAPPA, KAPPA_SPREAD, SLOPE = 60, 3, 6.0, 0.2, 1.5
 LOADINGS, ANGLES = np.array([[4.0, 1.0], [0.0, 1.5]]), np.array([0.0, 0.5, 1.6, 2.2])
 GRID = np.linspace(0, 2 * np.pi, 36, endpoint=False)
 
@@ -117,36 +118,52 @@ def exact_posterior():
     return together, posterior.sum(1) @ np.log(kappas)
 
 
+def drawn(guide, sweeps):
+    """The values of an exact chain's sites after each sweep, but for the first few."""
+    with isolated(0):
+        chain, draws = Chain(guide, 20), []
+        chain.tune(4)
+        chain.make_exact()
+        for _ in range(sweeps):
+            chain.sweep(3)
+            draws.append(chain.state().values)
+    return draws[5:]
+
+
 @pytest.mark.parametrize("regrouping", [0.0, 0.8])
 def test_partitions_have_their_exact_probabilities(guide, regrouping, monkeypatch):
     monkeypatch.setattr(blocks, "_REGROUPING", regrouping)
-    with isolated(0):
-        chain, draws, kappas = Chain(guide, 20), [], []
-        chain.tune(4)
-        chain.make_exact()
-        for _ in range(SWEEPS):
-            chain.sweep(3)
-            draws.append(chain.labels)
-            kappas.append(chain.state().values["concentration"])
     order = guide.data.dataset.codes.get_indexer([f"{a}:{b}" for a in range(COPIES) for b in range(4)])
-    labels = torch.stack(draws[5:])[:, order].view(-1, 4).numpy()
+    labels = torch.stack([each["labels"] for each in drawn(guide, 50)])[:, order].view(-1, 4).numpy()
     found = (labels[:, None] == labels[..., None]).mean(0)
     np.testing.assert_allclose(found, exact_posterior()[0], atol=0.04)
-    assert np.log(kappas[5:]).mean() == pytest.approx(exact_posterior()[1], abs=0.08)
+
+
+@pytest.mark.slow  # the copies share the concentration, so they add no draws of it
+def test_the_concentration_has_its_exact_mean(guide):
+    found = np.log([each["concentration"] for each in drawn(guide, 600)]).mean()
+    assert found == pytest.approx(exact_posterior()[1], abs=0.06)
+
+
+def test_the_kernel_of_heavy_tailed_sources_peaks_near_each_direction():
+    data = smile.simulate(num_codes=90, num_clusters=6, rank=3, width=8, num_sources=2, center_mean=0).data
+    model = smile.SmileModel(3, 6, sources=smile.Sources("correlated", 4.0), learn_loadings=False)
+    point = smile.fit(data, model, max_rounds=1, tolerance=1, progress=False)._estimate
+    kernel = Quadratic.of_sources(point)
+    modes = Evidence(kernel, torch.zeros_like(kernel.linear)).natural
+    assert torch.cosine_similarity(modes, source_directions(point)).min() > 0.5
 
 
 def test_the_kernel_of_gaussian_sources_is_their_likelihood(guide):
-    """By the hook and by finite differences, and written around its mode."""
+    """By the hook, and by finite differences for the two codes whose precisions are above the floor."""
     with isolated(0):
-        kernels = Quadratic.of_sources(guide), Quadratic.by_differences(guide)
-    points = circle(np.linspace(0, 2 * np.pi, 2000))
-    exact = -0.5 * ((guide.data.sources["plane"].vectors.numpy()[:4, None] - points @ LOADINGS.T) ** 2).sum(
-        -1
-    )
-    for kernel in kernels:
+        kernels = {4: Quadratic.of_sources(guide), 2: Quadratic.by_differences(guide)}
+    points, rows = circle(np.linspace(0, 2 * np.pi, 2000)), guide.data.sources["plane"].vectors.numpy()
+    for count, kernel in kernels.items():
+        exact = -0.5 * ((rows[:count, None] - points @ LOADINGS.T) ** 2).sum(-1)
         axes, linear, precision = (each.numpy() for each in kernel)
-        ours = linear[:4] @ points.T - 0.5 * precision[:4] @ (points @ axes).T ** 2
+        ours = linear[:count] @ points.T - 0.5 * precision[:count] @ (points @ axes).T ** 2
         np.testing.assert_allclose(np.diff(ours), np.diff(exact), atol=1e-3)
         evidence = Evidence(kernel, torch.zeros_like(kernel.linear))
         modes = evidence.natural / evidence.strength[:, None]
-        np.testing.assert_allclose(modes[:4], points[exact.argmax(1)], atol=0.01)
+        np.testing.assert_allclose(modes[:count], points[exact.argmax(1)], atol=0.01)

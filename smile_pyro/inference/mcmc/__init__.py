@@ -7,5 +7,6 @@ of `gibbs` find a chain's first state.
 
 A short run with a lenient test is the moment correction of a mean-field fit. Loadings, concentration, centres
 and labels make up for each other's errors, which independent factors cannot show. So a result reports the
-means, variances and label frequencies of that run. The guide itself, and its ELBO, stay as they were.
+means and variances of that run, and the label frequencies of the run and of further sweeps of `gibbs`. The
+guide itself, and its ELBO, stay as they were.
 """

@@ -63,5 +63,5 @@ def renamed(draws: Values, numbers: Tensor) -> Values:
 
 
 def _has_cluster_rows(name: str, draws: Tensor, order: Tensor) -> bool:
-    of_the_space = name.startswith("loading") or name.endswith("_deviation")
+    of_the_space = name.startswith(("loading", "noise", "similar_", "related_"))
     return draws.shape[:2] == order.shape and not of_the_space

@@ -20,10 +20,10 @@ from smile_pyro.inference.label_terms import owners_of, terms_by_owner
 from smile_pyro.inference.mcmc.evidence import Evidence
 from smile_pyro.inference.mcmc.gibbs import (
     center_factor,
+    center_messages,
     counted_members,
     drawn_labels,
     label_logits,
-    said_of_centers,
 )
 from smile_pyro.inference.mcmc.splits import propose_regrouping
 from smile_pyro.inference.posterior import Posterior
@@ -74,9 +74,9 @@ class Blocks:
         self._terms = {name: terms_by_owner(observed[name], ends) for name, ends in self._owners.items()}
 
     def run(self, passes: int, share: float) -> float:
-        """Offer a `share` of the blocks a move in each pass. Returns the nats that the left-out terms lose.
+        """Offer a `share` of the blocks a move in each pass, in a random order that makes the run reversible.
 
-        The moves come in a random order, which makes the run reversible.
+        Returns minus the log acceptance ratio of the terms that the moves leave out.
         """
         before, prior = self._left_out(self._sites), self._state.prior
         moves = [self._move_labels, self._move_centers]
@@ -103,25 +103,25 @@ class Blocks:
         codes, pattern = torch.arange(len(old), device=old.device), state.prior.pattern
         logits = label_logits(state, mixture, self._evidence)
         new, (chance, level) = drawn_labels(state, logits), state.data.by_name(self._uniform(len(old))).T
-        offered = self._apart((new != old) & (chance < share), codes, chance)
+        offered = self._unlinked((new != old) & (chance < share), codes, chance)
         if offered.any():
             new = new.where(offered, old)
             entries = pattern.find(codes.expand(2, -1), torch.stack([old, new]))
-            own = self._power * mixture.prior.probabilities[entries].log().diff(dim=0)[0]
+            ratio = self._power * mixture.prior.probabilities[entries].log().diff(dim=0)[0]
             odds = logits[entries].diff(dim=0)[0]
-            taken = self._test(mixture, new, codes, offered, own, odds + level.log())
+            taken = self._test(mixture, new, codes, offered, ratio, odds + level.log())
             self.values["labels"] = new.where(taken, old)
 
     def _move_centers(self, share: float) -> None:
         labels, old = self.values["labels"], self.values["centers"]
-        said = said_of_centers(self._state, self._mixture, labels, self._evidence)
+        said = center_messages(self._state, self._mixture, labels, self._evidence)
         factor = center_factor(self._center_prior, labels, said)
         chance, level = self._uniform(len(old)).T
-        offered = self._apart(chance < share, labels, chance)
+        offered = self._unlinked(chance < share, labels, chance)
         new = factor.sample().where(offered[:, None], old)
-        own, odds = (((new - old) * each).sum(1) for each in (self._center_prior, factor.loc))
+        ratio, odds = (((new - old) * each).sum(1) for each in (self._center_prior, factor.loc))
         moved = VonMisesFisherMixture(new, self._mixture.concentration, self._mixture.prior)
-        taken = self._test(moved, labels, labels, offered, own, factor.concentration * odds + level.log())
+        taken = self._test(moved, labels, labels, offered, ratio, factor.concentration * odds + level.log())
         self._mixture.centers = self.values["centers"] = new.where(taken[:, None], old)
 
     def _move_sizes(self, share: float) -> None:
@@ -139,9 +139,9 @@ class Blocks:
         )
         step = share * self._concentration_step * torch.randn_like(old)
         changed = {"concentration": old * step.exp()}
-        own = (prior.log_prob(changed["concentration"]) - prior.log_prob(old) + step).view(1)
-        moved, offered = self._state.mixture(self.values | changed), torch.ones_like(own, dtype=torch.bool)
-        if self._test(moved, labels, torch.zeros_like(labels), offered, own, torch.rand_like(own).log()):
+        ratio = (prior.log_prob(changed["concentration"]) - prior.log_prob(old) + step).view(1)
+        moved, offered = self._state.mixture(self.values | changed), torch.ones_like(ratio, dtype=torch.bool)
+        if self._test(moved, labels, torch.zeros_like(labels), offered, ratio, torch.rand_like(ratio).log()):
             self._mixture, self.values = moved, self.values | changed
 
     def _regroup(self, share: float) -> None:
@@ -154,10 +154,10 @@ class Blocks:
             self.values["labels"],
             self.values["centers"],
         )
-        said = said_of_centers(state, mixture, None, self._evidence)
+        said = center_messages(state, mixture, None, self._evidence)
         pair, offered, new_labels, odds = propose_regrouping(state, labels, said)
         block, (chance, level) = pair[labels], self._uniform(len(pair)).T
-        offered = self._apart(offered & (chance < share), block, chance)
+        offered = self._unlinked(offered & (chance < share), block, chance)
         new_labels = new_labels.where(offered[block], labels)
         back, forth = (center_factor(self._center_prior, each, said) for each in (labels, new_labels))
         new_centers = forth.sample().where(offered[pair, None], centers)
@@ -168,9 +168,9 @@ class Blocks:
         new_counts = counts.index_add(0, new_labels, ones).index_add(0, labels, -ones).relu()
         of_sizes = sizes.log_marginals(self.values, tilt, torch.stack([counts, new_counts])).diff(dim=0)[0]
         by_cluster = of_sizes.to(said) + ((new_centers - centers) * self._center_prior).sum(1)
-        own = torch.zeros_like(odds).index_add(0, pair, by_cluster)
+        ratio = torch.zeros_like(odds).index_add(0, pair, by_cluster)
         moved = VonMisesFisherMixture(new_centers, mixture.concentration, mixture.prior)
-        taken = self._test(moved, new_labels, block, offered, own, odds + level.log())
+        taken = self._test(moved, new_labels, block, offered, ratio, odds + level.log())
         self.values |= {
             "labels": new_labels.where(taken[block], labels),
             "centers": new_centers.where(taken[pair, None], centers),
@@ -184,13 +184,14 @@ class Blocks:
         labels: Tensor,
         block: Tensor,
         offered: Tensor,
-        own: Tensor,
-        least: Tensor,
+        log_prior_ratio: Tensor,
+        threshold: Tensor,
     ) -> Tensor:
-        """Move the vectors of each `offered` block that would gain at `least` so much, and say which did.
+        """Test each `offered` block, move the vectors of those that are accepted, and return which are.
 
-        The proposal is a `mixture` and `labels`. `block` gives each code's block, and `own` what each block
-        gains apart from its vectors and its likelihoods.
+        The proposal is a `mixture` and `labels`, and `block` gives each code's block. A block is accepted if
+        its log density rises by more than its `threshold`. That rise is its `log_prior_ratio`, plus the terms
+        of its vectors and its likelihoods.
         """
         state, old, is_moving = self._state, self.values["embeddings"], offered[block]
         priors = self._mixture.given(self.values["labels"]), mixture.given(labels)
@@ -205,9 +206,9 @@ class Blocks:
         for name, codes in owner.items():
             by_code.index_add_(0, codes, (terms[name] - self._terms[name]).to(old))
         by_code = shards.mean(by_code) + self._power * (priors[1].log_prob(new) - priors[0].log_prob(old))
-        gains = own.index_add(0, block, by_code + log_jacobian)
+        gains = log_prior_ratio.index_add(0, block, by_code + log_jacobian)
 
-        taken = offered & (gains > least)
+        taken = offered & (gains > threshold)
         has_moved = taken[block]
         self.values["embeddings"] = new.where(has_moved[:, None], old)
         self._terms = {name: terms[name].where(has_moved[owner[name]], self._terms[name]) for name in terms}
@@ -222,8 +223,8 @@ class Blocks:
             sites[site["name"]] = {**site, "fn": site["fn"].at(vectors.index_select(0, site["fn"].codes))}
         return {name: terms_by_owner(sites[name], ends) for name, ends in self._owners.items()}
 
-    def _apart(self, offered: Tensor, block: Tensor, order: Tensor) -> Tensor:
-        """Of two `offered` blocks that share a pair, withdraw the later in this `order`."""
+    def _unlinked(self, offered: Tensor, block: Tensor, order: Tensor) -> Tensor:
+        """If an observed pair links two `offered` blocks, withdraw the later one in this `order`."""
         withdrawn = torch.zeros_like(order)
         for ends in (ends for ends in self._owners.values() if len(ends) == 2):
             first, second = block[ends[0]], block[ends[1]]

@@ -15,7 +15,7 @@ from smile_pyro.inference.coordinates import Coordinates, direction_of, transfor
 from smile_pyro.inference.density import total
 from smile_pyro.inference.mcmc.blocks import Blocks
 from smile_pyro.inference.mcmc.evidence import Evidence, Quadratic
-from smile_pyro.inference.mcmc.gibbs import gibbs_run, said_of_centers, sizes_hook
+from smile_pyro.inference.mcmc.gibbs import center_messages, gibbs_run, sizes_hook
 from smile_pyro.inference.mcmc.langevin import Langevin, Metropolis
 from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.posterior import Posterior
@@ -55,9 +55,9 @@ class Chain:
         on_sphere = [name for name, each in transforms.items() if each is None]
         widths = dict.fromkeys(on_sphere, posterior.data.tensor(_SPHERE_STEP))
         self.coordinates = Coordinates(posterior.values, transforms, scales | widths)
-        self.sizes = [*self.coordinates.sizes, self._natural.numel()]
+        self.lengths = [*self.coordinates.sizes, self._natural.numel()]
 
-        steps = self._natural.new_ones(sum(self.sizes))
+        steps = self._natural.new_ones(sum(self.lengths))
         self._longest = _LONGEST_STEP * steps
         self._offsets(self._longest).fill_(1)
         for name in on_sphere:
@@ -65,7 +65,7 @@ class Chain:
             self._shared(self._longest)[name].fill_(1)
         self._members = posterior.membership.pattern.column_sum(posterior.membership.probabilities)
         # An empty centre takes the longest step, which is the spread that this many members would leave it.
-        said = said_of_centers(posterior, posterior.mixture(), None, Evidence(self._sources, self._messages))
+        said = center_messages(posterior, posterior.mixture(), None, Evidence(self._sources, self._messages))
         self._few = 1 / (said.norm(dim=1).mean() * _SPHERE_STEP**2)
         self._shared(steps)["centers"].copy_((1 + self._members[:, None] / self._few).rsqrt())
         position = self._with_mixture(steps * self._noise(), start.values)
@@ -83,7 +83,7 @@ class Chain:
 
     def make_exact(self) -> None:
         """From now on, test trajectories exactly. Steps must shrink as the fourth root of the dimension."""
-        self.tests["trajectory"] = Metropolis(2.5 * sum(self.sizes) ** -0.25, _TRAJECTORIES_TAKEN, 1.0)
+        self.tests["trajectory"] = Metropolis(2.5 * sum(self.lengths) ** -0.25, _TRAJECTORIES_TAKEN, 1.0)
 
     def sweep(self, passes: int) -> None:
         """Make so many passes of the block moves, and then follow a trajectory."""
@@ -94,7 +94,7 @@ class Chain:
 
     def tune(self, iterations: int) -> None:
         """Set the length of each site's steps."""
-        self.particle.tune(self.sizes, iterations, self._longest)
+        self.particle.tune(self.lengths, iterations, self._longest)
 
     @torch.no_grad()
     def state(self) -> Posterior:
@@ -144,13 +144,13 @@ class Chain:
         return position
 
     def _shared(self, vector: Tensor) -> Values:
-        return self.coordinates.split(vector[: -self.sizes[-1]])
+        return self.coordinates.split(vector[: -self.lengths[-1]])
 
     def _offsets(self, vector: Tensor) -> Tensor:
-        return vector[-self.sizes[-1] :].view_as(self._natural)
+        return vector[-self.lengths[-1] :].view_as(self._natural)
 
     def _noise(self) -> Tensor:
-        noise = self._natural.new_empty(sum(self.sizes)).normal_()
+        noise = self._natural.new_empty(sum(self.lengths)).normal_()
         self._offsets(noise).copy_(self.posterior.data.by_name(self._offsets(noise)))
         return noise
 

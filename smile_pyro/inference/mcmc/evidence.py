@@ -56,7 +56,11 @@ class Quadratic(NamedTuple):
 
     @classmethod
     def by_differences(cls, posterior: Posterior) -> "Quadratic":
-        """The same for any sources, from two gradients for each axis."""
+        """The same for any sources, from two gradients for each axis.
+
+        A heavy tail is convex, and a kernel that followed it would peak on the far side of the sphere. So
+        each precision has a floor, which keeps the peak near the code's direction.
+        """
         at, gradient = source_directions(posterior), _gradient_of_sources(posterior)
         slope = gradient(at)
 
@@ -64,7 +68,10 @@ class Quadratic(NamedTuple):
             return (slope - gradient(at + PROBE_ANGLE * axis)) / PROBE_ANGLE
 
         axes = _eigenvectors(torch.stack([bend(axis).sum(0) for axis in torch.eye(at.shape[1]).to(at)]))
-        return cls._through(axes, at, slope, torch.stack([bend(axis) @ axis for axis in axes.T], 1))
+        radial = (slope * at).sum(1, keepdim=True)  # on the sphere, this part of the slope is a precision
+        precision = torch.stack([bend(axis) @ axis for axis in axes.T], 1) + radial
+        tangent = slope - radial * at
+        return cls._through(axes, at, tangent, precision.maximum(tangent.norm(dim=1, keepdim=True)))
 
     @classmethod
     def _through(cls, axes: Tensor, at: Tensor, slope: Tensor, precision: Tensor) -> "Quadratic":

@@ -42,7 +42,7 @@ def gibbs_run(posterior: Posterior, sweeps: int) -> tuple[Tensor, Posterior]:
             posterior, label_logits(posterior, mixture, evidence) + direct
         )
         factor = center_factor(
-            messages.to_centers, labels, said_of_centers(posterior, mixture, labels, evidence)
+            messages.to_centers, labels, center_messages(posterior, mixture, labels, evidence)
         )
         mixture.centers = values["centers"] = factor.sample()
         if sizes is not None:
@@ -59,7 +59,7 @@ def label_logits(posterior: Posterior, mixture: VonMisesFisherMixture, evidence:
     strength, pull = take(evidence.strength, pattern.rows), mixture.per_entry(pull)
     peak = mixture.per_entry(log_normalizer(mixture.concentration.double(), rank) + mixture.concentration)
     log_prior = mixture.prior.probabilities.clamp(min=TINY).log() + peak.to(cosines)
-    return (posterior.power("mixture") or 1.0) * log_prior + log_overlap(strength, pull, cosines, rank)
+    return posterior.power("mixture") * log_prior + log_overlap(strength, pull, cosines, rank)
 
 
 def drawn_labels(posterior: Posterior, logits: Tensor) -> Tensor:
@@ -68,17 +68,17 @@ def drawn_labels(posterior: Posterior, logits: Tensor) -> Tensor:
     return pattern.columns[SparseCategorical(pattern, logits).entries_at(posterior.data.by_name(levels))]
 
 
-def said_of_centers(
+def center_messages(
     posterior: Posterior, mixture: VonMisesFisherMixture, labels: Tensor | None, evidence: Evidence
 ) -> Tensor:
-    """What each code's data say of its centre, as a natural parameter. With no `labels`, of a typical one."""
+    """Each code's message to its centre, as a natural parameter. With no `labels`, to a typical centre."""
     pull = pull_of(posterior, mixture)
     pull = pull.median() if labels is None or pull.numel() == 1 else pull[labels]
     return gain(pull, evidence.strength, posterior.data.rank)[:, None] * evidence.natural
 
 
 def center_factor(others: Tensor, labels: Tensor, said: Tensor) -> VonMisesFisher:
-    """The centres, given what their members have `said` and what some `others` say."""
+    """The centres' conditional, from their members' messages and the natural parameters of `others`."""
     natural = others.index_add(0, labels, said)
     return VonMisesFisher(unit(natural), natural.norm(dim=1))
 
@@ -91,7 +91,10 @@ def sizes_hook(posterior: Posterior) -> Sizes | None:
 
 
 def counted_members(posterior: Posterior, mixture: VonMisesFisherMixture, labels: Tensor) -> Tensor:
-    """How many codes chose each cluster by its share. One with a prior of its own may or may not have."""
+    """Count, by cluster, the codes whose labels came from the clusters' shares.
+
+    The label of a code with a soft prior may have come from that prior instead, so its origin is drawn.
+    """
     prior = posterior.prior
     entries = prior.pattern.find(torch.arange(len(labels), device=labels.device), labels)
     by_share = prior.remainder * prior.shares_in(mixture.prior).values[labels]

@@ -68,7 +68,9 @@ def _correlations(offsets: Values) -> Values:
     table = torch.cat(list(small.values()), 1)
     covariance = table.double().T @ table.double() + _GUIDE_DRAWS * torch.eye(table.shape[1]).to(table)
     root = (torch.linalg.cholesky(covariance) / covariance.diagonal().sqrt()[:, None]).to(table).contiguous()
-    return dict(zip(small, root.split([each.shape[1] for each in small.values()]), strict=True))
+    rows = root.split([each.shape[1] for each in small.values()])
+    # Copies, as a saved result has: a product with a view that is not aligned in memory rounds differently.
+    return {name: each.clone() for name, each in zip(small, rows, strict=True)}
 
 
 def label_counts(posterior: Posterior, labels: Tensor) -> Tensor:

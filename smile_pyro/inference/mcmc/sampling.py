@@ -23,7 +23,9 @@ _WARM_SHARE, _MOST_BURN_IN = 0.25, 100
 _POINT_SWEEPS, _ROUGH = 100, 0.01  # Gibbs sweeps at a point estimate, up to this tolerance
 _EXACT_PASSES = 3  # of the block moves in a sweep, for each that a lenient chain makes
 _GIBBS_SWEEPS = 3  # for each sweep of a lenient chain
-_FIRST_TUNING, _TUNING, _TUNE_EVERY, _RENEW_EVERY = 6, 3, 6, 25
+_FIRST_TUNING, _TUNING, _TUNE_EVERY = 6, 3, 6
+# The sweeps that adapt the proposals to the state. They grow ever rarer, so a long run has no bias.
+_RENEWALS = {25 * 2**power for power in range(20)}
 _FULL_SIZE, _FEWEST_SWEEPS = 20_000, 20  # beyond so many codes times rank, the correction gets shorter
 _MOST_KEPT, _FEWEST_KEPT = 2**24, 12  # numbers in all the draws of the sites; draws
 _ENOUGH_DRAWS = 100  # to give co-assignments, and to compare chains
@@ -91,7 +93,7 @@ def sampled(guide: Posterior, plan: Plan, seed: int, tick: Callable[[], object])
         return posterior
     draws["labels"] = labels[kept]
     statistics = {
-        name: torch.stack([each.statistics[name][each.kept] for each in runs]) for name in runs[0][1]
+        name: torch.stack([each.statistics[name][each.kept] for each in runs]) for name in runs[0].statistics
     }
     by_chain = {name: each.unflatten(0, (plan.chains, -1)) for name, each in draws.items()}
     return replace(posterior, method="mcmc", draws=by_chain, statistics=statistics)
@@ -113,7 +115,7 @@ def with_sampled_labels(point: Posterior, tolerance: float) -> Posterior:
 
 def _run(chain: Chain, plan: Plan, frame: Tensor, tick: Callable[[], object]) -> _Run:
     warm, sites = round(_WARM_SHARE * plan.sweeps), (*chain.posterior.scales, "embeddings")
-    most = max(_MOST_KEPT // sum(chain.sizes), _FEWEST_KEPT) // plan.chains
+    most = max(_MOST_KEPT // sum(chain.lengths), _FEWEST_KEPT) // plan.chains
     kept = range(0, plan.sweeps - warm, -((warm - plan.sweeps) // most))
     is_cheap = len(chain.posterior.likelihoods) == 1  # with only sources, a block move runs no component
     labels, statistics, draws = [], [], []
@@ -122,7 +124,7 @@ def _run(chain: Chain, plan: Plan, frame: Tensor, tick: Callable[[], object]) ->
             chain.make_exact()
         if number == -warm or (number < -(warm // 2) and (number + warm) % _TUNE_EVERY == 0):
             chain.tune(_FIRST_TUNING if number == -warm else _TUNING)
-        if (number + warm + 1) % _RENEW_EVERY == 0:
+        if number + warm + 1 in _RENEWALS:
             chain.renew_messages()
         for test in chain.tests.values():
             test.tuning = number < 0
@@ -140,7 +142,7 @@ def _run(chain: Chain, plan: Plan, frame: Tensor, tick: Callable[[], object]) ->
     names = ("lp", "step_size", "label_acceptance_rate", "acceptance_rate")
     return _Run(
         torch.stack(labels),
-        dict(zip(names, torch.tensor(statistics, device=frame.device).T, strict=True)),
+        dict(zip(names, torch.tensor(statistics, dtype=torch.float64).T.to(frame.device), strict=True)),
         torch.tensor(kept, device=frame.device),
         {name: torch.stack([each[name] for each in draws]) for name in draws[0]},
     )

@@ -37,7 +37,10 @@ class Regrouping(NamedTuple):
 
 
 def propose_regrouping(state: Posterior, labels: Tensor, said: Tensor) -> Regrouping:
-    """`said`, of shape (codes, rank), is what each code's data say of its centre, as a natural parameter."""
+    """Propose a split or a merge for each random pair of unanchored clusters.
+
+    `said`, of shape (codes, rank), has each code's message to its centre, as a natural parameter.
+    """
     prior, codes = state.prior, torch.arange(len(labels), device=labels.device)
     partner, numbers = _partners(state), torch.arange(len(prior), device=labels.device)
     pair = partner.minimum(numbers)

@@ -28,11 +28,9 @@ class RowSpace:
 
     def __init__(self, whole: Observations, total: Tensor) -> None:
         self._whole, self.data, self.total, self._basis = whole, whole, total, None
-        if (
-            whole.blockwise
-            or shards.size() > 1
-            or all(len(each.rows) >= each.width for each in whole.sources.values())
-        ):
+        width = sum(min(len(each.rows), each.width) for each in whole.sources.values())
+        # The rank may be as high as the number of codes, and the spans must have room for it.
+        if whole.blockwise or shards.size() > 1 or not max(whole.num_codes, 2) <= width < len(total):
             return
         bases = {
             name: torch.linalg.qr(each.vectors[: each.width].T)[0] for name, each in whole.sources.items()

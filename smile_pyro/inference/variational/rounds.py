@@ -42,7 +42,7 @@ def first_guide(posterior: Posterior, seed: int) -> Posterior:
     posterior = _centered_on_members(posterior, messages)
     shared = {name: site for name, site in sites.items() if name not in (*held, "centers")}
     transforms = transforms_of(sites)
-    draws = opposite_draws(posterior, transforms, 1, seed)[:1]
+    draws = opposite_draws(posterior, transforms, 1, seed)
 
     def around(site: Site) -> Bound:
         own = component_of(site)
