@@ -30,7 +30,7 @@ def warm(real_fit, told):
     return smile.fit(reviewed(real_fit.data, told), start=real_fit, progress=False)
 
 
-def test_a_small_review_keeps_the_space_and_is_about_as_near_a_full_fit_as_another_seed(real_fit, told, warm):
+def test_a_small_review_keeps_the_space_and_scores_as_a_full_fit(lumpy, real_fit, told, warm):
     assert warm.converged and warm.settings[MARK] == len(real_fit.data.anchors)
     for name, loadings in real_fit.parameters["loadings"].items():
         np.testing.assert_array_equal(warm.parameters["loadings"][name], loadings)
@@ -38,10 +38,13 @@ def test_a_small_review_keeps_the_space_and_is_about_as_near_a_full_fit_as_anoth
     assert warm.clusters[told.index[known]].tolist() == told[known].tolist()
     assert (warm.mapping().loc[told.index[~known], "probability_new"] > 0.999).all()
     settled = SmileModel(4, shrinkage=real_fit.settings["shrinkage"])  # which a start keeps
-    colds = (smile.fit(warm.data, settled, seed=seed, progress=False) for seed in (0, 1))
-    ours, cold, reseeded = (each.mapping()["probability"] for each in (warm, *colds))
-    between_seeds = (reseeded - cold).abs().mean()
-    assert (ours - (cold + reseeded) / 2).abs().mean() < 1.5 * between_seeds < 0.15
+    ours, cold = warm.mapping(), smile.fit(warm.data, settled, progress=False).mapping()
+    errors = [
+        ((each["cluster"] == lumpy[1].clusters[each.index]) - each["probability"]) ** 2
+        for each in (ours, cold)
+    ]
+    assert errors[0].mean() < errors[1].mean() + 0.02  # Brier scores
+    assert (ours["probability"] - cold["probability"]).abs().mean() < 0.1
 
 
 def test_a_refit_of_the_same_study_stays_where_it_was(real_fit):
