@@ -1,33 +1,44 @@
 """How many patients have two codes in one record."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import sparse
 
-_ROWS_AT_ONCE = 100_000
+_ROWS_AT_ONCE = 50_000
 
 
 def count_patients(patient: np.ndarray, record: np.ndarray, code: np.ndarray, size: int) -> sparse.csr_array:
     """Count, for every two of `size` codes, the patients who have both in at least one record.
 
-    The rows are sorted by patient, and records are numbered within or across patients. A patient counts once,
-    however many of their records hold the pair.
+    The rows are sorted by patient and then by record. A patient counts once, however many of their records
+    hold the pair.
     """
-    counts = sparse.csr_array((size, size), dtype=np.int32)
-    starts = np.unique(np.searchsorted(patient, patient[::_ROWS_AT_ONCE]))
-    for start, end in zip(starts, [*starts[1:], len(patient)], strict=True):
-        person = np.unique(patient[start:end], return_inverse=True)[1]
-        visit = np.unique(record[start:end], return_inverse=True)[1]
-        visit = np.unique(person * len(person) + visit, return_inverse=True)[1]
-        visits = visit.max() + 1
-        uses, use = np.unique(person * size + code[start:end], return_inverse=True)
-        # A use is one patient's use of one code. Its company is the codes of the records that hold it.
-        company = _incidence(use, visit, (len(uses), visits)) @ _incidence(
-            visit, code[start:end], (visits, size)
-        )
-        of_code = _incidence(uses % size, np.arange(len(uses)), (size, len(uses)))
-        counts += of_code.astype(np.int32) @ company.astype(np.int32)
-    return counts
+    starts = _run_starts(patient, record)
+    records = _incidence(code, starts, size)
+    by_code, owner = records.tocsc(), patient[starts[:-1]]
+    # A use is one patient's use of one code. Its records are a run of that code's column.
+    codes = np.repeat(np.arange(size), np.diff(by_code.indptr))
+    starts = _run_starts(codes, owner[by_code.indices])
+    uses = _incidence(by_code.indices, starts, len(owner))
+    first_use = np.searchsorted(starts, by_code.indptr)
+    blocks = []
+    for low, high in pairwise(np.unique([0, *codes[::_ROWS_AT_ONCE], size])):
+        company = uses[first_use[low] : first_use[high]] @ records  # the codes of the records of each use
+        count = company.shape[0]
+        of_code = _incidence(np.arange(count), first_use[low : high + 1] - first_use[low], count)
+        blocks.append(of_code.astype(np.int32) @ company)
+    return sparse.vstack(blocks, format="csr")
 
 
-def _incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
+def _run_starts(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Where each run of equal pairs of values starts, and where the last one ends."""
+    is_start = np.ones(len(first) + 1, bool)
+    is_start[1:-1] = (first[1:] != first[:-1]) | (second[1:] != second[:-1])
+    return np.flatnonzero(is_start)
+
+
+def _incidence(columns: np.ndarray, starts: np.ndarray, width: int) -> sparse.csr_array:
+    """A table that is true at some `columns`, which are listed row by row from these `starts`."""
+    parts = np.ones(len(columns), bool), columns.astype(np.int32), starts.astype(np.int32)
+    return sparse.csr_array(parts, shape=(len(starts) - 1, width))

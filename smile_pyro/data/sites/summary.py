@@ -63,7 +63,7 @@ def summarize_site(
     least, shape = int(min_patients), "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
     with (
         open_events(events, ["patient", "code"]) as table,
-        tqdm(total=4.0, desc="Summarizing", bar_format=shape, delay=2, disable=not progress) as bar,
+        tqdm(total=5.0, desc="Summarizing", bar_format=shape, delay=2, disable=not progress) as bar,
     ):
         codes = _common_codes(table, least, bar)
         labels, values = _describe(table, codes, least, bar)
@@ -124,29 +124,35 @@ def _describe(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each code's commonest description and unit, and the quantiles of its values in that unit."""
     value = f"TRY_CAST({events.column('value')} AS DOUBLE)"
+    label = f"hash(_number, {events.column('description')}, {events.column('unit')})"
+    sample = f"""{_rows(events)} JOIN common USING (_code)
+        WHERE _patient / 2 ** 64 <= {max(_PATIENTS_PER_CODE, 4 * least)} / _count"""
+    # A label is a code with one description and unit. Its hash stands for that text in the long table.
+    query = f"""CREATE TEMPORARY TABLE labels AS
+        SELECT {label} AS label, any_value(_number) AS number,
+            any_value({events.text("description")}) AS description, any_value({events.text("unit")}) AS unit,
+            bool_or(isfinite({value})) AS has_values,
+            bool_or({value} IS NULL AND {events.text("value")} != '') AS has_text
+        FROM {sample} GROUP BY 1"""
+    events.run(query, bar)
     # The value of least hash is an arbitrary one of the patient's, whatever the order of the rows.
-    query = f"""CREATE TEMPORARY TABLE uses AS
-        SELECT _number AS number, _patient AS patient, {events.text("description")} AS description,
-            {events.text("unit")} AS unit,
-            arg_min({value}, hash(_patient, {value})) FILTER (isfinite({value})) AS value,
-            bool_or({value} IS NULL AND {events.text("value")} != '') AS is_text
-        FROM {_rows(events)} JOIN common USING (_code)
-        WHERE _patient / 2 ** 64 <= {max(_PATIENTS_PER_CODE, 4 * least)} / _count GROUP BY 1, 2, 3, 4"""
+    query = f"""CREATE TEMPORARY TABLE uses AS SELECT {label} AS label, _patient AS patient,
+            arg_min({value}, hash(_patient, {value})) FILTER (isfinite({value})) AS value
+        FROM {sample} GROUP BY 1, 2"""
     events.run(query, bar)
     names = events.database.execute(
-        f"""SELECT number, description FROM uses WHERE description != '' GROUP BY ALL
-        HAVING count(DISTINCT patient) >= {least} ORDER BY count(DISTINCT patient) DESC, description"""
+        f"""SELECT number, description FROM ({_one_per_patient("description")}) WHERE description != ''
+        GROUP BY ALL HAVING count(*) >= {least} ORDER BY count(*) DESC, description"""
     ).df()
     units = events.database.execute(
-        f"""SELECT number, unit, list(value ORDER BY value) FILTER (value IS NOT NULL) AS sorted
-        FROM (SELECT number, unit, arg_min(value, hash(patient, value)) AS value FROM uses
-            GROUP BY number, unit, patient)
+        f"""SELECT number, unit, list(value) FILTER (value IS NOT NULL) AS drawn
+        FROM ({_one_per_patient("unit")})
         GROUP BY ALL HAVING count(*) >= {least} ORDER BY count(value) DESC, count(*) DESC, unit"""
     ).df()
     described, mixed, worded = events.database.execute(
         """SELECT count_if(described), count_if(units > 1), count_if(worded) FROM (
-        SELECT bool_or(description != '') AS described, bool_or(is_text) AS worded,
-            count(DISTINCT unit) FILTER (value IS NOT NULL) AS units FROM uses GROUP BY number)"""
+        SELECT bool_or(description != '') AS described, bool_or(has_text) AS worded,
+            count(DISTINCT unit) FILTER (has_values) AS units FROM labels GROUP BY number)"""
     ).fetchone()
     names, units = (table.drop_duplicates("number").set_index("number") for table in (names, units))
     for number, note in (
@@ -161,18 +167,32 @@ def _describe(
         "description": names["description"].reindex(codes.index).astype(object).fillna(listed),
         "unit": units["unit"].reindex(codes.index),
     }
+    drawn = units["drawn"].dropna().sort_index()
     quantiles = {
-        codes["code"][number]: _inner_quantiles(np.asarray(values, float))
-        for number, values in units["sorted"].dropna().sort_index().items()
+        code: _inner_quantiles(values)
+        for code, values in zip(codes["code"][drawn.index], drawn, strict=True)
         if len(values) >= max(least, 3)
     }
     values = pd.DataFrame.from_dict(quantiles, orient="index", columns=list(QUANTILES))
     return pd.DataFrame(labels, dtype=object).fillna(""), values.rename_axis("code").reset_index()
 
 
+def _one_per_patient(text: str) -> str:
+    """The SQL for one row of ``uses`` for each code, patient and `text`, which is description or unit.
+
+    Most such texts have one label, whose rows are already one for each patient.
+    """
+    labels = f"(SELECT *, count(*) OVER (PARTITION BY number, {text}) AS alike FROM labels)"
+    return f"""SELECT number, {text}, value FROM uses JOIN {labels} USING (label) WHERE alike = 1
+        UNION ALL SELECT number, {text}, arg_min(value, hash(patient, value))
+        FROM uses JOIN {labels} USING (label) WHERE alike > 1 GROUP BY number, {text}, patient"""
+
+
 def _inner_quantiles(values: np.ndarray) -> np.ndarray:
-    """The quantiles of sorted values, kept between the second lowest and the second highest."""
-    return np.quantile(values, list(QUANTILES.values())).clip(values[1], values[-2])
+    """The quantiles, kept between the second lowest value and the second highest."""
+    values = np.sort(np.asarray(values, float))
+    places = np.multiply(list(QUANTILES.values()), len(values) - 1).clip(1, len(values) - 2)
+    return np.interp(places, np.arange(len(values)), values)
 
 
 def _cooccurrence(events: Events, codes: pd.DataFrame, least: int, bar: tqdm) -> pd.DataFrame | None:
@@ -183,7 +203,7 @@ def _cooccurrence(events: Events, codes: pd.DataFrame, least: int, bar: tqdm) ->
     query = f"""SELECT _patient AS patient, hash({record}) AS record, _number AS code,
             bool_or({record} IS NULL AND {events.text("time")} != '') AS undated
         FROM {_rows(events)} JOIN common USING (_code)
-        WHERE _patient / 2 ** 64 <= {share} GROUP BY 1, 2, 3 ORDER BY 1"""
+        WHERE _patient / 2 ** 64 <= {share} GROUP BY 1, 2, 3 ORDER BY 1, 2"""
     rows = events.run(query, bar).fetchnumpy()
     if share < 1:
         origin.note(f"co-occurrence was counted on a random {_share(share, 1)} of the patients.")

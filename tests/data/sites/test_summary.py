@@ -59,11 +59,20 @@ def test_quantiles_are_those_of_the_commonest_unit():
     np.testing.assert_allclose(site.values.iloc[0, 1:].to_numpy(float), expected)
 
 
+def test_a_patient_counts_once_for_a_name_and_once_for_a_unit():
+    rows = itertools.product(range(8), ["Sodium", "Sodium "], ["g", "kg"])
+    rare = pd.DataFrame(rows, columns=["patient", "description", "unit"]).assign(code="A", value=1.0)
+    split = pd.DataFrame({"patient": range(12), "description": "Urea", "unit": ["g", "kg"] * 6, "code": "B"})
+    unnamed = pd.DataFrame({"patient": range(8, 12), "code": "A"})
+    features = smile.summarize_site(pd.concat([rare, split, unnamed]), "x").features
+    assert features["description"].tolist() == ["", "Urea"] and (features["unit"] == "").all()
+
+
 def test_cooccurrence_counts_each_patient_once(monkeypatch):
     monkeypatch.setattr(cooccurrence, "_ROWS_AT_ONCE", 50)
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.integers(0, [20, 4, 9], (400, 3)), columns=["patient", "record", "code"])
-    table = table.sort_values("patient")
+    table = table.sort_values(["patient", "record"])
     met = {
         (patient, pair)
         for (patient, _), codes in table.groupby(["patient", "record"])["code"]
