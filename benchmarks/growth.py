@@ -30,8 +30,9 @@ import smile_pyro as smile
 
 def with_sources(count: int, codes: int) -> tuple[smile.Dataset, pd.Series]:
     size = {"num_codes": codes, "num_clusters": codes // 5, "rank": 16, "num_sources": count, "width": 50}
-    drawn = {"coverage": 0.2, "center_mean": 0, "loading_mean": 0, "noise": 1.5, "withheld_share": 0.25}
-    data, truth = smile.simulate(**size, **drawn, num_similar=codes, num_related=codes, from_model=True)
+    drawn = {"coverage": 0.2, "center_mean": 0, "loading_mean": 0, "noise": 1.0}
+    known = {"anchored_share": 1, "withheld_share": 1 / 3, "num_similar": codes, "num_related": codes}
+    data, truth = smile.simulate(**size, **drawn, **known, from_model=True)
     return data, truth.clusters[truth.clusters.isin(data.anchors)]
 
 
@@ -63,7 +64,7 @@ def measure(kind: str, count: int, codes: int | None, text_model: str | None) ->
     else:
         data, truth = with_names(count, codes or 2000, text_model)
     fit, start = smile.fit, time.perf_counter()
-    mapping = fit(data, progress=False).mapping()
+    mapping = (result := fit(data, progress=False)).mapping()
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     truth = truth[truth.index.isin(mapping.index)]
     top1 = (mapping["cluster"][truth.index] == truth).mean()
@@ -71,6 +72,8 @@ def measure(kind: str, count: int, codes: int | None, text_model: str | None) ->
         "seconds": seconds,
         "peak GB": peak * (1 if sys.platform == "darwin" else 1024) / 1e9,
         "top1": top1,
+        "rank": result.settings["rank"],
+        "anchors": len(data.anchors),
         "texts encoded": cached() - before,
     }
 

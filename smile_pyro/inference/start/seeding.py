@@ -19,11 +19,12 @@ def _split(points: Tensor, rows: Tensor) -> list[Tensor]:
     """Halve along the leading principal axis, refined by two-means, until each block is small enough."""
     if len(rows) <= _BLOCK:
         return [rows]
-    centred = points[rows] - points[rows].mean(0)
+    centred = points[rows]
+    centred -= centred.mean(0)
     along = centred @ torch.linalg.eigh((centred.T @ centred).double())[1][:, -1].to(points)
     left = along.argsort().argsort() < len(rows) // 2
     for _ in range(10):
-        a, b = centred[left].mean(0), centred[~left].mean(0)
+        a, b = (side.to(points) @ centred / side.sum() for side in (left, ~left))
         closer = centred @ (a - b) > (a @ a - b @ b) / 2
         if not 0.1 < closer.double().mean() < 0.9:
             break

@@ -35,7 +35,8 @@ class Pairs:
     @classmethod
     def from_keys(cls, codes: Codes, keys: list[np.ndarray]) -> "Pairs":
         """The distinct pairs of two codes of one category."""
-        first, second = np.divmod(np.unique(np.concatenate(keys)), len(codes.site))
+        ordered = np.sort(np.concatenate(keys))  # np.unique hashes, which takes many times as long
+        first, second = np.divmod(ordered[np.diff(ordered, prepend=-1) > 0], len(codes.site))
         kept = (first != second) & (codes.category[first] == codes.category[second])
         return cls(codes, first[kept], second[kept])
 
