@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from matplotlib.figure import Figure
+from scipy.spatial.distance import pdist
 from scipy.stats import gamma
 
 import smile_pyro as smile
@@ -48,9 +49,10 @@ def test_a_particle_that_was_tuned_on_a_flat_survives_a_wall():
 def unanchored():
     size = {"num_codes": 60, "num_clusters": 4, "rank": 3, "width": 10, "num_sources": 1, "concentration": 60}
     unknown = {"anchored_share": 0, "pair_share": 0, "uniform_prior": False}
-    data, truth = smile.simulate(**size, **unknown, center_mean=0, from_model=True, noise=0.3, seed=2)
+    data, truth = smile.simulate(**size, **unknown, center_mean=0, from_model=True, noise=0.3, seed=0)
+    assert pdist(truth.centers, "cosine").min() > 0.3  # the posterior rightly joins clusters that overlap
     model = smile.SmileModel(3, learn_loadings=True, normalize=False)
-    return smile.fit(data, model, guide="mcmc", max_rounds=20, progress=False), truth
+    return smile.fit(data, model, guide="mcmc", max_rounds=40, progress=False), truth
 
 
 def test_the_number_of_clusters_is_part_of_the_posterior(unanchored):
@@ -67,10 +69,10 @@ def test_the_number_of_clusters_is_part_of_the_posterior(unanchored):
 def test_chains_reach_arviz_and_survive_saving(unanchored, reloaded):
     result = unanchored[0]
     exported = result.to_arviz()
-    assert exported.sample_stats["lp"].shape == exported.posterior["occupied_clusters"].shape == (4, 15)
+    assert exported.sample_stats["lp"].shape == exported.posterior["occupied_clusters"].shape == (4, 30)
     assert az.rhat(exported, var_names=["noise"])["noise"].max() < 1.2
     assert (
-        exported.log_likelihood["rows"].shape == (4, 15, 60) and exported.prior_predictive["rows"].std() > 0
+        exported.log_likelihood["rows"].shape == (4, 30, 60) and exported.prior_predictive["rows"].std() > 0
     )
     assert float(exported.posterior["concentration"].median()) == pytest.approx(60, rel=0.4)
     again = reloaded(result)
