@@ -305,3 +305,11 @@ def test_a_fit_too_large_for_memory_is_refused_with_the_estimate(monkeypatch):
     monkeypatch.setattr("smile_pyro.inference.start.memory.free_bytes", lambda: 1000)
     with pytest.raises(smile.InputError, match=r"needs about [\d.]+ GB"):
         smile.fit(small().data)
+
+
+def test_a_weak_last_axis_does_not_let_partly_overlapping_sources_inflate_the_rank():
+    size = {"num_codes": 300, "num_clusters": 15, "rank": 5, "concentration": 40, "noise": 2.0}
+    unknown = {"anchored_share": 0, "pair_share": 0, "uniform_prior": False}
+    data = smile.simulate(**size, **unknown, center_mean=0, from_model=True, seed=14).data
+    result = smile.fit(data, smile.SmileModel(normalize=False), max_rounds=1, tolerance=1, progress=False)
+    assert result.settings["rank"] == 5

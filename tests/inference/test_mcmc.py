@@ -17,6 +17,7 @@ from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.mcmc.alignment import renamings
 from smile_pyro.inference.mcmc.langevin import Langevin, Metropolis
 from smile_pyro.inference.mcmc.sampling import disagreement
+from smile_pyro.inference.mcmc.starts import restarted
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 
@@ -131,3 +132,20 @@ def test_studies_can_be_drawn_from_the_prior_too(paper_fit):
     table = smile.simulation_based_calibration(paper_fit, 1, from_prior=True, max_rounds=1, tolerance=0.1)
     drawn = table.set_index("statistic")["truth"]["related_slope"]
     assert drawn != paper_fit.parameters["related_slope"] and table["rank"].between(0, 1).all()
+
+
+def test_a_restart_frees_a_concept_that_an_anchored_cluster_has_absorbed():
+    size = {"num_codes": 200, "num_clusters": 5, "rank": 6, "width": 20, "num_sources": 1, "noise": 0.1}
+    data, truth = smile.simulate(
+        **size, center_mean=0, anchored_share=0.8, withheld_share=0.2, pair_share=0, uniform_prior=False
+    )
+    fitted = smile.fit(data, smile.SmileModel(6, 5), max_rounds=1, tolerance=1, progress=False)._estimate
+    is_new = torch.tensor(~truth.clusters[data.codes].isin(data.anchors).to_numpy())
+    pattern = fitted.prior.pattern
+    absorbed = fitted.likeliest.where(~is_new, 0)
+    stuck = replace(fitted, label_logits=50.0 * (pattern.columns == absorbed[pattern.rows]))
+    stuck = stuck.with_values({"centers": fitted.values["centers"][[4, 1, 2, 3, 0]]})  # which it sits on
+    with isolated(0):
+        centers = restarted(stuck, 1).values["centers"]
+    nearest = (fitted.values["embeddings"] @ centers.T).argmax(1)
+    assert (stuck.likeliest < 4).all() and (nearest == fitted.likeliest).all()

@@ -2,6 +2,7 @@
 
 import torch
 from scipy.optimize import linear_sum_assignment
+from torch import Tensor
 
 from smile_pyro.distributions.conjugate import unit
 from smile_pyro.inference.posterior import Posterior
@@ -19,7 +20,8 @@ def restarted(posterior: Posterior, spare: int) -> Posterior:
     """Draw each vector from its data alone, and cluster the draws afresh.
 
     The new centres take the places of the occupied clusters with no anchor, and of so many `spare` empty
-    ones. Each takes the place of a centre near it, whose other sites then suit it.
+    ones. Each takes the place of a centre near it, whose other sites then suit it. An anchored centre goes
+    back to its anchors.
     """
     assert posterior.evidence is not None
     data, prior, evidence = posterior.data, posterior.prior, posterior.evidence
@@ -30,13 +32,27 @@ def restarted(posterior: Posterior, spare: int) -> Posterior:
         pattern.row_sum(probabilities * (pattern.columns >= prior.num_anchored)),
     )
     cosine = (points * centers[posterior.likeliest]).sum(1)
-    novelty = novelty.maximum(1.0 * (cosine < cosine.quantile(_FAR))) * (prior.remainder > 0)
+    is_suspect = (cosine < cosine.quantile(_FAR)) | _is_crowded(posterior)[posterior.likeliest]
+    novelty = novelty.maximum(1.0 * is_suspect) * (prior.remainder > 0)
 
     is_empty = torch.bincount(posterior.likeliest, minlength=len(prior))[prior.num_anchored :] == 0
     is_seeded, kinds = ~is_empty | (is_empty.cumsum(0) <= spare), signatures(prior)
     fresh = seed_centers(points, prior, novelty, data.name_order, only=is_seeded)
+    centers[: prior.num_anchored] = fresh[: prior.num_anchored]
     for kind in kinds[is_seeded].unique():
         group = prior.num_anchored + (is_seeded & (kinds == kind)).nonzero()[:, 0]
         order = linear_sum_assignment((centers[group] @ fresh[group].T).cpu().numpy(), maximize=True)[1]
         centers[group] = fresh[group[order]]
     return posterior.with_values({"centers": centers})
+
+
+def _is_crowded(posterior: Posterior) -> Tensor:
+    """Whether each cluster has more unanchored members than is usual for its anchors, by two Poisson errors.
+
+    Such a cluster may have absorbed a new concept, and no move of a chain splits an anchored cluster.
+    """
+    prior = posterior.prior
+    members = torch.bincount(posterior.likeliest[prior.anchor < 0], minlength=len(prior))
+    anchors = prior.anchor_counts.where(prior.anchor_counts > 0, torch.nan)
+    usual = anchors * (members / anchors).nanmedian()
+    return members > usual + 2 * usual.sqrt()

@@ -19,7 +19,7 @@ from smile_pyro.models.sites import Values
 
 LEAST_FREEDOM = 8  # anchors beyond the first of each cluster, below which a source's scatter is not used
 _COMPLETE, _ENOUGH_ANCHORS = 0.9, 100_000
-_EDGE_MARGIN, _GAP, _LEAST_NOISE_AXES = 1.15, 1.6, 4
+_EDGE_MARGIN, _GAP, _LEAST_NOISE_AXES = 1.15, 1.4, 4
 MOST_AXES, _SPARE_AXES, _ITERATIONS = 256, 16, 6
 
 
@@ -256,7 +256,8 @@ def _clear_rank(data: Observations, total: Tensor) -> int | None:
         rest = values.cumsum(0) / torch.arange(1, len(values) + 1).to(values)
         edges = rest * (1 + (source.width / source.count) ** 0.5) ** 2
         last = int((values <= _EDGE_MARGIN * edges).nonzero().max())  # the highest that may be noise
-        is_clear = _LEAST_NOISE_AXES <= last + 1 < len(values) and values[last + 1] > _GAP * edges[last]
+        noise = values[last].maximum(edges[last])
+        is_clear = _LEAST_NOISE_AXES <= last + 1 < len(values) and values[last + 1] > _GAP * noise
         counts.append((len(values) - 1 - last, bool(is_clear)))
     rank, is_clear = max(counts)
     return rank if is_clear else None
