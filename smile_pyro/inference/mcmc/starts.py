@@ -2,13 +2,11 @@
 
 import torch
 from scipy.optimize import linear_sum_assignment
-from torch import Tensor
 
 from smile_pyro.distributions.conjugate import unit
 from smile_pyro.inference.posterior import Posterior
+from smile_pyro.inference.start.facilities import relocated
 from smile_pyro.inference.start.seeding import seed_centers, signatures
-
-_FAR = 0.1  # the share of the codes that may be of a concept which the fit has absorbed
 
 
 def can_restart(posterior: Posterior) -> bool:
@@ -27,32 +25,16 @@ def restarted(posterior: Posterior, spare: int) -> Posterior:
     data, prior, evidence = posterior.data, posterior.prior, posterior.evidence
     noise = data.by_name(torch.randn_like(evidence)) / evidence.norm(dim=1, keepdim=True).clamp(min=1).sqrt()
     points, (pattern, probabilities) = unit(unit(evidence) + noise), posterior.membership
-    centers, novelty = (
-        posterior.values["centers"].clone(),
-        pattern.row_sum(probabilities * (pattern.columns >= prior.num_anchored)),
-    )
-    cosine = (points * centers[posterior.likeliest]).sum(1)
-    is_suspect = (cosine < cosine.quantile(_FAR)) | _is_crowded(posterior)[posterior.likeliest]
-    novelty = novelty.maximum(1.0 * is_suspect) * (prior.remainder > 0)
+    centers = posterior.values["centers"].clone()
+    novelty = pattern.row_sum(probabilities * (pattern.columns >= prior.num_anchored))
 
     is_empty = torch.bincount(posterior.likeliest, minlength=len(prior))[prior.num_anchored :] == 0
     is_seeded, kinds = ~is_empty | (is_empty.cumsum(0) <= spare), signatures(prior)
     fresh = seed_centers(points, prior, novelty, data.name_order, only=is_seeded)
+    fresh = relocated(fresh, points, prior, data.name_order, only=is_seeded)
     centers[: prior.num_anchored] = fresh[: prior.num_anchored]
     for kind in kinds[is_seeded].unique():
         group = prior.num_anchored + (is_seeded & (kinds == kind)).nonzero()[:, 0]
         order = linear_sum_assignment((centers[group] @ fresh[group].T).cpu().numpy(), maximize=True)[1]
         centers[group] = fresh[group[order]]
     return posterior.with_values({"centers": centers})
-
-
-def _is_crowded(posterior: Posterior) -> Tensor:
-    """Whether each cluster has more unanchored members than is usual for its anchors, by two Poisson errors.
-
-    Such a cluster may have absorbed a new concept, and no move of a chain splits an anchored cluster.
-    """
-    prior = posterior.prior
-    members = torch.bincount(posterior.likeliest[prior.anchor < 0], minlength=len(prior))
-    anchors = prior.anchor_counts.where(prior.anchor_counts > 0, torch.nan)
-    usual = anchors * (members / anchors).nanmedian()
-    return members > usual + 2 * usual.sqrt()

@@ -15,6 +15,7 @@ from smile_pyro.inference.initial import complete
 from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.optimize import maximize, measure_scales
 from smile_pyro.inference.posterior import Posterior
+from smile_pyro.inference.start.facilities import relocated
 from smile_pyro.inference.start.novelty import novelty_by_bayes_factors, novelty_by_distance
 from smile_pyro.inference.start.seeding import seed_centers, typical_size
 from smile_pyro.inference.start.spectral import LEAST_FREEDOM
@@ -72,6 +73,8 @@ def _seeded(posterior: Posterior, counts: Tensor, empty: Tensor, novelty: Tensor
     learned = model.learn_loadings or model.composite
     prior = posterior.prior.with_new_clusters(torch.repeat_interleave(counts))
     centers = seed_centers(points, prior, novelty, posterior.data.name_order, uneven=not learned)
+    if model.learn_loadings and not model.composite:
+        centers = relocated(centers, points, prior, posterior.data.name_order)
     anywhere = torch.randn(int(empty.sum()), points.shape[1], generator=torch.Generator().manual_seed(0))
     prior = prior.with_new_clusters(torch.repeat_interleave(empty))
     centers = torch.cat([centers, unit(anywhere.to(points))])
