@@ -89,7 +89,9 @@ class VonMisesFisher(TorchDistribution):
         """Return the log density of unit vectors (..., dimension), with respect to surface area."""
         if self._validate_args:
             self._validate_sample(value)
-        return self._log_peak().to(self.loc.dtype) + self.concentration * ((self.loc * value).sum(-1) - 1)
+        # Rounding can put a cosine above 1, and a fit would then raise the concentration without end.
+        cosine = (self.loc * value).sum(-1).clamp(max=1)
+        return self._log_peak().to(self.loc.dtype) + self.concentration * (cosine - 1)
 
     def entropy(self) -> Tensor:
         """Return the differential entropy, in the batch shape."""

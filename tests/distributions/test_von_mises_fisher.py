@@ -112,6 +112,12 @@ def test_single_precision_is_finite_at_the_extremes(dimension):
     assert all(output.dtype == torch.float32 and output.isfinite().all() for output in outputs)
 
 
+def test_rounding_never_lifts_the_density_above_its_peak():
+    rows = normalize(torch.randn(200, 4, generator=torch.Generator().manual_seed(0)), dim=1)
+    peak = 1.5 * np.log(1e9 / (2 * np.pi))  # that of the normal limit
+    assert float(VonMisesFisher(rows, torch.tensor(1e9)).log_prob(rows).max()) == pytest.approx(peak)
+
+
 def test_expands_inside_a_plate():
     base = VonMisesFisher(direction(3, 5), 10.0)
 

@@ -94,8 +94,9 @@ def test_a_covariate_of_the_label_maps_more_codes(scripts):
     assert np.median(abs(errors)) < 0.2
 
 
-def test_each_cluster_recovers_its_concentration(scripts):
-    script = scripts["hierarchical_concentration"]
+def test_each_cluster_recovers_its_concentration():
+    """At the script's own tolerance. A rough fit stops before the concentrations have settled."""
+    script = runpy.run_path(str(FOLDER / "hierarchical_concentration.py"), run_name="__main__")
     fitted, true = np.log([script["result"].parameters["kappa"], script["truth"].sites["kappa"]])
     assert np.corrcoef(fitted, true)[0, 1] > 0.9 and abs(fitted - true).mean() < 0.35
 
