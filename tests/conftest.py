@@ -113,17 +113,27 @@ def hostile_fit(noisy_study):
 
 
 @pytest.fixture(scope="session")
-def lumpy():
+def draw_lumpy():
     """Sources with correlated noise of steadily falling variance, as real embeddings have."""
-    size = {"num_codes": 150, "num_clusters": 24, "rank": 4, "width": 10, "num_sources": 2, "coverage": 0.7}
-    known = {"num_similar": 500, "num_related": 300, "anchored_share": 0.8, "withheld_share": 0.3}
-    data, truth = smile.simulate(**size, **known, center_mean=0, loading_mean=0, from_model=True, noise=0.2)
-    rng = np.random.default_rng(0)
-    sources = {
-        name: table + pd.DataFrame(rng.normal(size=table.shape) * np.geomspace(3, 0.1, 10), table.index)
-        for name, table in data.sources.items()
-    }
-    return data.replace(sources=sources), truth
+
+    def draw(**changes):
+        size = {"num_codes": 150, "num_clusters": 24, "rank": 4, "width": 10, "num_sources": 2}
+        known = {"num_similar": 500, "num_related": 300, "anchored_share": 0.8, "withheld_share": 0.3}
+        form = {"coverage": 0.7, "center_mean": 0, "loading_mean": 0, "from_model": True, "noise": 0.2}
+        data, truth = smile.simulate(**size | known | form | changes)
+        rng = np.random.default_rng(0)
+        sources = {
+            name: table + pd.DataFrame(rng.normal(size=table.shape) * np.geomspace(3, 0.1, 10), table.index)
+            for name, table in data.sources.items()
+        }
+        return data.replace(sources=sources), truth
+
+    return draw
+
+
+@pytest.fixture(scope="session")
+def lumpy(draw_lumpy):
+    return draw_lumpy()
 
 
 @pytest.fixture(scope="session")

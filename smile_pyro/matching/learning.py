@@ -31,9 +31,14 @@ def learn(model: MatcherModel, tolerance: float = 0.0, passes: int = _PASSES) ->
 
     The model of the selection reads the cases' scores, which depend on the weights. So the two are updated in
     turn, until the scores settle.
+
+    The outcomes of `whether` depend on which candidate is best, so the posterior can have several modes, and
+    from far away rounding would choose between them. A model with no values therefore starts at the mode
+    without those outcomes.
     """
     design, nats = model.design, max(_NATS, tolerance / 2)
     earlier = model.values
+    model = model if earlier else _Newton(model, nats, without="matches").solve()[0]
     model, whitening = _Newton(model, nats).solve()
     for number in range(passes if design.sampled or design.incomplete else 0):
         scores = scores_of(model)
@@ -81,17 +86,18 @@ def laplace_draws(model: MatcherModel, count: int) -> Values:
 class _Newton:
     """L-BFGS in coordinates that the Hessian has whitened. It is worked out again only if that fails."""
 
-    def __init__(self, model: MatcherModel, nats: float) -> None:
+    def __init__(self, model: MatcherModel, nats: float, without: str | None = None) -> None:
         with torch.no_grad():
             traced = model.trace(Initialize(model.values, {}, model.data.tensor(0.0)))
         sites = {name: site for name, site in traced.items() if is_latent(site)}
-        self.model, self.nats, self.lowest = model, nats, 0.0
+        self.model, self.nats, self.without, self.lowest = model, nats, without, 0.0
         self.coordinates = Coordinates(
             {name: site["value"] for name, site in sites.items()}, transforms_of(sites)
         )
 
     def log_density(self, values: Mapping[str, Tensor], model: MatcherModel | None = None) -> Tensor:
-        terms = [log_density(site) for site in (model or self.model).trace(Substitute(values)).values()]
+        sites = (model or self.model).trace(Substitute(values))
+        terms = [log_density(site) for name, site in sites.items() if name != self.without]
         return torch.stack([*terms, *(each.sum().double() * 0 for each in values.values())]).sum()
 
     def _loss(self, point: Tensor, model: MatcherModel | None = None) -> Tensor:

@@ -61,7 +61,7 @@ def match(
     matches : Matches, optional
         The candidates, in a study with a vocabulary.
     earlier : MatcherModel, optional
-        Its weights are the first guess. If its space was `kept`, so are its held-out anchors.
+        If its space was `kept`, so are its held-out anchors, and its weights are the first guess.
     """
     posterior = with_directions(posterior)
     data, terms = posterior.data, ModelTerms(as_joint(posterior, "map"))
@@ -77,10 +77,8 @@ def match(
         cases = with_pair_features(cases, data)
     design = _design(posterior, cases, terms)
     cases = cases if design.sampled else cases[cases.kind != HIDDEN]
-    model = learn(
-        MatcherModel(posterior.specification, data, design, cases, earlier.values if earlier else {}),
-        tolerance,
-    )
+    first = earlier.values if earlier and kept else {}
+    model = learn(MatcherModel(posterior.specification, data, design, cases, first), tolerance)
 
     asked = cases[cases.kind >= UNMATCHED]
     prior = with_candidates(data.prior, asked, posterior.directions, posterior.values["centers"])

@@ -91,11 +91,18 @@ def test_the_matcher_is_at_the_mode_of_its_pyro_model(real_fit):
     assert drawn["outcomes"].shape[0] == 3
 
 
-def test_pairs_inform_the_labels(lumpy, usual, refit):
-    data, truth = lumpy
-    without = refit(weights={"similar": 0, "related": 0})
+def test_pairs_inform_the_labels(draw_lumpy):
+    data, truth = draw_lumpy(num_codes=450, num_similar=3000, num_related=1800)  # about 100 codes to score
+    usual, without = (
+        smile.fit(data, SmileModel(4, weights=each), **QUICK) for each in ({}, {"similar": 0, "related": 0})
+    )
+    assert not usual.specification.learn_loadings
     assert log_score(usual, truth) > log_score(without, truth) + 0.1
 
+
+def test_a_table_of_synonyms_improves_the_mappings(lumpy, refit):
+    data, truth = lumpy
+    without = refit(weights={"similar": 0, "related": 0})
     codes = pd.MultiIndex.from_product([data.codes] * 2, names=["code1", "code2"]).to_frame(index=False)
     pairs = codes.query("code1 < code2").sample(2000, random_state=0)
     synonyms = pairs.assign(
