@@ -67,5 +67,5 @@ def greedy_choice(points: Tensor, candidates: Tensor, served: Tensor, count: int
 
 
 def _nearest(points: Tensor, centers: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    groups = (torch.zeros(len(each), dtype=torch.long, device=points.device) for each in (points, centers))
-    return nearest(points, centers, min(count, len(centers)), *groups)
+    asking, offered = (each.new_zeros(len(each), dtype=torch.long) for each in (points, centers))
+    return nearest(points, centers, min(count, len(centers)), asking, offered)

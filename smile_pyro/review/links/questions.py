@@ -23,7 +23,7 @@ def teaching_pairs(links: Links, number: int) -> pd.DataFrame:
     pairs, features = pairs.loc[doubt.index], links.compared.features[doubt.index].astype(float)
     weight, covariance = doubt.to_numpy(), links.weights.covariance
     at_stake = (features.T * weight) @ features
-    ends, free = pairs[["first", "second"]].to_numpy(), pairs["probability"].to_numpy() >= _DOUBTFUL
+    ends, free = pairs[["first", "second"]].to_numpy(), weight >= _DOUBTFUL * (1 - _DOUBTFUL)
     chosen: list[int] = []
     while free.any() and len(chosen) < number:
         moves = features @ covariance
