@@ -13,6 +13,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from scipy import stats
+from scipy.interpolate import CubicSpline
 from scipy.special import expit, gammaln
 
 import smile_pyro as smile
@@ -89,9 +90,9 @@ def likelihood(labels, kappa):
 
 @functools.cache
 def exact_posterior():
-    """One copy's co-assignments, and the mean of log kappa. All the copies share the scalar sites.
+    """One copy's co-assignments as a function of log kappa, and the mean of log kappa.
 
-    The labels are Dirichlet-multinomial over the clusters in use.
+    All the copies share the scalar sites. The labels are Dirichlet-multinomial over the clusters in use.
     """
     labellings = np.array(list(itertools.product(range(CLUSTERS), repeat=4)))
     counts = (labellings[..., None] == np.arange(CLUSTERS)).sum(1)
@@ -114,12 +115,13 @@ def exact_posterior():
         :, None
     ]
     posterior /= posterior.sum()
-    together = np.tensordot(posterior.sum(0), labellings[:, None] == labellings[..., None], 1)
-    return together, posterior.sum(1) @ np.log(kappas)
+    given_kappa = posterior / posterior.sum(1, keepdims=True)
+    together = np.tensordot(given_kappa, labellings[:, None] == labellings[..., None], 1)
+    return CubicSpline(np.log(kappas), together), posterior.sum(1) @ np.log(kappas)
 
 
 def drawn(guide, sweeps):
-    """The values of an exact chain's sites after each sweep, but for the first few."""
+    """The values of an exact chain's sites after each sweep, but for a burn-in."""
     with isolated(0):
         chain, draws = Chain(guide, 20), []
         chain.tune(4)
@@ -127,16 +129,19 @@ def drawn(guide, sweeps):
         for _ in range(sweeps):
             chain.sweep(3)
             draws.append(chain.state().values)
-    return draws[5:]
+    return draws[30:]
 
 
 @pytest.mark.parametrize("regrouping", [0.0, 0.8])
 def test_partitions_have_their_exact_probabilities(guide, regrouping, monkeypatch):
+    """Given the drawn concentrations, whose slow drift would otherwise be most of the Monte Carlo error."""
     monkeypatch.setattr(blocks, "_REGROUPING", regrouping)
     order = guide.data.dataset.codes.get_indexer([f"{a}:{b}" for a in range(COPIES) for b in range(4)])
-    labels = torch.stack([each["labels"] for each in drawn(guide, 50)])[:, order].view(-1, 4).numpy()
+    draws = drawn(guide, 130)
+    labels = torch.stack([each["labels"] for each in draws])[:, order].view(-1, 4).numpy()
     found = (labels[:, None] == labels[..., None]).mean(0)
-    np.testing.assert_allclose(found, exact_posterior()[0], atol=0.04)
+    exact = exact_posterior()[0](np.log([each["concentration"] for each in draws])).mean(0)
+    np.testing.assert_allclose(found, exact, atol=0.04)
 
 
 @pytest.mark.slow  # the copies share the concentration, so they add no draws of it

@@ -216,7 +216,7 @@ def popular(**subsampling):
 
 def test_a_subsampled_plate_is_taken_whole_and_svi_trains_a_components_param(data):
     whole, result = (
-        smile.fit(data, model, max_rounds=1, tolerance=1)
+        smile.fit(data, model, max_rounds=1, tolerance=1, dtype=torch.float64)
         for model in (popular(), popular(subsample_size=lambda _: 5))
     )
     assert not pyro.get_param_store().keys()
