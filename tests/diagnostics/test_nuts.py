@@ -94,7 +94,8 @@ def test_mcmc_matches_the_exact_posterior(circle):
     pairs = pd.DataFrame(itertools.product(DATA.codes, repeat=2), columns=["code1", "code2"])
     errors = abs(result.coassignment(pairs).to_numpy() - exact_coassignment().ravel())
     assert errors.mean() < 0.03 and errors.max() < 0.08
-    assert result.converged and result.to_arviz(likelihoods=[]).posterior["labels"].shape == (4, 600, 5)
+    assert result.converged
+    assert result.to_arviz(draws=600, likelihoods=[]).posterior["labels"].shape == (4, 600, 5)
 
 
 def joint_densities(estimate):
