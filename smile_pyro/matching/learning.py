@@ -32,9 +32,9 @@ def learn(model: MatcherModel, tolerance: float = 0.0, passes: int = _PASSES) ->
     The model of the selection reads the cases' scores, which depend on the weights. So the two are updated in
     turn, until the scores settle.
 
-    The outcomes of `whether` depend on which candidate is best, so the posterior can have several modes, and
-    from far away rounding would choose between them. A model with no values therefore starts at the mode
-    without those outcomes.
+    The site ``matches`` reads whichever candidate scores best, so the posterior can have several modes, and
+    from a distant start rounding would choose between them. A model with no values therefore starts at the
+    mode that it would have without that site.
     """
     design, nats = model.design, max(_NATS, tolerance / 2)
     earlier = model.values
@@ -84,7 +84,10 @@ def laplace_draws(model: MatcherModel, count: int) -> Values:
 
 
 class _Newton:
-    """L-BFGS in coordinates that the Hessian has whitened. It is worked out again only if that fails."""
+    """L-BFGS in coordinates that the Hessian has whitened. It is worked out again only if that fails.
+
+    `without` names an observed site to leave out of the density.
+    """
 
     def __init__(self, model: MatcherModel, nats: float, without: str | None = None) -> None:
         with torch.no_grad():

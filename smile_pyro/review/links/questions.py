@@ -7,7 +7,7 @@ from smile_pyro.matching.links.arrays import pair_keys
 from smile_pyro.matching.links.links import Links
 
 _POOL = 20_000  # the most doubtful pairs, among which the teaching ones are chosen
-_DOUBTFUL = 0.1  # the probability from which two groups are worth a question
+_DOUBTFUL = 0.1  # two groups are worth a question from this probability; a teaching pair, up to 1 minus it
 
 
 def teaching_pairs(links: Links, number: int) -> pd.DataFrame:
