@@ -14,8 +14,9 @@ from smile_pyro.distributions.sparse import blocks
 
 INDEXED_REFERENCES, INDEXED_QUERIES = 15_000, 2_000  # in a group; with fewer, exact search is about as fast
 CAN_INDEX = sys.platform != "darwin"  # there the OpenMP runtimes of faiss and torch crash each other
-_PROBES, _LEAST_DEPTH = 64, 32
+_FEWEST_PROBES, _MOST_PROBES, _LEAST_DEPTH = 64, 128, 32  # between those, a quarter of the cells is probed
 _QUANTIZED_RANK = 16  # shorter vectors have too few codes of four bits to be told apart
+_FINE_RANK = 64  # up to which each dimension has a code of its own; in longer vectors two share one
 _TRAINING_PER_CELL, _TRAINING_STEPS = 32, 4
 _EXACT_QUERIES = 512  # at a time, where too few references are distinct for an index
 
@@ -146,13 +147,15 @@ class _Index:
 
 
 def _build(table: np.ndarray) -> Any:
-    """An inverted file, with four bits for each two dimensions. faiss's k-means has a fixed seed."""
+    """An inverted file of codes of four bits. faiss's k-means has a fixed seed."""
     import faiss  # it brings an OpenMP runtime of its own, which a small fit should not load
 
     cells, rank = math.isqrt(len(table)), table.shape[1]
-    codes = f"PQ{rank // 2}x4fs" if rank >= _QUANTIZED_RANK else "Flat"
+    parts = rank if rank <= _FINE_RANK else rank // 2
+    codes = f"PQ{parts}x4fs_64" if rank >= _QUANTIZED_RANK else "Flat"
     index: Any = faiss.index_factory(rank, f"IVF{cells},{codes}", faiss.METRIC_INNER_PRODUCT)
-    index.cp.niter, index.nprobe = _TRAINING_STEPS, min(_PROBES, cells // 2)
+    index.cp.niter = _TRAINING_STEPS
+    index.nprobe = min(max(cells // 4, _FEWEST_PROBES), _MOST_PROBES, cells // 2)
     index.cp.min_points_per_centroid, index.cp.max_points_per_centroid = 1, _TRAINING_PER_CELL
     index.train(table)
     index.add(table)

@@ -37,7 +37,7 @@ def test_nearest_is_exact_within_groups(draw, count):
 
 
 @pytest.mark.usefixtures("indexed_early")
-@pytest.mark.parametrize("rank", [5, 33])
+@pytest.mark.parametrize("rank", [5, 33, 71])
 def test_the_index_finds_the_neighbours_in_clustered_data_alike_each_time(draw, rank):
     """The first group is large enough for an index, and the second is not."""
     centers = normalize(draw(300, rank))
