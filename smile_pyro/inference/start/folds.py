@@ -14,9 +14,14 @@ from torch import Tensor
 from smile_pyro.distributions.conjugate import unit
 from smile_pyro.distributions.search import nearest
 from smile_pyro.inference.start.row_space import RowSpace
-from smile_pyro.inference.start.spectral import Spectrum, project, total_covariance, within_covariance
+from smile_pyro.inference.start.spectral import (
+    Spectrum,
+    enough_anchors,
+    project,
+    total_covariance,
+    within_covariance,
+)
 from smile_pyro.models import Observations
-from smile_pyro.models.prior import ClusterPrior
 
 LEAST_HELD_OUT = 20  # anchors that share a cluster, below which rules stand in for held-out scores
 _FOLDS, _SHRINKAGE_FOLDS, _FOLD_SIZE, _ENOUGH = 7, 2, 1000, 2000
@@ -82,10 +87,11 @@ class Folds:
         prior, margins = self.data.prior, []
         for fold, held in enumerate(self.single[: folds or math.ceil(_FOLD_SIZE / self._size)]):
             spectrum = self._narrow_spectrum(fold, shrinkage)
-            evidence = project(
-                spectrum.data, spectrum.axes[:, : max(ranks)], spectrum.noise, prior.anchor >= 0
-            )
-            margins.append(torch.stack([_margins(unit(evidence[:, :rank]), prior, held) for rank in ranks]))
+            kept = enough_anchors(prior.anchor) | torch.isin(prior.anchor, prior.anchor[held])
+            evidence = project(spectrum.data, spectrum.axes[:, : max(ranks)], spectrum.noise, kept)
+            clusters, labels = prior.anchor[kept].unique(return_inverse=True)
+            among = labels, prior.cluster_category[clusters], (kept.cumsum(0) - 1)[held]
+            margins.append(torch.stack([_margins(unit(evidence[:, :rank]), *among) for rank in ranks]))
         return torch.stack([_best_loss(each) for each in torch.cat(margins, 1)])
 
     def best_shrinkage(self, ranks: Sequence[int]) -> float:
@@ -106,13 +112,14 @@ def within_noise(losses: Tensor, best: Tensor, errors: float = 1.0) -> Tensor:
     return excess.mean(-1) <= errors * excess.std(-1) / excess.shape[-1] ** 0.5
 
 
-def _margins(directions: Tensor, prior: ClusterPrior, held: Tensor) -> Tensor:
-    """Some anchors' cosines to the nearest rival centres, less that to their own cluster's others."""
-    anchors, own, queries = (prior.anchor >= 0).nonzero()[:, 0], prior.anchor[held], directions[held]
-    sums = queries.new_zeros(prior.num_anchored, queries.shape[1]).index_add(
-        0, prior.anchor[anchors], directions[anchors]
-    )
-    category, apart = prior.cluster_category[: len(sums)], (own, torch.arange(len(sums), device=own.device))
+def _margins(directions: Tensor, labels: Tensor, category: Tensor, held: Tensor) -> Tensor:
+    """The `held` anchors' cosines to the nearest rival centres, less that to their own cluster's others.
+
+    `directions` and `labels` have a row for each anchor, and `category` one for each cluster.
+    """
+    own, queries = labels[held], directions[held]
+    sums = queries.new_zeros(len(category), queries.shape[1]).index_add_(0, labels, directions)
+    apart = own, torch.arange(len(sums), device=own.device)
     rivals = nearest(queries, unit(sums), min(_RIVALS, len(sums)), category[own], category, apart)[0]
     return rivals - (queries * unit(sums[own] - queries)).sum(1, keepdim=True)
 

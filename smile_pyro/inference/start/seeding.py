@@ -63,17 +63,17 @@ def cluster_centers(points: Tensor, count: int, uneven: bool = False) -> Tensor:
     """
     if len(points) <= count:
         return points[torch.arange(count) % len(points)]
-    labels, centers = (
-        _cut(_merges(points, "average" if uneven else "ward"), len(points), count).to(points.device),
-        points[:count],
-    )
-    group = labels.new_zeros(len(points))
-    for _ in range(1 if uneven else 10 if len(points) <= _BLOCK else 2):
-        sums = points.new_zeros(count, points.shape[1]).index_add(0, labels, points)
-        centers = unit(sums + 1e-6 * centers)
+
+    def means(labels: Tensor, before: Tensor) -> Tensor:
+        return unit(torch.zeros_like(before).index_add_(0, labels, points) + 1e-6 * before)
+
+    labels = _cut(_merges(points, "average" if uneven else "ward"), len(points), count).to(points.device)
+    centers, group = means(labels, points[:count]), labels.new_zeros(len(points))
+    for _ in range(0 if uneven else 9 if len(points) <= _BLOCK else 1):
         previous, labels = labels, nearest(points, centers, 1, group, group[:count])[1][:, 0]
         if labels.equal(previous):
             break
+        centers = means(labels, centers)
     return centers
 
 

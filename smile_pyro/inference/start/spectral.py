@@ -174,11 +174,17 @@ def total_covariance(data: Observations) -> Tensor:
     return _assemble(data, parts)
 
 
+def enough_anchors(anchor: Tensor) -> Tensor:
+    """A mask of the anchored codes: of all, or if they are very many, of those of every few clusters."""
+    stride = max(int((anchor >= 0).sum()) // _ENOUGH_ANCHORS, 1)
+    return (anchor >= 0) & (anchor % stride == 0)
+
+
 def within_covariance(data: Observations, anchor: Tensor) -> Tensor:
     """The scatter of the anchors around their clusters' means. A source with too few anchors gets zeros."""
     residuals, weight = {}, {}
-    if (stride := int((anchor >= 0).sum()) // _ENOUGH_ANCHORS) > 1 and not data.blockwise:
-        anchor = anchor.where(anchor % stride == 0, -1)  # whole clusters, as their residuals are copied
+    if not data.blockwise:
+        anchor = anchor.where(enough_anchors(anchor), -1)  # their residuals are copied
     for name, source in data.sources.items():
         means, kept = _cluster_means(source, anchor), (anchor[source.rows] >= 0).nonzero()[:, 0]
         rows, vectors = source.rows[kept], source.vectors[kept]
@@ -206,16 +212,15 @@ def shrunk(source: Source, within: Tensor, shrinkage: float) -> Tensor:
 
 
 def project(data: Observations, loadings: Tensor, noise: Tensor, kept: Tensor | None = None) -> Tensor:
-    """``W' inv(noise) U`` for each code, from the sources that hold it. `kept` masks the codes wanted."""
-    evidence = loadings.new_zeros(data.num_codes, loadings.shape[1])
+    """``W' inv(noise) U`` for each code, or each that `kept` masks, from the sources that hold it."""
+    kept = torch.ones_like(data.prior.anchor, dtype=torch.bool) if kept is None else kept
+    evidence, place = loadings.new_zeros(int(kept.sum()), loadings.shape[1]), kept.cumsum(0) - 1
     for names, stack in data.stacks().items():
         columns = torch.cat([data.spans[name] for name in names])
         weights = torch.cholesky_solve(loadings[columns], torch.linalg.cholesky(data.block(noise, names)))
-        wanted = (
-            torch.arange(len(stack.rows)).to(stack.rows) if kept is None else kept[stack.rows].nonzero()[:, 0]
-        )
+        wanted = kept[stack.rows].nonzero()[:, 0]
         for block in blocks(len(wanted), stack.width):
-            evidence.index_add_(0, stack.rows[wanted[block]], stack.vectors[wanted[block]] @ weights)
+            evidence.index_add_(0, place[stack.rows[wanted[block]]], stack.vectors[wanted[block]] @ weights)
     return shards.total(evidence)
 
 
