@@ -182,9 +182,9 @@ class _Fit:
         with isolated(self.seed):
             tables = supervised(self.dataset, self.seed)
             kept = self._kept(tables, concepts)
-            data = kept.data if kept else self._observed(tables, concepts, self.asked.center is not False)
+            data = kept.data if kept else self._observed(tables, concepts)
             folds = Folds(data, self.asked.rank)
-            posterior = kept or self.saved.resume(self.like) or self._start(tables, concepts, folds)
+            posterior = kept or self.saved.resume(self.like) or self._start(folds)
 
         posterior = self._rounds(posterior)
         variational, trained = posterior if self.method == "meanfield" else None, None
@@ -230,11 +230,12 @@ class _Fit:
             return None
         return updates.with_decisions(self.start._estimate, self.asked, self.dataset, tables, concepts)
 
-    def _observed(self, tables: Dataset, concepts: pd.Series | None, center: bool) -> Observations:
+    def _observed(self, tables: Dataset, concepts: pd.Series | None) -> Observations:
+        center = self.asked.center is not False
         data = observe(tables, self.like, normalize=self.asked.normalize, center=center, concepts=concepts)
         return replace(data, dataset=self.dataset)
 
-    def _start(self, tables: Dataset, concepts: pd.Series | None, folds: Folds) -> Posterior:
+    def _start(self, folds: Folds) -> Posterior:
         earlier, data = self.earlier, folds.data
         model = self.asked if earlier is None else earlier_fit.inherit(self.asked, earlier)
         check_counts(model, data)
@@ -246,7 +247,7 @@ class _Fit:
             check_memory(self.dataset, model.rank, self.like, prepared=True)
             if self.asked.center is None and not model.center:
                 folds.data.free_memory()
-                data = self._observed(tables, concepts, False)
+                data = data.uncentered(self.asked.normalize)
             self._announce("embedding")
             space = first_space(model, data, folds, self.tolerance)
             space = space if earlier is None else earlier_fit.turned_onto(space, earlier)

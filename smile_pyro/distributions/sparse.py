@@ -15,6 +15,7 @@ from smile_pyro.distributions.particles import take
 
 BLOCK_ELEMENTS = 2**22  # the most that a blockwise product holds at once
 _SMALL_TABLE = 50_000  # elements, up to which a gradient written in Python costs more than it saves
+_MOSTLY = 0.75  # the share of a table's rows from which copying them out costs more than it saves
 
 
 class Pattern:
@@ -58,9 +59,12 @@ class Pattern:
         return self.rows * self.shape[1] + self.columns
 
     @cached_property
-    def _transposed(self) -> tuple["Pattern", Tensor]:
-        columns, order = self.columns.sort(stable=True)
-        return Pattern(columns, self.rows[order], self.shape[::-1]), order
+    def _by_column(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The entries in the order of their columns, their rows, and where each column starts."""
+        narrow = torch.int32 if max(len(self), *self.shape) < 2**31 else torch.int64
+        columns, order = self.columns.to(narrow).sort(stable=True)
+        starts = torch.searchsorted(columns, torch.arange(self.shape[1], dtype=narrow, device=order.device))
+        return order.to(narrow), self.rows.to(narrow)[order], starts.to(narrow)
 
     @cached_property
     def _merged(self) -> tuple["Pattern", Tensor] | None:
@@ -97,17 +101,19 @@ class Pattern:
 
     def matmul(self, values: Tensor, dense: Tensor) -> Tensor:
         """The sparse matrix times `dense`."""
-        if values.dim() > 1 or dense.dim() > 2:
-            batch = torch.broadcast_shapes(values.shape[:-1], dense.shape[:-2])
-            values, dense = values.expand(*batch, -1).flatten(), dense.expand(*batch, -1, -1).flatten(0, -2)
-            product = self._block_diagonal(batch.numel()).matmul(values, dense)
-            return product.view(*batch, self.shape[0], dense.shape[1])
-        return _Matmul.apply(values, dense, self)
+        return self._times(values, dense, False)
 
     def transposed_matmul(self, values: Tensor, dense: Tensor) -> Tensor:
         """The transpose of the sparse matrix times `dense`."""
-        transposed, order = self._transposed
-        return transposed.matmul(take(values, order), dense)
+        return self._times(values, dense, True)
+
+    def _times(self, values: Tensor, dense: Tensor, transposed: bool) -> Tensor:
+        if values.dim() > 1 or dense.dim() > 2:
+            batch = torch.broadcast_shapes(values.shape[:-1], dense.shape[:-2])
+            values, dense = values.expand(*batch, -1).flatten(), dense.expand(*batch, -1, -1).flatten(0, -2)
+            product = self._block_diagonal(batch.numel())._times(values, dense, transposed)
+            return product.view(*batch, self.shape[transposed], dense.shape[1])
+        return _Matmul.apply(values, dense, self, transposed)
 
     def row_sum(self, values: Tensor) -> Tensor:
         """Sum each row."""
@@ -171,28 +177,35 @@ class _Dot(torch.autograd.Function):
 
 class _Matmul(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, values: Tensor, dense: Tensor, pattern: Pattern) -> Tensor:
+    def forward(ctx: Any, values: Tensor, dense: Tensor, pattern: Pattern, transposed: bool) -> Tensor:
         ctx.save_for_backward(values, dense)
-        ctx.pattern = pattern
+        ctx.pattern, ctx.transposed = pattern, transposed
         table, weights = dense.detach().contiguous(), values.detach().contiguous()
-        return embedding_bag(
-            pattern.columns, table, pattern.offsets[:-1], mode="sum", per_sample_weights=weights
-        )
+        if transposed:
+            order, indices, starts = pattern._by_column
+            weights = take(weights, order)
+        else:
+            indices, starts = pattern.columns, pattern.offsets[:-1]
+        return embedding_bag(indices, table, starts, mode="sum", per_sample_weights=weights)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
         (values, dense), needs = ctx.saved_tensors, ctx.needs_input_grad
+        sides = (dense, gradient) if ctx.transposed else (gradient, dense)
         return (
-            ctx.pattern.dot(gradient, dense) if needs[0] else None,
-            ctx.pattern.transposed_matmul(values, gradient) if needs[1] else None,
+            ctx.pattern.dot(*sides) if needs[0] else None,
+            ctx.pattern._times(values, gradient, not ctx.transposed) if needs[1] else None,
+            None,
             None,
         )
 
 
-def distinct(positions: Tensor) -> tuple[Tensor, Tensor]:
-    """``positions.unique(return_inverse=True)`` for positions in a table, without a sort."""
-    used = torch.bincount(positions) > 0
+def narrowed(positions: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The rows to keep of a table of `count`, and the `positions` among those. If most are used, all stay."""
+    used = torch.bincount(positions, minlength=count) > 0
+    if used.sum() > _MOSTLY * count:
+        return torch.arange(count, device=positions.device), positions
     return used.nonzero()[:, 0], take(used.cumsum(0) - 1, positions)
 
 
@@ -203,10 +216,16 @@ def blocks(count: int, width: int) -> Iterator[slice]:
 
 
 def select_rows(table: Tensor, *indices: Tensor) -> tuple[Tensor, ...]:
-    """Several selections of the rows of a (..., rows, width) table, whose gradients share one buffer."""
-    if indices and type(table) is Tensor and table.requires_grad and table.numel() > _SMALL_TABLE:
-        return _Rows.apply(table, *indices)
-    return tuple(table.index_select(-2, each) for each in indices)
+    """Several selections of the rows of a (..., rows, width) table, whose gradients share one buffer.
+
+    Each index increases, so one of every row gives the table itself.
+    """
+    partial = [each for each in indices if len(each) < table.shape[-2]]
+    if partial and type(table) is Tensor and table.requires_grad and table.numel() > _SMALL_TABLE:
+        copies = iter(_Rows.apply(table, *partial))
+    else:
+        copies = (table.index_select(-2, each) for each in partial)
+    return tuple(next(copies) if len(each) < table.shape[-2] else table for each in indices)
 
 
 class _Rows(torch.autograd.Function):

@@ -47,7 +47,7 @@ def message(function: Callable[[Tensor], Tensor], rows: Tensor, order: Tensor | 
 
 
 class Messages:
-    """The messages at a posterior's values, in nats. Each is read when it is first needed.
+    """The messages at a posterior's values, in nats. Each is read when needed, and the sums are kept.
 
     In a held space, a code's sources pin some directions down far better than others, and a kernel that is
     matched at its fitted vector would point at its own cluster. There the messages are read at the codes'
@@ -68,7 +68,7 @@ class Messages:
             posterior.directions if (held if at_directions is None else at_directions) else None
         )
 
-    @cached_property
+    @property
     def to_vectors(self) -> Values:
         """By likelihood, what it says of each vector; shape (codes, rank). The silent ones are left out."""
         posterior, found = self.posterior, {}

@@ -54,11 +54,15 @@ def maximize(objective: Objective, coordinates: Coordinates, steps: int, toleran
         value = -objective(coordinates.values(coordinates.split(point)))
         return value.item(), torch.autograd.grad(value, point)[0]
 
-    start = coordinates.zeros()
-    if not math.isfinite((first := loss(start))[0]):
-        names = ", ".join(coordinates.origin)
-        raise FloatingPointError(f"The log density is {-first[0]} at the current values of {names}.")
-    return coordinates.values(coordinates.split(minimize(loss, start, first, steps, tolerance)))
+    def at_origin() -> tuple[float, Tensor]:
+        if not math.isfinite((first := loss(coordinates.zeros()))[0]):
+            names = ", ".join(coordinates.origin)
+            raise FloatingPointError(f"The log density is {-first[0]} at the current values of {names}.")
+        return first
+
+    # No name here holds the first point or its gradient, so both are freed after the first step.
+    found = minimize(loss, coordinates.zeros(), at_origin(), steps, tolerance)
+    return coordinates.values(coordinates.split(found))
 
 
 def measure_scales(
@@ -127,6 +131,7 @@ def minimize(
 ) -> Tensor:
     """Descend from `point`, with value and gradient `first`, until two steps each gain under `tolerance`."""
     value, gradient = first
+    del first
     memory: deque[tuple[Tensor, Tensor, float]] = deque(
         maxlen=_SHORT_MEMORY if len(point) > _LONG else _MEMORY
     )

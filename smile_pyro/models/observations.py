@@ -15,8 +15,9 @@ from smile_pyro.data.dataset import Dataset
 from smile_pyro.distributions import shards
 from smile_pyro.distributions.factor import Memo
 from smile_pyro.distributions.particles import without_plate
-from smile_pyro.distributions.sparse import Pattern, distinct, select_rows
+from smile_pyro.distributions.sparse import Pattern, narrowed, select_rows
 from smile_pyro.errors import InputError
+from smile_pyro.formats.codes import positions
 from smile_pyro.models.prior import ClusterPrior
 from smile_pyro.models.source_table import Source, prepare_source, side_by_side
 
@@ -69,11 +70,12 @@ class Pairs:
     relations: pd.Index
     record: Tensor | None = field(default=None, kw_only=True)
     memo: Memo = field(default_factory=Memo, repr=False)
+    _patterns: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @classmethod
     def from_table(cls, table: pd.DataFrame, codes: pd.Index, like: Tensor) -> "Pairs":
         """Convert a ``code1, code2, label`` table."""
-        first, second = (codes.get_indexer(table[end]) for end in ("code1", "code2"))
+        first, second = (positions(codes, table[end]) for end in ("code1", "code2"))
         order = np.argsort(first * len(codes) + second, kind="stable")
         place = partial(torch.as_tensor, device=like.device)
         relation, relations = place(0).expand(len(order)), pd.Index([""])
@@ -101,22 +103,24 @@ class Pairs:
             self.first[kept], self.second[kept], self.label[kept], self.relation[kept], self.relations
         )
 
-    @cached_property
-    def _compact(self) -> tuple[Tensor, Tensor, Pattern]:
-        (left, rows), (right, columns) = distinct(self.first), distinct(self.second)
-        return left, right, Pattern(rows, columns, (len(left), len(right)))
+    def _compact(self, num_codes: int) -> tuple[Tensor, Tensor, Pattern]:
+        def compact() -> tuple[Tensor, Tensor, Pattern]:
+            (left, rows), (right, columns) = (narrowed(end, num_codes) for end in (self.first, self.second))
+            return left, right, Pattern(rows, columns, (len(left), len(right)))
+
+        return self._patterns.get(num_codes, compact)
 
     def between(self, left: Tensor, right: Tensor) -> Tensor:
         """``left[first] @ right[second]`` for each pair, from two tables of shape (..., codes, width)."""
-        first, second, pattern = self._compact
-        return pattern.dot(left.index_select(-2, first), right.index_select(-2, second))
+        first, second, pattern = self._compact(left.shape[-2])
+        return pattern.dot(*select_rows(left, first), *select_rows(right, second))
 
     def inner(self, vectors: Tensor, matrix: Tensor | None = None) -> Tensor:
         """``vectors[first] @ matrix @ vectors[second]`` for each pair, without gathering a row per pair.
 
         With particles, `vectors` has shape (..., codes, rank) and `matrix` (..., 1, rank, rank).
         """
-        first, second, pattern = self._compact
+        first, second, pattern = self._compact(vectors.shape[-2])
         left, right = select_rows(vectors, first, second)
         if matrix is not None:
             matrix = without_plate(matrix, 2)
@@ -253,6 +257,15 @@ class Observations:
         return self._stacked.get(
             tuple(self.sources), self._stack, *(each.vectors for each in self.sources.values())
         )
+
+    def uncentered(self, normalize: bool) -> "Observations":
+        """The same pairs and prior, with the sources read again and their means left in."""
+        tables, codes = self.dataset.sources, self.dataset.codes
+        sources = {
+            name: prepare_source(tables[name], codes, each.mean, normalize, torch.zeros_like(each.mean))
+            for name, each in self.sources.items()
+        }
+        return replace(self, sources=sources, memo=Memo(), _stacked=Memo())
 
     def free_memory(self) -> None:
         """Drop the copies that `stacks` made, and page out the sources on disk. Both come back if needed."""

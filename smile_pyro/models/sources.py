@@ -45,11 +45,10 @@ class Sources:
         loadings, form = _sample_loadings(data), self.noise or data.defaults.noise
         groups = self.groups(data)
         noises = _sample_noise(data, form, groups)
-        partly = {names: each.rows for names, each in groups.items() if len(each.rows) < data.num_codes}
-        held = dict(zip(partly, select_rows(latent.embeddings, *partly.values()), strict=True))
-        for names, source in groups.items():
+        held = select_rows(latent.embeddings, *(each.rows for each in groups.values()))
+        for (names, source), vectors in zip(groups.items(), held, strict=True):
             likelihood = FactorLikelihood(
-                held.get(names, latent.embeddings),
+                vectors,
                 source.memo.get("loadings", _stack, *(loadings[name] for name in names)),
                 noises[names],
                 self.degrees_of_freedom,

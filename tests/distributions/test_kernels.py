@@ -1,6 +1,7 @@
 """The sparse kernels, the factor likelihood and the mixture against dense forms and SciPy."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from pyro.ops.provenance import get_provenance, track_provenance
@@ -9,6 +10,7 @@ from scipy.special import logsumexp
 
 from smile_pyro.distributions import FactorLikelihood, Membership, VonMisesFisherMixture
 from smile_pyro.distributions.sparse import Pattern
+from smile_pyro.models import Pairs
 
 
 @pytest.fixture
@@ -30,6 +32,20 @@ def test_products_and_their_gradients_match_dense_ones(draw, density):
     torch.testing.assert_close(ours, expected)
     tracked = pattern.dot(track_provenance(left, frozenset("a")), right)
     assert get_provenance(tracked) == {"a"} and torch.allclose(tracked, expected[0])
+    gradients = [torch.autograd.grad(sum(x.sin().sum() for x in each), inputs) for each in (ours, expected)]
+    torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize("named", [(50, 50), (50, 900), (900, 50), (900, 900)])
+def test_pairs_among_few_codes_or_most_have_the_dense_products(draw, named):
+    rng = np.random.default_rng(0)
+    first, second = (torch.tensor(rng.choice(rng.permutation(1000)[:count], 5000)) for count in named)
+    first = first.sort().values
+    pairs = Pairs(first, second, torch.ones(5000), torch.zeros_like(first), pd.Index([""]))
+    inputs = vectors, others, matrix = [draw(rows, 60).requires_grad_() for rows in (1000, 1000, 60)]
+    ours = pairs.inner(vectors, matrix), pairs.between(vectors, others)
+    expected = (vectors @ matrix @ vectors.T)[first, second], (vectors @ others.T)[first, second]
+    torch.testing.assert_close(ours, expected)
     gradients = [torch.autograd.grad(sum(x.sin().sum() for x in each), inputs) for each in (ours, expected)]
     torch.testing.assert_close(*gradients)
 

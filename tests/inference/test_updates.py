@@ -13,11 +13,13 @@ from smile_pyro.distributions import Membership, VonMisesFisherMixture
 from smile_pyro.distributions.conjugate import unit
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.inference.composite import e_step, m_step
+from smile_pyro.inference.coordinates import transforms_of
 from smile_pyro.inference.density import Density
 from smile_pyro.inference.directions import source_directions
 from smile_pyro.inference.messages import message
 from smile_pyro.inference.optimize import minimize
 from smile_pyro.inference.start.spectral import directions
+from smile_pyro.inference.variational.bound import EVIDENCE, Bound, opposite_draws
 from smile_pyro.inference.variational.rounds import label_logits
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
@@ -76,6 +78,23 @@ def test_the_spectral_projection_is_where_the_traced_sources_point():
     at_zero = torch.zeros_like(rows, requires_grad=True)
     natural = torch.autograd.grad(Density(estimate, ["sources"])({"embeddings": at_zero}), at_zero)[0]
     torch.testing.assert_close(unit(natural - slope + data.rank * expected), unit(natural))
+
+
+def test_the_bounds_gradient_is_that_of_finite_differences():
+    estimate = fitted(smile.SmileModel(3, 6, learn_loadings=True, calibration=False))
+    transforms = transforms_of(estimate.free_sites())
+    bound = Bound(estimate, transforms, opposite_draws(estimate, transforms, 2, 0))
+    names = ["concentration", "centers", EVIDENCE]
+    inputs = [bound.parameters[name].clone().requires_grad_() for name in names]
+    slopes = torch.autograd.grad(-3 * bound(dict(zip(names, inputs, strict=True))), inputs)
+    for name, value, slope in zip(names, inputs, slopes, strict=True):
+        step = 1e-5 * torch.randn(value.shape, generator=torch.Generator().manual_seed(0)).double()
+        with torch.no_grad():
+            up, down = (
+                sum(sum(bound.parts({name: at}, draw).values()) for draw in bound.draws) / 4
+                for at in (value + step, value - step)
+            )
+        torch.testing.assert_close((slope * step).sum(), -3 * (up - down) / 2, rtol=1e-4, atol=1e-9)
 
 
 def test_the_m_step_reaches_the_maximum_of_the_traced_mixture_likelihood():

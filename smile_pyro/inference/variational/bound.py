@@ -101,9 +101,17 @@ class Bound:
         self.parameters = posterior.values | scales | {EVIDENCE: posterior.evidence}
 
     def __call__(self, changed: Mapping[str, Tensor]) -> Tensor:
-        changed = shards.replicated(changed)
-        parts = [part for draw in self.draws for part in self.parts(changed, draw).values()]
-        return total(parts, changed) / len(self.draws)
+        """The mean over the draws. Each is differentiated at once, so that only its own graph is held."""
+        leaves = {name: each.detach().requires_grad_() for name, each in changed.items()}
+        value = sum(self._differentiated(leaves, draw) for draw in self.draws)
+        return _WithGradient.apply(value, [each.grad for each in leaves.values()], *changed.values())
+
+    def _differentiated(self, leaves: Values, draw: Draw) -> Tensor:
+        """One draw's share of the mean. Its gradient is added to the leaves'."""
+        changed = shards.replicated(leaves)
+        share = total(list(self.parts(changed, draw).values()), changed) / len(self.draws)
+        share.backward(inputs=list(leaves.values()))
+        return share.detach()
 
     def parts(self, changed: Mapping[str, Tensor], draw: Draw) -> Values:
         """At one draw, the log density of each component, and the guide's ``entropy``."""
@@ -135,3 +143,18 @@ class Bound:
                 entropy = entropy + transform.log_abs_det_jacobian(real, values[name]).sum()
             entropies.append(entropy)
         return values, entropies
+
+
+class _WithGradient(torch.autograd.Function):
+    """A number whose gradient in some inputs is known already. It can be differentiated once."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, gradients: list[Tensor], *_: Tensor) -> Tensor:
+        ctx.gradients = gradients
+        return value.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, factor: Tensor) -> tuple[Tensor | None, ...]:
+        gradients, ctx.gradients = ctx.gradients, None
+        return None, None, *(each.mul_(factor.to(each)) for each in gradients)
