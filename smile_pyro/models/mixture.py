@@ -74,9 +74,8 @@ class Mixture:
     def sample_shares(self, data: Observations) -> tuple[Tensor, Tensor]:
         """State the clusters' shares, and return the two arguments of ``data.prior``. Override it to vary."""
         prior = data.prior
-        sizes = Sizes(prior, self.sizes or data.defaults.sizes or "learned").sample()
-        share = dist.Beta(data.tensor(2.0), 2.0).expand([prior.num_categories]).to_event(1)
-        sizes, new = without_plate(sizes, 1), without_plate(pyro.sample("new_share", share), 1)
+        stated = Sizes(prior, self.sizes or data.defaults.sizes or "learned").sample()
+        sizes, new = (without_plate(each, 1) for each in stated)
         within = sizes / take(prior.sides(sizes).flatten(-2), prior.side)
         shares = within * take(torch.cat([1 - new, new], -1), prior.side)
         shares = shares / take(prior.sides(shares).sum(-2), prior.cluster_category)

@@ -17,6 +17,7 @@ from smile_pyro.models.sites import NO_MODE, Values
 MEAN_SIZE = 2.0  # of a cluster with no anchor, and the shape of its gamma prior unless that is learned
 _UNUSED = 1e4  # how many times smaller a cluster is if it is not in use
 _LARGEST_SHAPE, _SMALLEST_SIZE = 1e3, 1e-30
+_PSEUDO_CODES = 2  # on each side, in the beta prior of the share of codes outside the anchored clusters
 _CANDIDATES = 32  # draws from their priors, among which a Gibbs step chooses the hyperparameters
 
 
@@ -40,24 +41,30 @@ class Sizes:
             priors |= {"share_in_use": dist.Beta(2 * one, 2 * one)} if self.kind == "sparse" else {}
         return priors
 
-    def sample(self) -> Tensor:
-        """State the sites. ``sizes`` offers a sampler this object as the hook ``gibbs_step``."""
+    def sample(self) -> tuple[Tensor, Tensor]:
+        """State the sites, and return ``sizes`` and ``new_share``.
+
+        ``sizes`` offers a sampler this object as the hook ``gibbs_step``.
+        """
         given = {
             name: pyro.sample(name, each, infer=NO_MODE.copy()) for name, each in self.hyperpriors().items()
         }
         shape, rate, in_use = self._parameters(given)
         family = dist.Gamma(shape, rate) if in_use is None else _UsedOrNot(shape, rate, in_use)
         infer: Any = {"gibbs_step": self} | (NO_MODE if given else {})
-        return pyro.sample("sizes", family.to_event(1), infer=infer)
+        sizes, each = pyro.sample("sizes", family.to_event(1), infer=infer), shape.new_tensor(_PSEUDO_CODES)
+        return sizes, pyro.sample(
+            "new_share", dist.Beta(each, each).expand([self.prior.num_categories]).to_event(1)
+        )
 
     @property
     def sites(self) -> list[str]:
         """The names of the sites that `redrawn` draws."""
-        return [*self.hyperpriors(), "sizes"]
+        return [*self.hyperpriors(), "sizes", "new_share"]
 
     def redrawn(self, values: Mapping[str, Tensor], counts: Tensor) -> Values:
         """A reversible Gibbs step of all the sites, given how many codes chose each cluster by its share."""
-        tilt, given = self.tilt(values["sizes"], counts), {}
+        (counts, tilt), given = self.augmented(values, counts), {}
         if priors := self.hyperpriors():
             tried = {
                 name: torch.cat([values[name][None], each.sample((_CANDIDATES,))])
@@ -65,30 +72,52 @@ class Sizes:
             }
             chosen = self.log_marginals(tried, tilt, counts).sum(-1).softmax(0).multinomial(1)[0]
             given = {name: each[chosen] for name, each in tried.items()}
-        return given | {"sizes": self.drawn(given, tilt, counts)}
+        return given | self.drawn(given, tilt, counts)
 
-    def tilt(self, sizes: Tensor, counts: Tensor) -> Tensor:
-        """Draw the gamma auxiliary variable of each sum that normalises the sizes; shape (clusters,).
+    def augmented(self, values: Mapping[str, Tensor], counts: Tensor) -> tuple[Tensor, Tensor]:
+        """Draw auxiliary variables, given which the clusters are independent; shapes (clusters,).
 
-        Given these, the sizes are independent and can be integrated out (James, Lijoi and Prünster, 2009).
+        The pseudo-codes of the prior of ``new_share`` choose clusters, and are added to the counts. The tilt
+        is a gamma variable for each sum that normalises the sizes (James, Lijoi and Prünster, 2009).
         """
-        members, totals = self.prior.sides(counts), self.prior.sides(sizes)
-        drawn = dist.Gamma(members.clamp(min=1e-6), totals.clamp(min=1e-12)).sample()
-        return (drawn * (members > 0)).flatten()[self.prior.side].double()
+        sizes, side = values["sizes"], self.prior.side
+        counts = counts + sum(winners(sizes.double(), side) for _ in range(_PSEUDO_CODES))
+        members, totals = (self.prior.sides(each).flatten().clamp(min=1e-12) for each in (counts, sizes))
+        return counts, dist.Gamma(members, totals, validate_args=False).sample()[side].double()
 
-    def log_marginals(self, given: Mapping[str, Tensor], tilt: Tensor, counts: Tensor) -> Tensor:
-        """The log-probability of each cluster's members, up to a constant, with its size integrated out."""
-        return torch.logaddexp(*self._by_use(given, tilt, counts))
+    def log_marginals(
+        self,
+        given: Mapping[str, Tensor],
+        tilt: Tensor,
+        counts: Tensor,
+        clusters: Tensor | slice = slice(None),
+    ) -> Tensor:
+        """The log-probability of so many members in some clusters, with the shares integrated out.
 
-    def drawn(self, given: Mapping[str, Tensor], tilt: Tensor, counts: Tensor) -> Tensor:
-        """Draw the sizes, with the hyperparameters `given`."""
+        It is up to a constant, and given the variables of `augmented`.
+        """
+        return torch.logaddexp(*self._by_use(given, tilt, counts, clusters)) + counts * tilt[clusters].log()
+
+    def drawn(self, given: Mapping[str, Tensor], tilt: Tensor, counts: Tensor) -> Values:
+        """Draw ``sizes`` and ``new_share``, given the hyperparameters and the variables of `augmented`."""
         (shape, rate, _), (used, unused) = self._parameters(given), self._by_use(given, tilt, counts)
         rate = rate.where(torch.rand_like(used) < (used - unused).sigmoid(), _UNUSED * rate)
-        return dist.Gamma(shape + counts, rate + tilt.to(rate)).sample().clamp(min=_SMALLEST_SIZE)
+        sizes = dist.Gamma(shape + counts, rate + tilt.to(rate), validate_args=False).sample()
+        members = self.prior.sides(counts)
+        known, new = members.where((members > 0).all(0), _PSEUDO_CODES)  # with one side there was no choice
+        share = dist.Beta(new, known, validate_args=False).sample()
+        return {"sizes": sizes.clamp(min=_SMALLEST_SIZE), "new_share": share}
 
-    def _by_use(self, given: Mapping[str, Tensor], tilt: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    def _by_use(
+        self,
+        given: Mapping[str, Tensor],
+        tilt: Tensor,
+        counts: Tensor,
+        clusters: Tensor | slice = slice(None),
+    ) -> tuple[Tensor, Tensor]:
         """The two terms of `log_marginals`: if a cluster is in use, and if it is not."""
         shape, rate, in_use = self._parameters(given)
+        shape, rate, tilt = (each[..., clusters] for each in (shape, rate, tilt))
         shared = (shape.double() + counts).lgamma() - shape.double().lgamma()
 
         def at(rate: Tensor) -> Tensor:
@@ -96,6 +125,7 @@ class Sizes:
 
         if in_use is None:
             return at(rate), torch.full_like(shared, -torch.inf)
+        in_use = in_use[..., clusters]
         return at(rate) + in_use.log(), at(_UNUSED * rate) + (-in_use).log1p()
 
     def _parameters(self, given: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -107,6 +137,13 @@ class Sizes:
         learned = 1 / (given["size_variation"][..., None].square() + 1 / _LARGEST_SHAPE)
         in_use = given["share_in_use"][..., None].where(is_new, 1) if self.kind == "sparse" else None
         return learned.where(is_new, shape), (learned / MEAN_SIZE).where(is_new, 1), in_use
+
+
+def winners(weights: Tensor, groups: Tensor) -> Tensor:
+    """Draw one entry of each group in proportion to its weight, as a mask. A group of zeros has none."""
+    speeds = weights / torch.empty_like(weights).exponential_()
+    fastest = speeds.new_zeros(int(groups.max()) + 1).scatter_reduce(0, groups, speeds, "amax")
+    return (speeds == fastest[groups]) & (weights > 0)
 
 
 class _UsedOrNot(dist.TorchDistribution):

@@ -132,10 +132,11 @@ def drawn(guide, sweeps):
     return draws[30:]
 
 
-@pytest.mark.parametrize("regrouping", [0.0, 0.8])
+@pytest.mark.parametrize("regrouping", [False, True])
 def test_partitions_have_their_exact_probabilities(guide, regrouping, monkeypatch):
     """Given the drawn concentrations, whose slow drift would otherwise be most of the Monte Carlo error."""
-    monkeypatch.setattr(blocks, "_REGROUPING", regrouping)
+    if not regrouping:
+        monkeypatch.setattr(blocks, "regrouped", lambda *_: {})
     order = guide.data.dataset.codes.get_indexer([f"{a}:{b}" for a in range(COPIES) for b in range(4)])
     draws = drawn(guide, 130)
     labels = torch.stack([each["labels"] for each in draws])[:, order].view(-1, 4).numpy()

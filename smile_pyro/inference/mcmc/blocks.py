@@ -25,12 +25,11 @@ from smile_pyro.inference.mcmc.gibbs import (
     drawn_labels,
     label_logits,
 )
-from smile_pyro.inference.mcmc.splits import propose_regrouping
+from smile_pyro.inference.mcmc.splits import changed_clusters, regrouped
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.models.sites import Site, Values, has_density, log_density
 from smile_pyro.models.sizes import Sizes
 
-_REGROUPING = 0.25  # the share of the passes that split and merge clusters
 _RANDOM_WALK = 2.4  # the best step in one dimension, in standard deviations
 
 
@@ -82,7 +81,7 @@ class Blocks:
         moves = [self._move_labels, self._move_centers]
         moves += [self._move_concentration] if self._concentration_step else []
         moves += [self._move_sizes] if self._sizes else []
-        moves += [self._regroup] if self._sizes and len(prior) > prior.num_anchored + 1 else []
+        moves += [self._regroup] if self._sizes and len(prior) > prior.num_anchored else []
         for _ in range(passes):
             for number in torch.randperm(len(moves)).tolist():
                 moves[number](share)
@@ -145,36 +144,35 @@ class Blocks:
             self._mixture, self.values = moved, self.values | changed
 
     def _regroup(self, share: float) -> None:
-        """Split and merge, with new centres. The test integrates out the sizes, which are drawn after it."""
-        if (sizes := self._sizes) is None or torch.rand(()) > _REGROUPING:
-            return
-        state, mixture, labels, centers = (
-            self._state,
-            self._mixture,
-            self.values["labels"],
-            self.values["centers"],
-        )
-        said = center_messages(state, mixture, None, self._evidence)
-        pair, offered, new_labels, odds = propose_regrouping(state, labels, said)
-        block, (chance, level) = pair[labels], self._uniform(len(pair)).T
-        offered = self._unlinked(offered & (chance < share), block, chance)
-        new_labels = new_labels.where(offered[block], labels)
-        back, forth = (center_factor(self._center_prior, each, said) for each in (labels, new_labels))
-        new_centers = forth.sample().where(offered[pair, None], centers)
-        odds = odds.index_add(0, pair, forth.log_prob(new_centers) - back.log_prob(centers))
+        """Merge and split, with new centres. A block is a category.
 
-        counts = counted_members(state, mixture, labels)
-        tilt, ones = sizes.tilt(self.values["sizes"], counts), self._power * torch.ones_like(said[:, 0])
-        new_counts = counts.index_add(0, new_labels, ones).index_add(0, labels, -ones).relu()
-        of_sizes = sizes.log_marginals(self.values, tilt, torch.stack([counts, new_counts])).diff(dim=0)[0]
-        by_cluster = of_sizes.to(said) + ((new_centers - centers) * self._center_prior).sum(1)
-        ratio = torch.zeros_like(odds).index_add(0, pair, by_cluster)
+        The proposal is reversible where messages stand for the data, so the test is of their error alone.
+        """
+        assert self._sizes is not None
+        state, mixture, labels = self._state.with_values(self.values), self._mixture, self.values["labels"]
+        said, counts = (
+            center_messages(state, mixture, None, self._evidence),
+            counted_members(state, mixture, labels),
+        )
+        if not (proposed := regrouped(state, self._sizes, counts, said, self._center_prior)):
+            return
+        block, category = state.prior.category, state.prior.cluster_category
+        chance, level = self._uniform(state.prior.num_categories).T
+        offered = self._unlinked(chance < share, block, chance)
+        new_labels, centers = proposed["labels"].where(offered[block], labels), self.values["centers"]
+        touched = changed_clusters(labels, new_labels)
+        drawn = center_factor(self._center_prior, new_labels, said).sample()
+        new_centers = centers.index_copy(0, touched, drawn[touched])
+
+        zeros = torch.zeros_like(level)
+        odds = zeros.index_add(0, block, (said * (new_centers[new_labels] - centers[labels])).sum(1))
         moved = VonMisesFisherMixture(new_centers, mixture.concentration, mixture.prior)
-        taken = self._test(moved, new_labels, block, offered, ratio, odds + level.log())
+        taken = self._test(moved, new_labels, block, offered, zeros, odds + level.log())
         self.values |= {
             "labels": new_labels.where(taken[block], labels),
-            "centers": new_centers.where(taken[pair, None], centers),
-            "sizes": sizes.drawn(self.values, tilt, new_counts.where(taken[pair], counts)),
+            "centers": new_centers.where(taken[category, None], centers),
+            "sizes": proposed["sizes"].where(taken[category], self.values["sizes"]),
+            "new_share": proposed["new_share"].where(taken, self.values["new_share"]),
         }
         self._mixture = state.mixture(self.values)
 

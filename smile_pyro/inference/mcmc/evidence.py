@@ -4,13 +4,13 @@ Sources pin some directions down several times better than others. A von Mises-F
 and a code then seems too sure of its cluster wherever a rival lies along a weak direction.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from smile_pyro.distributions import shards
+from smile_pyro.distributions import FactorLikelihood, shards
 from smile_pyro.distributions.conjugate import unit
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.inference.density import Density
@@ -18,6 +18,7 @@ from smile_pyro.inference.directions import factor_sites, gaussian_directions, s
 from smile_pyro.inference.optimize import PROBE_ANGLE
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.models.sites import Site
+from smile_pyro.models.sources import Sources
 
 _NEWTON_STEPS = 8
 
@@ -45,6 +46,26 @@ class Quadratic(NamedTuple):
         if sites is None or any(site["fn"].degrees_of_freedom for site in sites):
             return None
         parts = [(site["fn"].codes, *site["fn"].information(site["value"])) for site in sites]
+        return cls._of_parts(posterior, parts)
+
+    @classmethod
+    def left_out(cls, posterior: Posterior) -> "Quadratic | None":
+        """The same with the loadings integrated out, given the other codes' vectors.
+
+        Loadings that were fitted to a code's rows have taken up some of their noise, and then confirm
+        whatever vector the code had. None unless the sources are Gaussian, with free loadings.
+        """
+        model, names = posterior.specification, {f"loadings/{name}" for name in posterior.data.sources}
+        is_free = names <= posterior.values.keys() - posterior.held - model.priors.keys()
+        if not (is_free and type(model.sources) is Sources and model.sources.degrees_of_freedom is None):
+            return None
+        sites = factor_sites(posterior.trace(components=["sources"])) or []
+        return cls._of_parts(
+            posterior, [(each["fn"].codes, *_left_out(each["fn"], each["value"])) for each in sites]
+        )
+
+    @classmethod
+    def _of_parts(cls, posterior: Posterior, parts: Sequence[tuple[Tensor, Tensor, Tensor]]) -> "Quadratic":
         at = gaussian_directions(parts, posterior.data.num_codes)
         axes = _eigenvectors(shards.total(torch.stack([len(rows) * gram for rows, _, gram in parts]).sum(0)))
         slope, precision = at.new_zeros(2, *at.shape)
@@ -76,6 +97,26 @@ class Quadratic(NamedTuple):
     @classmethod
     def _through(cls, axes: Tensor, at: Tensor, slope: Tensor, precision: Tensor) -> "Quadratic":
         return cls(axes, slope + (precision * (at @ axes)) @ axes.T, precision)
+
+
+def _left_out(likelihood: FactorLikelihood, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """`FactorLikelihood.information`, with each row at the loadings that the other rows would give.
+
+    Those are a regression of the rows on the vectors, in which each axis is shrunk by the share of it that is
+    noise (Efron and Morris, 1972).
+    """
+    vectors, noise = likelihood.embeddings, likelihood.noise
+    spread, axes = torch.linalg.eigh(shards.total(vectors.T @ vectors).double())
+    whitening = (axes * spread.clamp(min=1e-6 * float(spread[-1])).rsqrt()).to(rows)
+    white = vectors @ whitening
+    unshrunk = FactorLikelihood(torch.zeros_like(white), shards.total(rows.T @ white), noise)
+    cross, gram = unshrunk.information(rows)
+    ratios, axes = torch.linalg.eigh(gram.double() / rows.shape[1])  # of each axis's variance to the noise's
+    shrinking = ((axes * (1 - 1 / ratios.clamp(min=1))) @ axes.T).to(rows)
+    influence, back = white @ shrinking, shrinking @ whitening.T
+    leverage = (influence * white).sum(1).clamp(max=0.999)
+    own = (unshrunk.squared_distance(rows) - (cross * influence).sum(1)) / (1 - leverage)
+    return (cross - own[:, None] * white) @ back, back.T @ gram @ back
 
 
 def _eigenvectors(matrix: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Blocked Gibbs sampling of the labels, the centres and the sizes, with kernels in place of the data.
 
-The vectors are integrated out, and every other site is held. These conditionals are approximate. A chain
-takes them as proposals and tests them. `gibbs_run` does not, and so costs a fraction as much.
+The vectors are integrated out, as are learned loadings, and every other site is held. These conditionals are
+approximate. A chain takes them as proposals and tests them. `gibbs_run` does not, and so costs far less.
 """
 
 import torch
@@ -15,10 +15,13 @@ from smile_pyro.distributions.particles import take
 from smile_pyro.inference.collapsed import TINY, pull_of
 from smile_pyro.inference.label_terms import label_log_likelihoods
 from smile_pyro.inference.mcmc.evidence import Evidence, Quadratic
+from smile_pyro.inference.mcmc.splits import changed_clusters, regrouped
 from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.posterior import Posterior
+from smile_pyro.models.sites import Values
 from smile_pyro.models.sizes import Sizes
 
+_READ_EVERY, _MOST_REGROUPINGS = 10, 10  # sweeps between readings; merges and splits before each
 _MOST_ENTRIES = 5_000_000  # listed labels that all the sweeps of one run may weigh
 
 
@@ -29,27 +32,87 @@ def affordable_sweeps(posterior: Posterior, wanted: int) -> int:
 
 
 def gibbs_run(posterior: Posterior, sweeps: int) -> tuple[Tensor, Posterior]:
-    """Each sweep's labels, shape (sweeps, codes), and the posterior with the last labels, centres and sizes.
+    """Each sweep's labels, shape (sweeps, codes), and the posterior at the last sweep."""
+    sampler, draws = _Gibbs(posterior), []
+    for number in range(affordable_sweeps(posterior, sweeps)):
+        if number and number % _READ_EVERY == 0:
+            sampler.regroup()
+            sampler.redraw_sources()
+            sampler.read_pairs()
+        sampler.sweep()
+        draws.append(sampler.state.values["labels"])
+    return torch.stack(draws), sampler.state
 
-    What the likelihoods say of each label directly is read once, at the start.
-    """
-    messages, sizes = Messages(posterior, only=posterior.likelihoods[1:]), sizes_hook(posterior)
-    evidence = Evidence(Quadratic.of_sources(posterior), messages.evidence)
-    direct = sum(label_log_likelihoods(posterior, posterior.prior.pattern).values())
-    values, mixture, draws = dict(posterior.values), posterior.mixture(), []
-    for _ in range(affordable_sweeps(posterior, sweeps)):
-        labels = values["labels"] = drawn_labels(
-            posterior, label_logits(posterior, mixture, evidence) + direct
+
+class _Gibbs:
+    """The state of a run, with the kernels that stand for the data. Reading those costs several sweeps."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.state, self._mixture, self._sizes = posterior, posterior.mixture(), sizes_hook(posterior)
+        self._messages, sources = (
+            Messages(posterior, only=posterior.likelihoods[1:]),
+            Quadratic.left_out(posterior),
         )
-        factor = center_factor(
-            messages.to_centers, labels, center_messages(posterior, mixture, labels, evidence)
+        self._evidence = Evidence(sources or Quadratic.of_sources(posterior), self._messages.evidence)
+        self._learns_loadings = sources is not None
+        self.read_pairs()
+
+    def read_pairs(self) -> None:
+        """Read what the pairs, and any other likelihood, say of each label and each centre directly."""
+        pattern = self.state.prior.pattern
+        silent = self._evidence.strength.new_zeros(len(pattern))
+        self._direct = sum(label_log_likelihoods(self.state, pattern).values(), silent)
+        self._to_centers = Messages(self.state).to_centers
+
+    def redraw_sources(self) -> None:
+        """Draw the vectors, and let the loadings follow them."""
+        if not self._learns_loadings:
+            return
+        own = self._mixture.given(self.state.values["labels"])
+        mode, width = self._evidence.given(own.loc, pull_of(self.state, own))
+        vectors = unit(mode + width[:, None] * self.state.data.by_name(torch.randn_like(mode)))
+        if sources := Quadratic.left_out(self.state.with_values({"embeddings": vectors})):
+            self._evidence = Evidence(sources, self._messages.evidence)
+
+    def sweep(self) -> None:
+        """Draw the labels, the centres and the sizes."""
+        labels = drawn_labels(
+            self.state, label_logits(self.state, self._mixture, self._evidence) + self._direct
         )
-        mixture.centers = values["centers"] = factor.sample()
-        if sizes is not None:
-            values |= sizes.redrawn(values, counted_members(posterior, mixture, labels))
-            mixture = posterior.mixture(values)
-        draws.append(labels)
-    return torch.stack(draws), posterior.with_values(values)
+        self._set({"labels": labels})
+        self._draw_centers()
+        if self._sizes is not None:
+            self._set(
+                self._sizes.redrawn(self.state.values, counted_members(self.state, self._mixture, labels))
+            )
+
+    def regroup(self) -> None:
+        """Merge and split clusters, unless each has a concentration of its own, which would not follow."""
+        prior, center_prior = self.state.prior, self._messages.center_prior
+        if self._sizes is None or self._mixture.concentration.numel() > 1:
+            return
+        said = center_messages(self.state, self._mixture, None, self._evidence)
+        for _ in range(min(len(prior) - prior.num_anchored, _MOST_REGROUPINGS)):
+            labels = self.state.values["labels"]
+            counts = counted_members(self.state, self._mixture, labels)
+            if moved := regrouped(self.state, self._sizes, counts, said, center_prior, self._direct):
+                # What was read of these codes and clusters no longer holds.
+                touched = changed_clusters(labels, moved["labels"])
+                self._to_centers = self._to_centers.index_copy(0, touched, center_prior[touched])
+                self._direct = self._direct.masked_fill((moved["labels"] != labels)[prior.pattern.rows], 0)
+                self._set(moved)
+        self._draw_centers()
+
+    def _draw_centers(self) -> None:
+        labels = self.state.values["labels"]
+        said = center_messages(self.state, self._mixture, labels, self._evidence)
+        self._mixture.centers = center_factor(self._to_centers, labels, said).sample()
+        self._set({"centers": self._mixture.centers})
+
+    def _set(self, values: Values) -> None:
+        self.state = self.state.with_values(values)
+        if "sizes" in values:
+            self._mixture = self.state.mixture()
 
 
 def label_logits(posterior: Posterior, mixture: VonMisesFisherMixture, evidence: Evidence) -> Tensor:

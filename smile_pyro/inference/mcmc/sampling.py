@@ -8,14 +8,17 @@ import torch
 from pyro.ops.stats import split_gelman_rubin
 from torch import Tensor
 
+from smile_pyro.inference.collapsed import Centers, pull_of
 from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.mcmc.alignment import renamed, renamings, rotated
 from smile_pyro.inference.mcmc.chain import Chain
 from smile_pyro.inference.mcmc.gibbs import affordable_sweeps, gibbs_run
 from smile_pyro.inference.mcmc.moments import label_counts, with_frequencies, with_moments
 from smile_pyro.inference.mcmc.starts import can_restart, restarted
+from smile_pyro.inference.messages import Messages
+from smile_pyro.inference.moves import with_centers_at
 from smile_pyro.inference.posterior import Posterior
-from smile_pyro.inference.variational.rounds import with_mean_vectors, with_reported_labels
+from smile_pyro.inference.variational.rounds import with_reported_labels
 from smile_pyro.models.sites import Values
 
 _CHAINS = 4
@@ -110,7 +113,12 @@ def with_sampled_labels(point: Posterior, tolerance: float) -> Posterior:
     if not (is_affordable and point.specification.learn_loadings and point.power("mixture")):
         return point
     labels = gibbs_run(point, _POINT_SWEEPS)[0][burn_in:]
-    return with_mean_vectors(with_frequencies(point, renamings(labels, point).gather(1, labels)))
+    point = with_frequencies(point, renamings(labels, point).gather(1, labels))
+    messages, first = Messages(point), point.prior.num_anchored
+    # A cluster with no anchor may have moved. The vectors stay, as it may have been in several places.
+    pull = pull_of(point, point.mixture())
+    natural = Centers.given(point.membership, messages.evidence, pull, messages.to_centers).natural
+    return with_centers_at(point, torch.arange(first, len(natural), device=natural.device), natural[first:])
 
 
 def _run(chain: Chain, plan: Plan, frame: Tensor, tick: Callable[[], object]) -> _Run:
