@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Gamma
 
 from smile_pyro.distributions.mixture import ClusterNumbers, SparseCategorical
 from smile_pyro.distributions.particles import FixedBatch, entries_at, take
@@ -37,19 +38,48 @@ class LabelPrior(FixedBatch):
         """The log-probability of labels of shape (..., codes)."""
         given, open_to = self.prior.look_up(self.codes, value)
         chance = given + open_to * entries_at(self.shares, value)
-        return self._per_particle(chance.log() - self._log_total())
+        return self._per_particle(chance.log() - self.log_total())
 
-    def _log_total(self) -> Tensor | float:
-        prior, (codes, clusters) = self.prior, self.prior.excluded
-        if prior.unmatched is None and not len(codes):
+    def log_total(self) -> Tensor | float:
+        """The log-probability that each code's first draw is not ruled out."""
+        if not self._has_exclusions:
             return 0.0
+        prior, (codes, clusters) = self.prior, self._excluded()
         lost = self.shares.new_zeros(*self.shares.shape[:-1], len(self.codes))
-        counted = prior.category[codes] == prior.cluster_category[clusters]
         if prior.unmatched is not None:
             lost = lost + prior.unmatched * take(prior.sides(self.shares)[..., 0, :], prior.category)
-            counted = counted & ~(prior.unmatched[codes] & (clusters < prior.num_anchored))
-        lost = lost.index_add(-1, codes, counted * take(self.shares, clusters))
+        lost = lost.index_add(-1, codes, take(self.shares, clusters))
         return (1 - prior.remainder * lost).clamp(min=1e-6).log()
+
+    def rejections(self, power: float, order: Tensor) -> Tensor | float:
+        """Draw how often `sample` would reject each cluster, over all the codes.
+
+        With these counted as members, the shares have the conditional that they would have if nothing were
+        ruled out (Rao, Lin and Dunson, 2016). `power` is that of this distribution in the joint density.
+        The codes take their random numbers in this `order`.
+        """
+        if not self._has_exclusions:
+            return 0.0
+        prior, (codes, clusters) = self.prior, self._excluded()
+        waits = Gamma(torch.full_like(prior.remainder, power), 1.0).sample()[order]
+        waits = prior.remainder * waits / torch.as_tensor(self.log_total()).exp()
+        exposure = torch.zeros_like(self.shares).index_add(0, clusters, waits[codes])
+        if prior.unmatched is not None:
+            by_cluster = prior.per_category(prior.unmatched * waits)[prior.cluster_category]
+            exposure[: prior.num_anchored] += by_cluster[: prior.num_anchored]
+        return torch.poisson(exposure * self.shares)
+
+    @property
+    def _has_exclusions(self) -> bool:
+        return self.prior.unmatched is not None or self.prior.excluded.numel() > 0
+
+    def _excluded(self) -> Tensor:
+        """The entries of ``prior.excluded`` that a code could otherwise have taken."""
+        prior, (codes, clusters) = self.prior, self.prior.excluded
+        kept = prior.category[codes] == prior.cluster_category[clusters]
+        if prior.unmatched is not None:
+            kept &= ~(prior.unmatched[codes] & (clusters < prior.num_anchored))
+        return prior.excluded[:, kept]
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Draw labels of shape ``sample_shape + batch_shape``. One that is ruled out is drawn again."""

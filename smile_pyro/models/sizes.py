@@ -17,7 +17,7 @@ from smile_pyro.models.sites import NO_MODE, Values
 MEAN_SIZE = 2.0  # of a cluster with no anchor, and the shape of its gamma prior unless that is learned
 _UNUSED = 1e4  # how many times smaller a cluster is if it is not in use
 _LARGEST_SHAPE, _SMALLEST_SIZE = 1e3, 1e-30
-_PSEUDO_CODES = 2  # on each side, in the beta prior of the share of codes outside the anchored clusters
+_PSEUDO_COUNT = 2  # both parameters of the beta prior of the share of codes outside the anchored clusters
 _CANDIDATES = 32  # draws from their priors, among which a Gibbs step chooses the hyperparameters
 
 
@@ -52,7 +52,7 @@ class Sizes:
         shape, rate, in_use = self._parameters(given)
         family = dist.Gamma(shape, rate) if in_use is None else _UsedOrNot(shape, rate, in_use)
         infer: Any = {"gibbs_step": self} | (NO_MODE if given else {})
-        sizes, each = pyro.sample("sizes", family.to_event(1), infer=infer), shape.new_tensor(_PSEUDO_CODES)
+        sizes, each = pyro.sample("sizes", family.to_event(1), infer=infer), shape.new_tensor(_PSEUDO_COUNT)
         return sizes, pyro.sample(
             "new_share", dist.Beta(each, each).expand([self.prior.num_categories]).to_event(1)
         )
@@ -77,11 +77,12 @@ class Sizes:
     def augmented(self, values: Mapping[str, Tensor], counts: Tensor) -> tuple[Tensor, Tensor]:
         """Draw auxiliary variables, given which the clusters are independent; shapes (clusters,).
 
-        The pseudo-codes of the prior of ``new_share`` choose clusters, and are added to the counts. The tilt
-        is a gamma variable for each sum that normalises the sizes (James, Lijoi and Prünster, 2009).
+        A category has two sides: its anchored clusters, and its others. The pseudo-counts of ``new_share``
+        are shared out over each side, and added to the counts. The tilt is a gamma variable for the sum of
+        each side's sizes (James, Lijoi and Prünster, 2009).
         """
         sizes, side = values["sizes"], self.prior.side
-        counts = counts + sum(winners(sizes.double(), side) for _ in range(_PSEUDO_CODES))
+        counts = counts + sum(sample_one_per_group(sizes.double().log(), side) for _ in range(_PSEUDO_COUNT))
         members, totals = (self.prior.sides(each).flatten().clamp(min=1e-12) for each in (counts, sizes))
         return counts, dist.Gamma(members, totals, validate_args=False).sample()[side].double()
 
@@ -94,7 +95,8 @@ class Sizes:
     ) -> Tensor:
         """The log-probability of so many members in some clusters, with the shares integrated out.
 
-        It is up to a constant, and given the variables of `augmented`.
+        It is up to a constant, and given the variables of `augmented`. For a side with N members, the gamma
+        function of N from ``new_share`` cancels that from the tilt, and leaves the tilt to the power of N.
         """
         return torch.logaddexp(*self._by_use(given, tilt, counts, clusters)) + counts * tilt[clusters].log()
 
@@ -104,7 +106,7 @@ class Sizes:
         rate = rate.where(torch.rand_like(used) < (used - unused).sigmoid(), _UNUSED * rate)
         sizes = dist.Gamma(shape + counts, rate + tilt.to(rate), validate_args=False).sample()
         members = self.prior.sides(counts)
-        known, new = members.where((members > 0).all(0), _PSEUDO_CODES)  # with one side there was no choice
+        known, new = members.where((members > 0).all(0), _PSEUDO_COUNT)  # with one side there was no choice
         share = dist.Beta(new, known, validate_args=False).sample()
         return {"sizes": sizes.clamp(min=_SMALLEST_SIZE), "new_share": share}
 
@@ -139,11 +141,11 @@ class Sizes:
         return learned.where(is_new, shape), (learned / MEAN_SIZE).where(is_new, 1), in_use
 
 
-def winners(weights: Tensor, groups: Tensor) -> Tensor:
-    """Draw one entry of each group in proportion to its weight, as a mask. A group of zeros has none."""
-    speeds = weights / torch.empty_like(weights).exponential_()
-    fastest = speeds.new_zeros(int(groups.max()) + 1).scatter_reduce(0, groups, speeds, "amax")
-    return (speeds == fastest[groups]) & (weights > 0)
+def sample_one_per_group(log_weights: Tensor, groups: Tensor) -> Tensor:
+    """Draw one entry of each group in proportion to its weight, as a mask. A group of zeros gets none."""
+    scores = log_weights - torch.empty_like(log_weights).exponential_().log()
+    highest = scores.new_full((int(groups.max()) + 1,), -torch.inf).scatter_reduce(0, groups, scores, "amax")
+    return (scores == highest[groups]) & (log_weights > -torch.inf)
 
 
 class _UsedOrNot(dist.TorchDistribution):

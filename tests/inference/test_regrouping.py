@@ -5,20 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import pyro
 import pytest
 import torch
+from pyro.distributions import Normal
 from scipy import stats
 from scipy.special import betaln, gammaln, i0
 
 import smile_pyro as smile
 from smile_pyro.inference.handlers import isolated
+from smile_pyro.inference.mcmc.chain import Chain
 from smile_pyro.inference.mcmc.evidence import Quadratic
-from smile_pyro.inference.mcmc.gibbs import gibbs_run
+from smile_pyro.inference.mcmc.gibbs import counted_members, gibbs_run
 from smile_pyro.inference.mcmc.splits import regrouped
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.models.binding import unfitted
 from smile_pyro.models.sizes import Sizes
+
+pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 
 COPIES = 1000  # each is a category, with clusters 0 and 1 anchored by codes 0 and 1, and two other clusters
 ANGLES = np.array([0.0, 2.0, 0.5, 0.9, 1.3, 3.0])
@@ -120,14 +123,59 @@ def test_each_kernel_is_read_at_the_loadings_of_the_other_rows(study):
 
     # The kernel has the exact slope where the code's rows point.
     at = torch.linalg.solve(gram + 8 * torch.eye(8), linear)
-    at, kernel = at / at.norm(), Quadratic.left_out(point)
+    at, kernel = at / at.norm(), Quadratic.leave_one_out(point)
     axes, precision = kernel.axes.double(), kernel.precision[0]
     np.testing.assert_allclose(
         kernel.linear[0] - axes @ (precision * (at @ axes)), linear - gram @ at, atol=0.01
     )
 
 
-def test_loadings_with_a_prior_of_the_user_are_not_refitted(study):
+@pytest.mark.parametrize(
+    "change", [{"priors": {"loadings/source1": Normal(0.0, 1.0)}}, {"sources": smile.Sources("correlated")}]
+)
+def test_loadings_that_a_regression_of_one_table_would_miss_are_not_refitted(study, change):
     point = study[0]
-    prior = {"loadings/source1": pyro.distributions.Normal(0.0, 1.0)}
-    assert Quadratic.left_out(replace(point, specification=point.specification.replace(priors=prior))) is None
+    assert (
+        Quadratic.leave_one_out(replace(point, specification=point.specification.replace(**change))) is None
+    )
+
+
+@pytest.fixture(scope="module")
+def with_exclusions():
+    """The 30 codes of a new concept are unmatched, and 20 others are known not to be in one cluster."""
+    names = np.array([f"{number:02}" for number in range(70)])
+    rows = np.repeat(np.eye(3), [30, 10, 30], 0) + 0.03 * np.random.default_rng(0).normal(size=(70, 3))
+    data = smile.Dataset(
+        {"space": pd.DataFrame(rows, names)},
+        anchors=pd.Series(["a", "b"], names[[0, 30]]),
+        prior=pd.DataFrame({"code": names[1:21], "cluster": "b", "probability": 0.0}),
+        unmatched=pd.DataFrame({"code": names[40:]}),
+    )
+    model = smile.SmileModel(3, 3, learn_loadings=True, calibration=False)
+    return smile.fit(data, model, guide="meanfield", max_rounds=2, progress=False)._estimate.variational
+
+
+def test_codes_say_nothing_of_the_shares_of_clusters_that_they_could_not_take(with_exclusions):
+    state = with_exclusions
+    labels, sizes, draws = state.likeliest, Sizes(state.prior, "learned"), []
+    assert labels.tolist() == [0] * 30 + [1] * 10 + [2] * 30
+    with isolated(0):
+        for _ in range(4000):
+            state = state.with_values(
+                sizes.redrawn(state.values, counted_members(state, state.mixture(), labels))
+            )
+            draws.append(
+                (state.values["new_share"][0], state.values["sizes"][0] / state.values["sizes"][:2].sum())
+            )
+    new, first = grid = np.stack(np.meshgrid(*2 * [(np.arange(400) + 0.5) / 400]))
+    a, b = (1 - new) * first, (1 - new) * (1 - first)
+    density = stats.beta.pdf(new, 2, 2) * stats.beta.pdf(first, 3, 3) * a**29 * b**9 / (1 - b) ** 20
+    np.testing.assert_allclose(np.mean(draws, 0), (grid * density).sum((1, 2)) / density.sum(), atol=0.035)
+
+
+def test_the_block_moves_leave_out_no_term_of_the_exclusions(with_exclusions):
+    with isolated(0):
+        chain = Chain(with_exclusions, 10)
+        for _ in range(5):
+            chain.sweep(2)
+            assert chain.tests["blocks"].chance > 0.99

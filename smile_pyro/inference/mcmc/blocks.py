@@ -27,6 +27,7 @@ from smile_pyro.inference.mcmc.gibbs import (
 )
 from smile_pyro.inference.mcmc.splits import changed_clusters, regrouped
 from smile_pyro.inference.posterior import Posterior
+from smile_pyro.models.labels import LabelPrior
 from smile_pyro.models.sites import Site, Values, has_density, log_density
 from smile_pyro.models.sizes import Sizes
 
@@ -77,7 +78,7 @@ class Blocks:
 
         Returns minus the log acceptance ratio of the terms that the moves leave out.
         """
-        before, prior = self._left_out(self._sites), self._state.prior
+        before, prior = self._omitted_terms(self._sites), self._state.prior
         moves = [self._move_labels, self._move_centers]
         moves += [self._move_concentration] if self._concentration_step else []
         moves += [self._move_sizes] if self._sizes else []
@@ -85,9 +86,9 @@ class Blocks:
         for _ in range(passes):
             for number in torch.randperm(len(moves)).tolist():
                 moves[number](share)
-        return before - self._left_out(self._state.trace(self.values))
+        return before - self._omitted_terms(self._state.trace(self.values))
 
-    def _left_out(self, sites: Mapping[str, Site]) -> float:
+    def _omitted_terms(self, sites: Mapping[str, Site]) -> float:
         """The log density at the present values, less the part of it that the moves sample."""
         state, labels, pi = self._state, self.values["labels"], self._mixture.prior
         read = {*self._owners, *state.held, "embeddings", *(self._sizes.sites if self._sizes else ())}
@@ -95,7 +96,8 @@ class Blocks:
         rest = torch.stack([log_density(site) for name, site in sites.items() if name not in read]).sum()
         listed = pi.probabilities[pi.pattern.find(torch.arange(len(labels), device=labels.device), labels)]
         of_centers = (self._center_prior * self.values["centers"]).sum(dtype=torch.float64)
-        return float(shards.mean(rest) - self._power * listed.log().sum(dtype=torch.float64) - of_centers)
+        of_labels = listed.log() - LabelPrior(state.prior, state.prior.shares_in(pi).values).log_total()
+        return float(shards.mean(rest) - self._power * of_labels.sum(dtype=torch.float64) - of_centers)
 
     def _move_labels(self, share: float) -> None:
         state, mixture, old = self._state, self._mixture, self.values["labels"]
@@ -146,7 +148,8 @@ class Blocks:
     def _regroup(self, share: float) -> None:
         """Merge and split, with new centres. A block is a category.
 
-        The proposal is reversible where messages stand for the data, so the test is of their error alone.
+        The proposal is reversible for a surrogate in which messages replace the likelihood. So the acceptance
+        ratio is the true ratio over the surrogate's.
         """
         assert self._sizes is not None
         state, mixture, labels = self._state.with_values(self.values), self._mixture, self.values["labels"]
@@ -165,9 +168,9 @@ class Blocks:
         new_centers = centers.index_copy(0, touched, drawn[touched])
 
         zeros = torch.zeros_like(level)
-        odds = zeros.index_add(0, block, (said * (new_centers[new_labels] - centers[labels])).sum(1))
+        surrogate = zeros.index_add(0, block, (said * (new_centers[new_labels] - centers[labels])).sum(1))
         moved = VonMisesFisherMixture(new_centers, mixture.concentration, mixture.prior)
-        taken = self._test(moved, new_labels, block, offered, zeros, odds + level.log())
+        taken = self._test(moved, new_labels, block, offered, zeros, surrogate + level.log())
         self.values |= {
             "labels": new_labels.where(taken[block], labels),
             "centers": new_centers.where(taken[category, None], centers),

@@ -49,20 +49,21 @@ class Quadratic(NamedTuple):
         return cls._of_parts(posterior, parts)
 
     @classmethod
-    def left_out(cls, posterior: Posterior) -> "Quadratic | None":
-        """The same with the loadings integrated out, given the other codes' vectors.
+    def leave_one_out(cls, posterior: Posterior) -> "Quadratic | None":
+        """The same with each code's rows read at the loadings that the other codes' vectors give.
 
         Loadings that were fitted to a code's rows have taken up some of their noise, and then confirm
-        whatever vector the code had. None unless the sources are Gaussian, with free loadings.
+        whatever vector the code had. None unless the loadings are free, and the noise is white and Gaussian.
         """
-        model, names = posterior.specification, {f"loadings/{name}" for name in posterior.data.sources}
-        is_free = names <= posterior.values.keys() - posterior.held - model.priors.keys()
-        if not (is_free and type(model.sources) is Sources and model.sources.degrees_of_freedom is None):
+        model, data = posterior.specification, posterior.data
+        free = posterior.values.keys() - posterior.held - model.priors.keys()
+        if type(model.sources) is not Sources or any(f"loadings/{name}" not in free for name in data.sources):
+            return None
+        if model.sources.degrees_of_freedom or model.sources.filled_in(data.defaults).noise == "correlated":
             return None
         sites = factor_sites(posterior.trace(components=["sources"])) or []
-        return cls._of_parts(
-            posterior, [(each["fn"].codes, *_left_out(each["fn"], each["value"])) for each in sites]
-        )
+        parts = [(site["fn"].codes, *_leave_one_out(site["fn"], site["value"])) for site in sites]
+        return cls._of_parts(posterior, parts)
 
     @classmethod
     def _of_parts(cls, posterior: Posterior, parts: Sequence[tuple[Tensor, Tensor, Tensor]]) -> "Quadratic":
@@ -99,24 +100,28 @@ class Quadratic(NamedTuple):
         return cls(axes, slope + (precision * (at @ axes)) @ axes.T, precision)
 
 
-def _left_out(likelihood: FactorLikelihood, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """`FactorLikelihood.information`, with each row at the loadings that the other rows would give.
+def _leave_one_out(likelihood: FactorLikelihood, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """`FactorLikelihood.information`, with each row's linear term at the loadings that the other rows give.
 
-    Those are a regression of the rows on the vectors, in which each axis is shrunk by the share of it that is
-    noise (Efron and Morris, 1972).
+    The loadings W are a ridge regression of the rows x on the vectors v, which shrinks each axis by the share
+    of it that is noise (Efron and Morris, 1972). With A the inverse of the penalised ``V'V``, and the
+    leverage ``h = v'Av``, leaving a row out takes ``(x - Wv) v'A / (1 - h)`` off W. The Gram matrix is that
+    of the whole W, which differs little if there are many more rows than axes.
     """
-    vectors, noise = likelihood.embeddings, likelihood.noise
-    spread, axes = torch.linalg.eigh(shards.total(vectors.T @ vectors).double())
-    whitening = (axes * spread.clamp(min=1e-6 * float(spread[-1])).rsqrt()).to(rows)
-    white = vectors @ whitening
-    unshrunk = FactorLikelihood(torch.zeros_like(white), shards.total(rows.T @ white), noise)
-    cross, gram = unshrunk.information(rows)
-    ratios, axes = torch.linalg.eigh(gram.double() / rows.shape[1])  # of each axis's variance to the noise's
-    shrinking = ((axes * (1 - 1 / ratios.clamp(min=1))) @ axes.T).to(rows)
-    influence, back = white @ shrinking, shrinking @ whitening.T
-    leverage = (influence * white).sum(1).clamp(max=0.999)
-    own = (unshrunk.squared_distance(rows) - (cross * influence).sum(1)) / (1 - leverage)
-    return (cross - own[:, None] * white) @ back, back.T @ gram @ back
+    vectors = likelihood.embeddings
+    squares, axes = torch.linalg.eigh(shards.total(vectors.T @ vectors).double())
+    whitening = (axes * squares.clamp(min=1e-6 * float(squares[-1])).rsqrt()).to(rows)
+    whitened = vectors @ whitening
+    loadings = shards.total(rows.T @ whitened)  # by least squares
+    at_zero = FactorLikelihood(torch.zeros_like(whitened), loadings, likelihood.noise)
+    cross, gram = at_zero.information(rows)
+    over_noise, principal = torch.linalg.eigh(gram.double() / rows.shape[1])
+    shrinkage = ((principal * (1 - 1 / over_noise.clamp(min=1))) @ principal.T).to(rows)
+    shrunk, to_vectors = whitened @ shrinkage, shrinkage @ whitening.T
+    leverage = (shrunk * whitened).sum(1).clamp(max=0.999)
+    row_times_residual = at_zero.squared_distance(rows) - (cross * shrunk).sum(1)
+    cross = cross - (row_times_residual / (1 - leverage))[:, None] * whitened
+    return cross @ to_vectors, to_vectors.T @ gram @ to_vectors
 
 
 def _eigenvectors(matrix: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """Blocked Gibbs sampling of the labels, the centres and the sizes, with kernels in place of the data.
 
-The vectors are integrated out, as are learned loadings, and every other site is held. These conditionals are
-approximate. A chain takes them as proposals and tests them. `gibbs_run` does not, and so costs far less.
+The vectors are integrated out, learned loadings are refitted, and every other site is held. These
+conditionals are approximate. A chain takes them as proposals and tests them. `gibbs_run` does not, and so
+costs far less.
 """
 
 import torch
@@ -18,10 +19,12 @@ from smile_pyro.inference.mcmc.evidence import Evidence, Quadratic
 from smile_pyro.inference.mcmc.splits import changed_clusters, regrouped
 from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.posterior import Posterior
+from smile_pyro.models.labels import LabelPrior
 from smile_pyro.models.sites import Values
 from smile_pyro.models.sizes import Sizes
 
-_READ_EVERY, _MOST_REGROUPINGS = 10, 10  # sweeps between readings; merges and splits before each
+_REFRESH_EVERY = 10  # sweeps
+_MOST_REGROUPINGS = 10  # before each refresh
 _MOST_ENTRIES = 5_000_000  # listed labels that all the sweeps of one run may weigh
 
 
@@ -35,49 +38,49 @@ def gibbs_run(posterior: Posterior, sweeps: int) -> tuple[Tensor, Posterior]:
     """Each sweep's labels, shape (sweeps, codes), and the posterior at the last sweep."""
     sampler, draws = _Gibbs(posterior), []
     for number in range(affordable_sweeps(posterior, sweeps)):
-        if number and number % _READ_EVERY == 0:
+        if number and number % _REFRESH_EVERY == 0:
             sampler.regroup()
-            sampler.redraw_sources()
-            sampler.read_pairs()
+            sampler.refit_loadings()
+            sampler.refresh_label_terms()
         sampler.sweep()
         draws.append(sampler.state.values["labels"])
     return torch.stack(draws), sampler.state
 
 
 class _Gibbs:
-    """The state of a run, with the kernels that stand for the data. Reading those costs several sweeps."""
+    """The state of a run, with the kernels that stand for the data. Refreshing those costs several sweeps."""
 
     def __init__(self, posterior: Posterior) -> None:
         self.state, self._mixture, self._sizes = posterior, posterior.mixture(), sizes_hook(posterior)
         self._messages, sources = (
             Messages(posterior, only=posterior.likelihoods[1:]),
-            Quadratic.left_out(posterior),
+            Quadratic.leave_one_out(posterior),
         )
         self._evidence = Evidence(sources or Quadratic.of_sources(posterior), self._messages.evidence)
         self._learns_loadings = sources is not None
-        self.read_pairs()
+        self.refresh_label_terms()
 
-    def read_pairs(self) -> None:
+    def refresh_label_terms(self) -> None:
         """Read what the pairs, and any other likelihood, say of each label and each centre directly."""
         pattern = self.state.prior.pattern
         silent = self._evidence.strength.new_zeros(len(pattern))
-        self._direct = sum(label_log_likelihoods(self.state, pattern).values(), silent)
+        self._label_terms = sum(label_log_likelihoods(self.state, pattern).values(), silent)
         self._to_centers = Messages(self.state).to_centers
 
-    def redraw_sources(self) -> None:
+    def refit_loadings(self) -> None:
         """Draw the vectors, and let the loadings follow them."""
         if not self._learns_loadings:
             return
         own = self._mixture.given(self.state.values["labels"])
         mode, width = self._evidence.given(own.loc, pull_of(self.state, own))
         vectors = unit(mode + width[:, None] * self.state.data.by_name(torch.randn_like(mode)))
-        if sources := Quadratic.left_out(self.state.with_values({"embeddings": vectors})):
+        if sources := Quadratic.leave_one_out(self.state.with_values({"embeddings": vectors})):
             self._evidence = Evidence(sources, self._messages.evidence)
 
     def sweep(self) -> None:
         """Draw the labels, the centres and the sizes."""
         labels = drawn_labels(
-            self.state, label_logits(self.state, self._mixture, self._evidence) + self._direct
+            self.state, label_logits(self.state, self._mixture, self._evidence) + self._label_terms
         )
         self._set({"labels": labels})
         self._draw_centers()
@@ -95,11 +98,13 @@ class _Gibbs:
         for _ in range(min(len(prior) - prior.num_anchored, _MOST_REGROUPINGS)):
             labels = self.state.values["labels"]
             counts = counted_members(self.state, self._mixture, labels)
-            if moved := regrouped(self.state, self._sizes, counts, said, center_prior, self._direct):
+            if moved := regrouped(self.state, self._sizes, counts, said, center_prior, self._label_terms):
                 # What was read of these codes and clusters no longer holds.
                 touched = changed_clusters(labels, moved["labels"])
                 self._to_centers = self._to_centers.index_copy(0, touched, center_prior[touched])
-                self._direct = self._direct.masked_fill((moved["labels"] != labels)[prior.pattern.rows], 0)
+                self._label_terms = self._label_terms.masked_fill(
+                    (moved["labels"] != labels)[prior.pattern.rows], 0
+                )
                 self._set(moved)
         self._draw_centers()
 
@@ -154,13 +159,16 @@ def sizes_hook(posterior: Posterior) -> Sizes | None:
 
 
 def counted_members(posterior: Posterior, mixture: VonMisesFisherMixture, labels: Tensor) -> Tensor:
-    """Count, by cluster, the codes whose labels came from the clusters' shares.
+    """Count, by cluster, the draws from the clusters' shares that gave these labels.
 
-    The label of a code with a soft prior may have come from that prior instead, so its origin is drawn.
+    The label of a code with a soft prior may have come from that prior instead, so its origin is drawn. So
+    are the draws that were rejected for being ruled out.
     """
-    prior = posterior.prior
+    prior, power = posterior.prior, posterior.power("mixture")
+    shares = prior.shares_in(mixture.prior).values
     entries = prior.pattern.find(torch.arange(len(labels), device=labels.device), labels)
-    by_share = prior.remainder * prior.shares_in(mixture.prior).values[labels]
+    by_share = prior.remainder * shares[labels]
     chance = by_share / mixture.prior.probabilities[entries]
     counted = posterior.data.by_name(torch.rand_like(chance)) < chance
-    return posterior.power("mixture") * torch.bincount(labels[counted], minlength=len(prior)).to(chance)
+    members = torch.bincount(labels[counted], minlength=len(prior)).to(chance)
+    return power * members + LabelPrior(prior, shares).rejections(power, posterior.data.name_order)

@@ -103,7 +103,7 @@ def sampled(guide: Posterior, plan: Plan, seed: int, tick: Callable[[], object])
 
 
 def with_sampled_labels(point: Posterior, tolerance: float) -> Posterior:
-    """A point estimate with the posterior of the labels given its other sites, the centres aside.
+    """A point estimate with sampled label probabilities, and the unanchored centres that those give.
 
     The rounds' own probabilities are too sure where clusters have no anchor. A rough fit, a large study and a
     held space get leave-one-out probabilities instead, which mend part of that.
@@ -115,7 +115,7 @@ def with_sampled_labels(point: Posterior, tolerance: float) -> Posterior:
     labels = gibbs_run(point, _POINT_SWEEPS)[0][burn_in:]
     point = with_frequencies(point, renamings(labels, point).gather(1, labels))
     messages, first = Messages(point), point.prior.num_anchored
-    # A cluster with no anchor may have moved. The vectors stay, as it may have been in several places.
+    # The vectors are kept, since one label may have stood for different groups in different draws.
     pull = pull_of(point, point.mixture())
     natural = Centers.given(point.membership, messages.evidence, pull, messages.to_centers).natural
     return with_centers_at(point, torch.arange(first, len(natural), device=natural.device), natural[first:])
