@@ -49,10 +49,6 @@ class Events:
         """The SQL for one of `columns`; NULL if the table lacks it."""
         return identifier(self.columns[name]) if name in self.columns else "NULL"
 
-    def text(self, name: str) -> str:
-        """The SQL for a column as text without outer spaces, and "" where it is missing."""
-        return f"coalesce(trim(CAST({self.column(name)} AS VARCHAR)), '')"
-
     def run(self, query: str, bar: tqdm) -> Any:
         """Run a query that reads the table, and move `bar` on by 1 as it goes."""
         start = bar.n
@@ -126,6 +122,11 @@ def open_events(given: Any, required: Sequence[str]) -> Iterator[Events]:
 def identifier(name: str) -> str:
     """Quote a column's name for SQL."""
     return '"{}"'.format(name.replace('"', '""'))
+
+
+def as_text(expression: str) -> str:
+    """The SQL for a value as text without outer spaces, and "" where it is missing."""
+    return f"coalesce(trim(CAST({expression} AS VARCHAR)), '')"
 
 
 def _is_auxiliary(file: Path) -> bool:

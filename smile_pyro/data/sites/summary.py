@@ -6,7 +6,6 @@ from numbers import Integral
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from tqdm.auto import tqdm
 
 from smile_pyro.data.checks.sites import QUANTILES
@@ -14,7 +13,7 @@ from smile_pyro.data.dataset import Dataset, build_sites
 from smile_pyro.data.embedders.cooccurrence import embed_cooccurrence
 from smile_pyro.data.joining import check_site_name
 from smile_pyro.data.sites.cooccurrence import count_patients
-from smile_pyro.data.sites.events import Events, open_events
+from smile_pyro.data.sites.events import Events, as_text, open_events
 from smile_pyro.errors import InputError, InputWarning
 from smile_pyro.formats.origin import Origin, count
 
@@ -93,6 +92,11 @@ def _rows(events: Events) -> str:
     return f"(SELECT *, {code} AS _code, {hashed} AS _patient FROM given)"
 
 
+def _is_unread(parsed: str, column: str) -> str:
+    """The SQL for whether a cell is filled but could not be `parsed`. No other is turned into text."""
+    return f"CASE WHEN {parsed} IS NULL THEN {as_text(column)} != '' ELSE false END"
+
+
 def _common_codes(events: Events, least: int, bar: tqdm) -> pd.DataFrame:
     """``code, count, rows`` of the codes that may be released. They become DuckDB's table ``common``."""
     query = f"""SELECT _code AS code, count(DISTINCT _patient) AS count, count(_patient) AS rows,
@@ -130,9 +134,10 @@ def _describe(
     # A label is a code with one description and unit. Its hash stands for that text in the long table.
     query = f"""CREATE TEMPORARY TABLE labels AS
         SELECT {label} AS label, any_value(_number) AS number,
-            any_value({events.text("description")}) AS description, any_value({events.text("unit")}) AS unit,
+            {as_text(f"any_value({events.column('description')})")} AS description,
+            {as_text(f"any_value({events.column('unit')})")} AS unit,
             bool_or(isfinite({value})) AS has_values,
-            bool_or({value} IS NULL AND {events.text("value")} != '') AS has_text
+            bool_or({_is_unread(value, events.column("value"))}) AS has_text
         FROM {sample} GROUP BY 1"""
     events.run(query, bar)
     # The value of least hash is an arbitrary one of the patient's, whatever the order of the rows.
@@ -198,12 +203,14 @@ def _inner_quantiles(values: np.ndarray) -> np.ndarray:
 def _cooccurrence(events: Events, codes: pd.DataFrame, least: int, bar: tqdm) -> pd.DataFrame | None:
     """The embedding of the co-occurrence counts that may be released; None if there are none."""
     share, origin = _COOCCURRENCE_ROWS / codes["rows"].sum(), events.origin
-    time = f"TRY_CAST(CAST({events.column('time')} AS VARCHAR) AS TIMESTAMP)"
+    time = events.column("time")
+    if events.types.get(events.columns.get("time")) not in ("TIMESTAMP", "TIMESTAMP_NS", "DATE"):
+        time = f"TRY_CAST(CAST({time} AS VARCHAR) AS TIMESTAMP)"
     record = events.column("record") if "record" in events.columns else f"floor(epoch({time}) / {_WINDOW})"
     query = f"""SELECT _patient AS patient, hash({record}) AS record, _number AS code,
-            bool_or({record} IS NULL AND {events.text("time")} != '') AS undated
+            {_is_unread(record, events.column("time"))} AS undated
         FROM {_rows(events)} JOIN common USING (_code)
-        WHERE _patient / 2 ** 64 <= {share} GROUP BY 1, 2, 3 ORDER BY 1, 2"""
+        WHERE _patient / 2 ** 64 <= {share} ORDER BY 1, 2"""
     rows = events.run(query, bar).fetchnumpy()
     if share < 1:
         origin.note(f"co-occurrence was counted on a random {_share(share, 1)} of the patients.")
@@ -212,16 +219,14 @@ def _cooccurrence(events: Events, codes: pd.DataFrame, least: int, bar: tqdm) ->
             "some times are not dates such as 2024-01-31, so each patient's rows with such times were taken "
             "as one record. Give dates, or the column record."
         )
-    counts = count_patients(rows["patient"], rows["record"], rows["code"], len(codes))
-    cells = sparse.triu(counts, k=1).tocoo()
-    kept = cells.data >= least
-    if not kept.all():
+    cells, total = count_patients(rows["patient"], rows["record"], rows["code"], len(codes), least)
+    if cells.nnz < total:
         origin.note(
-            f"withheld {(~kept).sum():,} of {count(len(kept), 'co-occurrence count')}, each of fewer than "
+            f"withheld {total - cells.nnz:,} of {count(total, 'co-occurrence count')}, each of fewer than "
             f"{least} patients."
         )
     names = codes["code"].array
-    pairs = {"code1": names[cells.row[kept]], "code2": names[cells.col[kept]], "count": cells.data[kept]}
+    pairs = {"code1": names[cells.row], "code2": names[cells.col], "count": cells.data}
     return _embed(pd.DataFrame(pairs), len(codes), origin)
 
 

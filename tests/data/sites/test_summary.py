@@ -68,18 +68,22 @@ def test_a_patient_counts_once_for_a_name_and_once_for_a_unit():
     assert features["description"].tolist() == ["", "Urea"] and (features["unit"] == "").all()
 
 
-def test_cooccurrence_counts_each_patient_once(monkeypatch):
-    monkeypatch.setattr(cooccurrence, "_ROWS_AT_ONCE", 50)
+@pytest.mark.parametrize("least", [1, 11])
+@pytest.mark.parametrize("rows", [1, 50])
+def test_cooccurrence_counts_each_patient_once(monkeypatch, rows, least):
+    monkeypatch.setattr(cooccurrence, "_ROWS_AT_ONCE", rows)
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.integers(0, [20, 4, 9], (400, 3)), columns=["patient", "record", "code"])
     table = table.sort_values(["patient", "record"])
     met = {
         (patient, pair)
         for (patient, _), codes in table.groupby(["patient", "record"])["code"]
-        for pair in itertools.product(set(codes), repeat=2)
+        for pair in itertools.combinations(sorted(set(codes)), 2)
     }
-    counts = cooccurrence.count_patients(*table.to_numpy().T, 9)
-    assert dict(counts.todok().items()) == Counter(pair for _, pair in met)
+    counts, total = cooccurrence.count_patients(*table.to_numpy().T, 9, least)
+    expected = Counter(pair for _, pair in met)
+    assert dict(counts.todok().items()) == {pair: each for pair, each in expected.items() if each >= least}
+    assert total == len(expected) and (counts.nnz < total) == (least > 1)
 
 
 def test_small_cells_do_not_reach_the_source(events, sites):
@@ -111,6 +115,20 @@ def test_every_format_gives_one_summary(events, sites, tmp_path):
         pd.testing.assert_frame_equal(site.features, sites[0].features)
         pd.testing.assert_frame_equal(site.values, sites[0].values)
         pd.testing.assert_frame_equal(site.sources["north"], sites[0].sources["north"])
+
+
+@pytest.mark.parametrize("kind", ["datetime64[ns]", "datetime64[us]", "date32[pyarrow]"])
+def test_typed_times_give_the_source_that_their_text_does(events, kind):
+    table = events["north"].assign(time=pd.to_datetime(events["north"]["time"]).dt.floor("D"))
+    typed, text = (smile.summarize_site(table.astype({"time": each}), "x") for each in (kind, str))
+    pd.testing.assert_frame_equal(typed.sources["x"], text.sources["x"])
+
+
+def test_cells_that_cannot_be_read_are_noted_and_blank_ones_are_not():
+    table = pd.DataFrame({"patient": range(12), "code": "A", "description": "a"})
+    for cell, expected in ((" ", 0), (None, 0), ("soon", 2)):
+        notes = smile.summarize_site(table.assign(time=cell, value=cell), "x").notes
+        assert sum("are not dates" in note or "are not numbers" in note for note in notes) == expected
 
 
 def test_a_sampled_table_keeps_exact_counts(events, sites, monkeypatch):
