@@ -29,19 +29,24 @@ def degrees(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def covered(result: smile.Result, truth: Truth) -> dict[str, np.ndarray]:
     """Whether each true value lies in its 90% region, and whether each sure mapping is right."""
+    sure = result.mapping().query("probability >= 0.9")
+    mappings = {
+        "sure mappings, claimed": sure["probability"].to_numpy(),
+        "sure mappings, right": (sure["cluster"] == truth.clusters[sure.index]).to_numpy(),
+    }
+    if result.settings["guide"] == "map":  # a point estimate has no regions
+        return mappings
     rotation, names = orthogonal_procrustes(truth.embeddings, result.embeddings)[0], result.anchored_clusters
     vectors = degrees(truth.embeddings.to_numpy() @ rotation, result.embeddings.to_numpy())
     centers = degrees(truth.centers.loc[names].to_numpy() @ rotation, result.centers.loc[names].to_numpy())
     draws = result.to_arviz(300, likelihoods=[], codes=result.data.codes[:1]).posterior
     true = vars(truth) | {"related_slope": truth.related_matrix.diagonal().mean()}
     inside = {name: 0.05 <= (draws[name].to_numpy() < true[name]).mean() <= 0.95 for name in SCALARS}
-    sure = result.mapping().query("probability >= 0.9")
     return {
         "scalars": np.array(list(inside.values())),
         "vectors": vectors <= result.embedding_radii().to_numpy(),
         "anchored centres": centers <= result.center_radii()[names].to_numpy(),
-        "sure mappings, claimed": sure["probability"].to_numpy(),
-        "sure mappings, right": (sure["cluster"] == truth.clusters[sure.index]).to_numpy(),
+        **mappings,
         **{name: np.array([each]) for name, each in inside.items()},
     }
 
@@ -91,7 +96,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     for name, default in sizes.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--related", type=int, nargs="+", default=[4000, 400])
-    parser.add_argument("--guide", choices=["meanfield", "mcmc"], default="meanfield")
+    parser.add_argument("--guide", choices=["map", "meanfield", "mcmc"], default="meanfield")
     parser.add_argument("--refits", metavar="STUDY")
     flags = parser.parse_args(argv)
     with warnings.catch_warnings():

@@ -21,7 +21,7 @@ from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.models.sites import Values, log_density
 
-_STEPS = 4  # of a trajectory
+_LENIENT_STEPS, _EXACT_STEPS = 4, 16  # of a trajectory; exact steps are about a third as long
 _SPHERE_STEP = 0.2  # the longest step of a row on the sphere, and the spread of the row's length
 _LONGEST_STEP = 3.0  # of any other site, in the guide's standard deviations
 _TRAJECTORIES_TAKEN, _BLOCKS_TAKEN = 0.75, 0.6  # the rates of acceptance that tuning aims at
@@ -71,6 +71,7 @@ class Chain:
         position = self._with_mixture(steps * self._noise(), start.values)
         self.particle = Langevin(self._log_density, position, steps, self._noise)
         self._scale_to_members()
+        self._steps = _LENIENT_STEPS
         self.tests = {
             "blocks": Metropolis(1.0, _BLOCKS_TAKEN, 1.0),
             "trajectory": Metropolis(1.0, _TRAJECTORIES_TAKEN, max(1.0, _FORGIVEN * len(steps))),
@@ -84,13 +85,14 @@ class Chain:
     def make_exact(self) -> None:
         """From now on, test trajectories exactly. Steps must shrink as the fourth root of the dimension."""
         self.tests["trajectory"] = Metropolis(2.5 * sum(self.lengths) ** -0.25, _TRAJECTORIES_TAKEN, 1.0)
+        self._steps = _EXACT_STEPS
 
     def sweep(self, passes: int) -> None:
         """Make so many passes of the block moves, and then follow a trajectory."""
         prior = self.posterior.prior
         if (prior.anchor < 0).any():  # anchors hold their centres still, and one pass is then enough
             self._move_blocks(passes if len(prior) > prior.num_anchored else 1)
-        self.particle.move(_STEPS, self.tests["trajectory"].size, self.tests["trajectory"])
+        self.particle.move(self._steps, self.tests["trajectory"].size, self.tests["trajectory"])
 
     def tune(self, iterations: int) -> None:
         """Set the length of each site's steps."""
