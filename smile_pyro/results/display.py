@@ -47,6 +47,9 @@ def _rows(estimate: Estimate, options: Mapping[str, Any], links: Links | None) -
         "clusters": f"{len(prior):,} ({prior.num_anchored:,} anchored), {used:,} in use",
         "fit": f"{guide}, {state} after {count(len(estimate.history), 'round')}",
     }
+    if estimate.method == "mcmc" and estimate.label_draws is not None:
+        chains, sweeps = estimate.label_draws.shape[:2]
+        rows["fit"] += f" of mean-field and {chains} chains of {count(sweeps, 'sweep')} past the warm-up"
     powers = {name: estimate.specification.weights.get(name, 1.0) for name in estimate.components}
     powers |= {} if estimate.matching is None else estimate.matching.model.powers
     rows["powers"] = ", ".join(f"{name} {float(each):.3g}" for name, each in powers.items())

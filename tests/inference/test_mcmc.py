@@ -69,6 +69,7 @@ def test_the_number_of_clusters_is_part_of_the_posterior(unanchored):
 
 def test_chains_reach_arviz_and_survive_saving(unanchored, reloaded):
     result = unanchored[0]
+    assert "4 chains of 30 sweeps" in repr(result)
     exported = result.to_arviz()
     assert exported.sample_stats["lp"].shape == exported.posterior["occupied_clusters"].shape == (4, 30)
     assert az.rhat(exported, var_names=["noise"])["noise"].max() < 1.2
