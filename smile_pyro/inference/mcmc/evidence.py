@@ -12,13 +12,13 @@ from torch import Tensor
 
 from smile_pyro.distributions import FactorLikelihood, shards
 from smile_pyro.distributions.conjugate import unit
+from smile_pyro.distributions.factor import CorrelatedRows
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.inference.density import Density
 from smile_pyro.inference.directions import factor_sites, gaussian_directions, source_directions
 from smile_pyro.inference.optimize import PROBE_ANGLE
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.models.sites import Site
-from smile_pyro.models.sources import Sources
 
 _NEWTON_STEPS = 8
 
@@ -55,13 +55,13 @@ class Quadratic(NamedTuple):
         Loadings that were fitted to a code's rows have taken up some of their noise, and then confirm
         whatever vector the code had. None unless the loadings are free, and the noise is white and Gaussian.
         """
-        model, data = posterior.specification, posterior.data
-        free = posterior.values.keys() - posterior.held - model.priors.keys()
-        if type(model.sources) is not Sources or any(f"loadings/{name}" not in free for name in data.sources):
+        traced, names = posterior.trace(components=["sources"]), posterior.data.sources
+        sites, fixed = factor_sites(traced), posterior.held | posterior.specification.priors.keys()
+        free = {name for name, site in traced.items() if isinstance(site["fn"], CorrelatedRows)} - fixed
+        if not sites or any(f"loadings/{name}" not in free for name in names):
             return None
-        if model.sources.degrees_of_freedom or model.sources.filled_in(data.defaults).noise == "correlated":
+        if any(site["fn"].degrees_of_freedom or site["fn"].correlated for site in sites):
             return None
-        sites = factor_sites(posterior.trace(components=["sources"])) or []
         parts = [(site["fn"].codes, *_leave_one_out(site["fn"], site["value"])) for site in sites]
         return cls._of_parts(posterior, parts)
 
