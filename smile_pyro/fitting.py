@@ -4,7 +4,6 @@ import math
 import os
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
@@ -47,7 +46,7 @@ from smile_pyro.results import sites
 from smile_pyro.results.checkpoint import Checkpoint
 from smile_pyro.results.estimate import finished
 from smile_pyro.results.result import Result
-from smile_pyro.threads import one_thread
+from smile_pyro.threads import brief_spinning, one_thread
 
 __all__ = ["fit"]
 
@@ -120,7 +119,7 @@ def fit(
     data.check_linked()
     is_small = sum(table.size for table in data.sources.values()) < _FEW_NUMBERS
     with (
-        one_thread() if is_small and data.vocabulary is None else nullcontext(),
+        one_thread() if is_small and data.vocabulary is None else brief_spinning(),
         torch.inference_mode(False),
         tqdm(unit=" rounds", disable=not progress, delay=_PROGRESS_DELAY, miniters=0) as bar,
     ):
@@ -182,11 +181,12 @@ class _Fit:
         with isolated(self.seed):
             tables = supervised(self.dataset, self.seed)
             kept = self._kept(tables, concepts)
-            data = kept.data if kept else self._observed(tables, concepts)
-            folds = Folds(data, self.asked.rank)
+            folds = Folds(kept.data if kept else self._observed(tables, concepts), self.asked.rank)
             posterior = kept or self.saved.resume(self.like) or self._start(folds)
 
-        posterior = self._rounds(posterior)
+        self.bar.set_description_str(self.method, refresh=False)
+        while not posterior.converged and len(posterior.history) < self.max_rounds:
+            posterior = self._round(posterior)
         variational, trained = posterior if self.method == "meanfield" else None, None
         posterior = self._with_reported_moments(posterior)
         if not isinstance(self.guide, str):
@@ -258,15 +258,13 @@ class _Fit:
         self.saved.keep(posterior)
         return posterior
 
-    def _rounds(self, posterior: Posterior) -> Posterior:
+    def _round(self, posterior: Posterior) -> Posterior:
         step = composite_round if self.method == "composite" else variational_round
-        self.bar.set_description_str(self.method, refresh=False)
-        while not posterior.converged and len(posterior.history) < self.max_rounds:
-            with isolated(self.seed + 1 + len(posterior.history)):
-                posterior = step(posterior, self.tolerance, self.seed)
-            self.saved.keep(posterior)
-            self.bar.set_postfix(objective=posterior.history[-1]["objective"], refresh=False)
-            self.bar.update()
+        with isolated(self.seed + 1 + len(posterior.history)):
+            posterior = step(posterior, self.tolerance, self.seed)
+        self.saved.keep(posterior)
+        self.bar.set_postfix(objective=posterior.history[-1]["objective"], refresh=False)
+        self.bar.update()
         return posterior
 
     def _with_reported_moments(self, posterior: Posterior) -> Posterior:

@@ -1,22 +1,47 @@
-"""A small fit runs on one thread, and leaves torch's setting as it found it."""
+"""A fit guards against a busy machine, and leaves the threads as it found them."""
 
+import sys
+import threading
+import time
+
+import psutil
 import pytest
 import torch
 
 import smile_pyro as smile
+from smile_pyro import fitting, threads
 
 
-def test_a_small_fit_takes_one_thread_and_restores_the_setting(noisy_study):
-    seen, before = [], torch.get_num_threads()
+@pytest.fixture
+def three_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize(("few_numbers", "expected"), [(10**6, 1), (0, 3)])
+def test_only_a_small_fit_takes_one_thread(noisy_study, three_threads, monkeypatch, few_numbers, expected):
+    monkeypatch.setattr(fitting, "_FEW_NUMBERS", few_numbers)
+    seen, before = [], threading.active_count()
 
     def failing(data, latent):
         seen.append(torch.get_num_threads())
         raise ZeroDivisionError
 
-    torch.set_num_threads(3)
-    try:
-        with pytest.raises(ZeroDivisionError):
-            smile.fit(noisy_study.data, smile.SmileModel(4, 8, sources=failing))
-        assert seen == [1] and torch.get_num_threads() == 3
-    finally:
-        torch.set_num_threads(before)
+    with pytest.raises(ZeroDivisionError):
+        smile.fit(noisy_study.data, smile.SmileModel(4, 8, sources=failing), progress=False)
+    assert seen == [expected] and torch.get_num_threads() == 3
+    assert threading.active_count() <= before + 1  # tqdm keeps a monitor
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only GNU's OpenMP counts its threads")
+def test_openmp_has_more_threads_than_processors_only_within_the_block(three_threads, monkeypatch):
+    def reaches(condition):  # threads start and end in their own time
+        return any(condition(psutil.Process().num_threads()) or time.sleep(0.01) for _ in range(3000))
+
+    monkeypatch.setattr(threads.os, "cpu_count", lambda: 6)
+    before = psutil.Process().num_threads()
+    with threads.brief_spinning():
+        assert reaches(lambda count: count >= before + 3 * 3)
+    assert reaches(lambda count: count <= before)

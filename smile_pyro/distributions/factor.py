@@ -27,6 +27,7 @@ class Memo:
     def get(self, key: Hashable, compute: Callable[..., T], *inputs: Tensor) -> T:
         """Return ``compute(*inputs)``."""
         if any(tensor.requires_grad for tensor in inputs):
+            self.forget(key)  # the inputs are being fitted, so the old ones will seldom come back
             return compute(*inputs)
         kept = self._kept.setdefault(key, [])
         for known, result in kept:
