@@ -1,5 +1,6 @@
 """Tell the user what a fit cannot follow in their model, and which sites have run to a boundary."""
 
+import math
 import warnings
 from collections.abc import Collection
 
@@ -16,12 +17,25 @@ from smile_pyro.models.sites import PER_CODE, has_density, is_latent, log_terms
 
 _FAR = 5.0  # from the prior's mean, on a site's unconstrained scale: for a positive site, a factor of 150
 _HIGHEST_CONCENTRATION = 1e7
+_NO_NOISE = 5e-4  # of the scale of a source; float32 loses the square of less
 # Sites that earlier releases had without a matcher, or that a matcher has only in some studies.
 _OPTIONAL_SITES = ("similar_pooling", "power/", "review_", "size_weight", "omitted", "unlisted_share")
 
 
 def check_start(asked: SmileModel, posterior: Posterior) -> None:
     """Refuse data that have no density, and warn of a component that can have no effect."""
+    rank = posterior.data.rank
+    short = [
+        name
+        for name, source in posterior.data.sources.items()
+        if source.count <= rank
+        and (posterior.values.get(f"noise/{name}", math.inf) < _NO_NOISE * source.scale).all()
+    ]
+    if short:
+        raise InputError(
+            f"At rank {rank}, learned loadings fit the few rows of {', '.join(short)} exactly, and leave no "
+            "noise. Give a lower rank, or learn_loadings=False."
+        )
     with torch.no_grad():
         sites = posterior.trace()
         for name, site in sites.items():

@@ -27,3 +27,16 @@ def test_an_anchor_is_mapped_against_every_few_clusters_and_those_of_its_fold(mo
         }
         own = cosines.pop(int(anchor[code]))
         torch.testing.assert_close(margins, torch.stack(list(cosines.values())).topk(16).values - own)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_rank_that_would_fit_the_noise_of_a_small_study_is_not_chosen(seed):
+    study = smile.simulate(num_codes=60, num_clusters=6, rank=6, seed=seed)
+    settings = smile.fit(study.data, tolerance=0.1).settings
+    assert settings["learn_loadings"] and settings["rank"] in (5, 6)
+
+
+def test_a_given_rank_that_leaves_no_noise_is_refused():
+    study = smile.simulate(num_codes=40, num_clusters=4, seed=2)
+    with pytest.raises(smile.InputError, match="At rank 30, .* source2, source3 exactly"):
+        smile.fit(study.data, smile.SmileModel(30, learn_loadings=True))

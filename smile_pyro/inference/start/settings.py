@@ -1,6 +1,7 @@
 """Choose the settings that a model leaves open: rank, shrinkage, and whether the factor model holds."""
 
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import torch
@@ -60,13 +61,13 @@ def _by_held_out_anchors(
         return ranks[0], shrinkage, False
     losses = folds.losses(shrinkage, ranks)
     best = losses[losses.mean(1).argmin()]
-    good = [rank for rank, kept in zip(ranks, within_noise(losses, best), strict=True) if kept] or [
-        above_noise
-    ]
+    lowest = min(compress(ranks, within_noise(losses, best)), default=above_noise)
+    if not model.composite and 3 * lowest > min(each.count for each in folds.data.sources.values()):
+        lowest = min(lowest, above_noise)  # or learned loadings would fit a source's noise too
     if follows and within_noise(folds.losses(1.0, [above_noise])[0], best + _NO_WORSE, 2):
-        return max(above_noise, good[0]), model.shrinkage or 1.0, True
-    lowest = model.composite or model.learn_loadings
-    return good[0] if lowest else ranks[int(losses.mean(1).argmin())], shrinkage, False
+        return max(above_noise, lowest), model.shrinkage or 1.0, True
+    is_learned = model.composite or model.learn_loadings
+    return lowest if is_learned else ranks[int(losses.mean(1).argmin())], shrinkage, False
 
 
 def _noise_is_flat(data: Observations, total: Tensor, rank: int) -> bool:
