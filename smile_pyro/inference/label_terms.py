@@ -21,6 +21,8 @@ from smile_pyro.models.model import PAIRS
 from smile_pyro.models.observations import CODES_PLATE
 from smile_pyro.models.sites import Site, Values, component_of, has_density, log_terms
 
+_TERMS_AT_ONCE = 2**17
+
 
 @torch.no_grad()
 def label_log_likelihoods(
@@ -64,14 +66,18 @@ def _by_hook(site: Site, labels: Tensor, trials: Tensor, varied: Tensor) -> Tens
     """A site's terms by its hook; shape (trials, codes)."""
     pairs, at_labels = site["infer"]["pair_terms"]
     weights = torch.ones_like(pairs.label) * site["scale"] * (True if site["mask"] is None else site["mask"])
-    table = weights.new_zeros(trials.shape)
+    by_code, count = trials.T.contiguous(), len(trials)
+    table = weights.new_zeros(by_code.shape)
     for own, other in ((pairs.first, pairs.second), (pairs.second, pairs.first)):
-        kept = varied[own].nonzero()[:, 0]
-        codes, partners, observed, weight = own[kept], labels[other[kept]], site["value"][kept], weights[kept]
-        for row, trial in zip(table, trials, strict=True):
-            ends = (trial[codes], partners) if own is pairs.first else (partners, trial[codes])
-            row.index_add_(0, codes, weight * at_labels(*ends, observed))
-    return table
+        # A pair's trials come one after another, and so find its other end's centre in the cache.
+        for kept in varied[own].nonzero()[:, 0].split(max(_TERMS_AT_ONCE // count, 1)):
+            tried = by_code[own[kept]].flatten()
+            partners, observed = (
+                each.repeat_interleave(count) for each in (labels[other[kept]], site["value"][kept])
+            )
+            ends = (tried, partners) if own is pairs.first else (partners, tried)
+            table.index_add_(0, own[kept], weights[kept, None] * at_labels(*ends, observed).view(-1, count))
+    return table.T
 
 
 def _by_running(

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from smile_pyro.distributions import Membership
 from smile_pyro.distributions.bessel import log_normalizer
@@ -106,17 +107,17 @@ class _Partition:
     def _merges(self) -> tuple[Tensor, Tensor]:
         """What each unanchored cluster would gain by joining the nearest other one, and that cluster."""
         natural, groups, sizes = self.natural + self.others, self.prior.cluster_category, self.sizes
-        in_use, apart = groups.masked_fill(sizes == 0, -1), (self.numbers, self.numbers)
-        cosine, targets = (
-            each[:, 0] for each in nearest(unit(natural), unit(natural), 1, groups, in_use, apart)
-        )
+        centers, in_use = unit(natural), groups.masked_fill(sizes == 0, -1)
+        free = self.numbers[self.prior.num_anchored :]
+        cosine, found = nearest(centers[free], centers, 1, groups[free], in_use, (free, self.numbers))
+        targets = self.numbers.index_copy(0, free, found[:, 0])
         codes = torch.arange(len(self.labels), device=natural.device)
         by_prior = self._log_prior(codes, targets[self.labels]) - self._log_prior(codes, self.labels)
         gains = _log_joined(natural, natural[targets], sizes, sizes[targets]).index_add(
             0, self.labels, by_prior
         )
-        gains = gains.masked_fill(~cosine.isfinite(), -torch.inf).masked_fill(sizes == 0, 0)
-        return gains.masked_fill(self.numbers < self.prior.num_anchored, -torch.inf), targets
+        gains = gains[free].masked_fill(~cosine[:, 0].isfinite(), -torch.inf).masked_fill(sizes[free] == 0, 0)
+        return pad(gains, (self.prior.num_anchored, 0), value=-torch.inf), targets
 
     def _splits(self) -> tuple[Tensor, Tensor]:
         """What each cluster would gain by a split, and which codes would leave. Anchors stay."""

@@ -26,7 +26,7 @@ ON_THE_SPHERE: Site = {
     "infer": {"component": "mixture"},
 }
 _MOST_PROBED_ALONE = 6  # sites of the form group/name; more would cost the square of the number of sources
-_MEMORY, _SHORT_MEMORY, _LONG = 8, 3, 2**24  # steps, for points of up to and of over so many coordinates
+_MEMORY, _SHORT_MEMORY, _LONG = 8, 2, 2**24  # steps, for points of up to and of over so many coordinates
 _BACKTRACKS = 12
 
 
@@ -138,7 +138,8 @@ def minimize(
     calm = 0
     for _ in range(steps):
         direction = _direction(gradient, memory)
-        slope, length = float(gradient @ direction), 1.0
+        # The scales take each coordinate alone. Where several pull one way, a full first step overshoots.
+        slope, length = float(gradient @ direction), 1.0 if memory else 0.5
         if not -slope > tolerance / 10:
             break
         for _ in range(_BACKTRACKS):

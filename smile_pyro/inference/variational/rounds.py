@@ -42,7 +42,7 @@ def first_guide(posterior: Posterior, seed: int) -> Posterior:
     posterior = _centered_on_members(posterior, messages)
     shared = {name: site for name, site in sites.items() if name not in (*held, "centers")}
     transforms = transforms_of(sites)
-    draws = opposite_draws(posterior, transforms, 1, seed)
+    draws = opposite_draws(posterior, transforms, 1, seed)[:1]  # a curvature needs no opposite draw
 
     def around(site: Site) -> Bound:
         own = component_of(site)
@@ -69,20 +69,20 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
         transforms_of(posterior.free_sites()) | {"centers": None},
         _least_gain(posterior, tolerance),
     )
-    start, messages, moves_failed = posterior.relisted(), Messages(posterior), last.get("moves_failed", False)
+    messages, moves_failed = Messages(posterior), last.get("moves_failed", False)
 
-    def updated(state: Posterior, messages: Messages) -> tuple[Posterior, dict]:
+    def updated(state: Posterior) -> tuple[Posterior, dict]:
         state = _update_factors(_update_labels(state, transforms, messages, seed), transforms, least, seed)
         return _measured(state, transforms, seed)
 
-    state, row = start, last
+    state, row = posterior, last
     # Bayes factors of whole clusters can be trusted only where the factor model holds.
     may_regroup = posterior.specification.learn_loadings and posterior.power("mixture") and not moves_failed
-    if may_regroup and (regrouped := regroup(start, messages.evidence, messages.to_centers)):
-        state, row = updated(regrouped, messages)
+    if may_regroup and (regrouped := regroup(posterior, messages.evidence, messages.to_centers)):
+        state, row = updated(regrouped)
         moves_failed = not row["objective"] < last["objective"]
     if not row["objective"] < last["objective"]:
-        state, row = updated(start, messages)
+        state, row = updated(posterior.relisted())
     if not row["objective"] < last["objective"]:
         state, row = posterior, last
     gain = last["objective"] - row["objective"]
@@ -184,7 +184,7 @@ def _update_factors(posterior: Posterior, transforms: Transforms, least: float, 
 
     bound = Bound(posterior, transforms, opposite_draws(posterior, transforms, 1, seed))
     coordinates = Coordinates(bound.parameters, moving, steps)
-    found = bound.parameters | maximize(bound, coordinates, _STEPS, least / 10)
+    found = bound.parameters | maximize(bound, coordinates, _STEPS, least / 5)
     values = {name: found[name] for name in posterior.values}
     scales = {name: found[scale_of(name)] for name in posterior.scales}
     return with_mean_vectors(replace(posterior, values=values, scales=scales, evidence=found[EVIDENCE]))
