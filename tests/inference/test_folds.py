@@ -38,5 +38,5 @@ def test_a_rank_that_would_fit_the_noise_of_a_small_study_is_not_chosen(seed):
 
 def test_a_given_rank_that_leaves_no_noise_is_refused():
     study = smile.simulate(num_codes=40, num_clusters=4, seed=2)
-    with pytest.raises(smile.InputError, match="At rank 30, .* source2, source3 exactly"):
+    with pytest.raises(smile.InputError, match=r"At rank 30, .* source2, source3 exactly"):
         smile.fit(study.data, smile.SmileModel(30, learn_loadings=True))
