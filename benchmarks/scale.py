@@ -10,7 +10,7 @@ A study has a cluster for every 5 codes, 20 pairs for every code, and two source
 second holds 70% of the codes. A fifth of the clusters and a quarter of the other codes have no anchor. Peak
 memory counts reading the study, the fit and the queries. "own" leaves out the pages of mapped files, which
 the system drops when it runs short; it is sampled, on Linux. The fit's part of that stands beside the
-estimate by which a fit is refused.
+estimate by which a fit is refused. "oracle" shows how much harder a larger study is: see `oracle_top1`.
 """
 
 import argparse
@@ -30,10 +30,13 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import psutil
+from scipy.special import ive, log_expit
+from sklearn.preprocessing import normalize
 
 import smile_pyro as smile
 
 RANK, WIDTH, CONCENTRATION, NOISE = 32, 384, 300, 2.0
+ORACLE_CODES, RIVALS = 20_000, 64
 
 
 def draw(size: int, width: int = WIDTH, concentration: float = CONCENTRATION) -> Any:
@@ -56,7 +59,46 @@ def draw(size: int, width: int = WIDTH, concentration: float = CONCENTRATION) ->
     )
 
 
-def write(folder: Path, size: int, categories: int, width: int) -> None:
+def oracle_top1(data: Any, truth: Any) -> float:
+    """The top1 of a sample of codes, each given the true loadings and every other code's true cluster.
+
+    Its similar pairs are read at the true centres. More clusters crowd the sphere, so this falls with size.
+    It is no upper bound, as it takes the noise to be isotropic and leaves out the related pairs.
+    """
+    label = truth.centers.index.get_indexer(truth.clusters[data.codes])
+    natural, precision = np.zeros((len(data), RANK)), np.zeros(len(data))
+    for name, table in data.sources.items():
+        rows, loadings = data.codes.get_indexer(table.index), truth.loadings[name].astype(np.float32)
+        natural[rows] += table.to_numpy() @ np.linalg.pinv(loadings).T * len(loadings) / NOISE**2
+        precision[rows] += len(loadings) / NOISE**2
+    said = natural / (1 + precision[:, None] / CONCENTRATION)  # of each code's centre
+    sums, centers = np.zeros(truth.centers.shape), truth.centers.to_numpy()
+    np.add.at(sums, label, said)
+    anchored = truth.centers.index.get_indexer(data.anchors.unique())
+    asked = np.flatnonzero(np.isin(label, anchored) & ~data.codes.isin(data.anchors.index))[:ORACLE_CODES]
+    first, second = (data.codes.get_indexer(data.similar[end]) for end in ("code1", "code2"))
+    pairs = pd.DataFrame({"other": label[np.r_[second, first]]}, np.r_[first, second])
+    pairs = pairs.assign(sign=np.tile(2 * data.similar["label"] - 1, 2))[pairs.index.isin(asked)]
+    directions, right = normalize(sums[anchored]).astype(np.float32), []
+    count = min(RIVALS, len(anchored) - 1)
+    for code in asked:
+        near = anchored[np.argpartition(directions @ -said[code].astype(np.float32), count)[:count]]
+        others = sums[near] - np.outer(near == label[code], said[code])
+        before, after = (np.linalg.norm(each, axis=1) for each in (others, others + said[code]))
+        own = pairs[pairs.index == code]
+        logits = truth.similar_intercept + truth.similar_slope * centers[near] @ centers[own["other"]].T
+        scores = log_bessel(after) - log_bessel(before) + log_expit(own["sign"].to_numpy() * logits).sum(1)
+        right.append(near[scores.argmax()] == label[code])
+    return float(np.mean(right))
+
+
+def log_bessel(length: np.ndarray) -> np.ndarray:
+    """Minus the log of the von Mises-Fisher normaliser, up to a constant."""
+    return np.log(ive(RANK / 2 - 1, length)) + length - (RANK / 2 - 1) * np.log(length)
+
+
+def write(folder: Path, size: int, categories: int, width: int) -> float:
+    """Draw a study into a folder, and return its `oracle_top1`."""
     data, truth = draw(size, width)
     (folder / "sources").mkdir()
     for name, table in data.sources.items():
@@ -69,6 +111,7 @@ def write(folder: Path, size: int, categories: int, width: int) -> None:
     data.related.to_parquet(folder / "related.parquet")
     (folder / "answers").mkdir()
     truth.clusters.to_frame().to_parquet(folder / "answers" / "truth.parquet")
+    return oracle_top1(data, truth)
 
 
 def accuracy(result: Any, truth: pd.Series) -> dict[str, float]:
@@ -150,10 +193,10 @@ if __name__ == "__main__":
         rows = {}
         for size in sizes:
             with tempfile.TemporaryDirectory() as temporary:
-                run(write, Path(temporary), size, arguments.categories, width)
+                oracle = run(write, Path(temporary), size, arguments.categories, width)
                 for guide in arguments.guide:
                     rows[size, guide] = run(
                         partial(measure, **options), Path(temporary), arguments.mmap, guide
-                    )
+                    ) | {"oracle": oracle}
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["codes", "guide"])
         print(table.assign(ratio=table["seconds"] / table["seconds"].iloc[0]).round(3).to_string())
