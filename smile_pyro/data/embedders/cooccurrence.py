@@ -78,8 +78,9 @@ def embed_cooccurrence(
     left, values, _ = randomized_svd(information, min(width, len(common)), n_iter=7, random_state=seed)
     vectors = left * np.sqrt(values)
     # A row that the leading vectors miss is rounding error, which normalising would pass off as a direction.
+    # So is an empty row, though the root of a singular value near zero can make it long.
     lengths = np.linalg.norm(vectors, axis=1)
-    placed = lengths > 1e-4 * lengths.max()
+    placed = (lengths > 1e-4 * lengths.max()) & (np.diff(information.indptr) > 0)
     for lost, reason in (
         (codes.delete(common), f"with a count below min_count={min_count}"),
         (codes[common[~placed]], "that are not associated with the other codes"),
@@ -87,7 +88,7 @@ def embed_cooccurrence(
         if len(lost):
             origin.note(f"left out {len(lost):,} of {len(codes):,} codes {reason}, such as {lost[0]!r}.")
     warn(origin.notes)
-    return pd.DataFrame(normalize(vectors[placed]).astype(np.float32), index=codes[common[placed]])
+    return pd.DataFrame(normalize(vectors[placed]), index=codes[common[placed]])
 
 
 def _filled(table: pd.DataFrame, origin: Origin) -> pd.DataFrame:
@@ -160,6 +161,6 @@ def _positive_information(counts: sparse.csr_array) -> sparse.csr_array:
     kept = (entries.row != entries.col) & (entries.data > 0)
     rows, columns, values = entries.row[kept], entries.col[kept], entries.data[kept]
     margin = np.bincount(rows, values, minlength=counts.shape[0])
-    information = np.log(values * values.sum() / (margin[rows] * margin[columns]))
+    information = np.log(values * values.sum() / (margin[rows] * margin[columns])).astype(np.float32)
     kept = information > 0
     return sparse.csr_array((information[kept], (rows[kept], columns[kept])), shape=counts.shape)
