@@ -129,8 +129,9 @@ def _describe(
     """Each code's commonest description and unit, and the quantiles of its values in that unit."""
     value = f"TRY_CAST({events.column('value')} AS DOUBLE)"
     label = f"hash(_number, {events.column('description')}, {events.column('unit')})"
-    sample = f"""{_rows(events)} JOIN common USING (_code)
-        WHERE _patient / 2 ** 64 <= {max(_PATIENTS_PER_CODE, 4 * least)} / _count"""
+    # DuckDB runs a left join faster than an inner one here. A withheld code has no _count, and no sample.
+    sample = f"""{_rows(events)} LEFT JOIN common USING (_code)
+        WHERE _patient / 2 ** 64 <= coalesce({max(_PATIENTS_PER_CODE, 4 * least)} / _count, -1)"""
     # A label is a code with one description and unit. Its hash stands for that text in the long table.
     query = f"""CREATE TEMPORARY TABLE labels AS
         SELECT {label} AS label, any_value(_number) AS number,
@@ -142,17 +143,16 @@ def _describe(
     events.run(query, bar)
     # The value of least hash is an arbitrary one of the patient's, whatever the order of the rows.
     query = f"""CREATE TEMPORARY TABLE uses AS SELECT {label} AS label, _patient AS patient,
-            arg_min({value}, hash(_patient, {value})) FILTER (isfinite({value})) AS value
+            arg_min({value}, CASE WHEN isfinite({value}) THEN hash(_patient, {value}) END) AS value
         FROM {sample} GROUP BY 1, 2"""
     events.run(query, bar)
     names = events.database.execute(
-        f"""SELECT number, description FROM ({_one_per_patient("description")}) WHERE description != ''
-        GROUP BY ALL HAVING count(*) >= {least} ORDER BY count(*) DESC, description"""
+        f"""SELECT number, description FROM ({_patients_by("description")})
+        WHERE description != '' AND patients >= {least} ORDER BY patients DESC, description"""
     ).df()
     units = events.database.execute(
-        f"""SELECT number, unit, list(value) FILTER (value IS NOT NULL) AS drawn
-        FROM ({_one_per_patient("unit")})
-        GROUP BY ALL HAVING count(*) >= {least} ORDER BY count(value) DESC, count(*) DESC, unit"""
+        f"""SELECT number, unit, drawn FROM ({_patients_by("unit")})
+        WHERE patients >= {least} ORDER BY len(drawn) DESC NULLS LAST, patients DESC, unit"""
     ).df()
     described, mixed, worded = events.database.execute(
         """SELECT count_if(described), count_if(units > 1), count_if(worded) FROM (
@@ -182,15 +182,19 @@ def _describe(
     return pd.DataFrame(labels, dtype=object).fillna(""), values.rename_axis("code").reset_index()
 
 
-def _one_per_patient(text: str) -> str:
-    """The SQL for one row of ``uses`` for each code, patient and `text`, which is description or unit.
+def _patients_by(text: str) -> str:
+    """The SQL for the number of patients, and one value of each, by code and `text`: description or unit.
 
-    Most such texts have one label, whose rows are already one for each patient.
+    Most such texts have one label, whose rows of ``uses`` are already one for each patient.
     """
     labels = f"(SELECT *, count(*) OVER (PARTITION BY number, {text}) AS alike FROM labels)"
-    return f"""SELECT number, {text}, value FROM uses JOIN {labels} USING (label) WHERE alike = 1
-        UNION ALL SELECT number, {text}, arg_min(value, hash(patient, value))
-        FROM uses JOIN {labels} USING (label) WHERE alike > 1 GROUP BY number, {text}, patient"""
+    figures = "count(*) AS patients, list(value) FILTER (value IS NOT NULL) AS drawn"
+    return f"""SELECT number, {text}, patients, drawn
+        FROM (SELECT label, {figures} FROM uses GROUP BY label) JOIN {labels} USING (label) WHERE alike = 1
+        UNION ALL SELECT number, {text}, {figures} FROM (
+            SELECT number, {text}, arg_min(value, hash(patient, value)) AS value
+            FROM uses JOIN {labels} USING (label) WHERE alike > 1 GROUP BY number, {text}, patient
+        ) GROUP BY ALL"""
 
 
 def _inner_quantiles(values: np.ndarray) -> np.ndarray:
