@@ -128,18 +128,18 @@ def _describe(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each code's commonest description and unit, and the quantiles of its values in that unit."""
     value = f"TRY_CAST({events.column('value')} AS DOUBLE)"
-    label = f"hash(_number, {events.column('description')}, {events.column('unit')})"
+    description, unit = events.column("description"), events.column("unit")
+    label = f"hash(_number, {description}, {unit})"
     # DuckDB runs a left join faster than an inner one here. A withheld code has no _count, and no sample.
     sample = f"""{_rows(events)} LEFT JOIN common USING (_code)
         WHERE _patient / 2 ** 64 <= coalesce({max(_PATIENTS_PER_CODE, 4 * least)} / _count, -1)"""
     # A label is a code with one description and unit. Its hash stands for that text in the long table.
     query = f"""CREATE TEMPORARY TABLE labels AS
-        SELECT {label} AS label, any_value(_number) AS number,
-            {as_text(f"any_value({events.column('description')})")} AS description,
-            {as_text(f"any_value({events.column('unit')})")} AS unit,
-            bool_or(isfinite({value})) AS has_values,
-            bool_or({_is_unread(value, events.column("value"))}) AS has_text
-        FROM {sample} GROUP BY 1"""
+        SELECT * REPLACE ({as_text("description")} AS description, {as_text("unit")} AS unit)
+        FROM (SELECT {label} AS label, _number AS number, {description} AS description, {unit} AS unit,
+                bool_or(isfinite({value})) AS has_values,
+                bool_or({_is_unread(value, events.column("value"))}) AS has_text
+            FROM {sample} GROUP BY 1, 2, 3, 4)"""
     events.run(query, bar)
     # The value of least hash is an arbitrary one of the patient's, whatever the order of the rows.
     query = f"""CREATE TEMPORARY TABLE uses AS SELECT {label} AS label, _patient AS patient,
@@ -185,9 +185,11 @@ def _describe(
 def _patients_by(text: str) -> str:
     """The SQL for the number of patients, and one value of each, by code and `text`: description or unit.
 
-    Most such texts have one label, whose rows of ``uses`` are already one for each patient.
+    Most such texts have one label, whose rows of ``uses`` are already one for each patient. Labels that
+    share a hash are left out, as a rare one would be credited with the patients of the others.
     """
-    labels = f"(SELECT *, count(*) OVER (PARTITION BY number, {text}) AS alike FROM labels)"
+    labels = f"""(SELECT *, count(*) OVER (PARTITION BY number, {text}) AS alike FROM labels
+        QUALIFY count(*) OVER (PARTITION BY label) = 1)"""
     figures = "count(*) AS patients, list(value) FILTER (value IS NOT NULL) AS drawn"
     return f"""SELECT number, {text}, patients, drawn
         FROM (SELECT label, {figures} FROM uses GROUP BY label) JOIN {labels} USING (label) WHERE alike = 1

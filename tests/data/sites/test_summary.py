@@ -68,6 +68,14 @@ def test_a_patient_counts_once_for_a_name_and_once_for_a_unit():
     assert features["description"].tolist() == ["", "Urea"] and (features["unit"] == "").all()
 
 
+@pytest.mark.parametrize("column", ["description", "unit"])
+def test_a_rare_text_with_the_hash_of_a_common_one_is_withheld(column):
+    rare, common = "0000000900000005", "0000000000000000"  # DuckDB 2.0 hashes them alike
+    table = pd.DataFrame(itertools.product(range(12), "AB"), columns=["patient", "code"])
+    features = smile.summarize_site(table.assign(**{column: [rare] + [common] * 23}), "x").features
+    assert features[column]["A"] != rare and features[column]["B"] == common
+
+
 @pytest.mark.parametrize("least", [1, 11])
 @pytest.mark.parametrize("rows", [1, 50])
 def test_cooccurrence_counts_each_patient_once(monkeypatch, rows, least):
