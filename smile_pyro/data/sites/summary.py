@@ -88,8 +88,17 @@ def _rows(events: Events) -> str:
     patient, code = events.column("patient"), f"CAST({events.column('code')} AS VARCHAR)"
     if events.types[events.columns["patient"]] == "VARCHAR":
         patient = f"nullif(trim({patient}), '')"
-    hashed = f"CASE WHEN {patient} IS NOT NULL THEN hash({patient}) END"
+    hashed = f"CASE WHEN {patient} IS NOT NULL THEN {_hashed(events, 'patient', patient)} END"
     return f"(SELECT *, {code} AS _code, {hashed} AS _patient FROM given)"
+
+
+def _hashed(events: Events, column: str, identifier: str) -> str:
+    """The SQL for a hash of a column's identifiers.
+
+    DuckDB's hash often confuses texts that differ only in every eighth byte, so a shifted copy is hashed too.
+    """
+    is_text = events.types.get(events.columns.get(column)) == "VARCHAR"
+    return f"hash({identifier}, concat('    ', {identifier}))" if is_text else f"hash({identifier})"
 
 
 def _is_unread(parsed: str, column: str) -> str:
@@ -213,7 +222,7 @@ def _cooccurrence(events: Events, codes: pd.DataFrame, least: int, bar: tqdm) ->
     if events.types.get(events.columns.get("time")) not in ("TIMESTAMP", "TIMESTAMP_NS", "DATE"):
         time = f"TRY_CAST(CAST({time} AS VARCHAR) AS TIMESTAMP)"
     record = events.column("record") if "record" in events.columns else f"floor(epoch({time}) / {_WINDOW})"
-    query = f"""SELECT _patient AS patient, hash({record}) AS record, _number AS code,
+    query = f"""SELECT _patient AS patient, {_hashed(events, "record", record)} AS record, _number AS code,
             {_is_unread(record, events.column("time"))} AS undated
         FROM {_rows(events)} JOIN common USING (_code)
         WHERE _patient / 2 ** 64 <= {share} ORDER BY 1, 2"""

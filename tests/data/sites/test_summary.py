@@ -68,6 +68,13 @@ def test_a_patient_counts_once_for_a_name_and_once_for_a_unit():
     assert features["description"].tolist() == ["", "Urea"] and (features["unit"] == "").all()
 
 
+def test_long_identifiers_that_are_much_alike_count_apart():
+    patients = [f"HOSP000{ward}{number:08}" for ward in range(10) for number in range(100)]
+    table = pd.DataFrame({"patient": patients, "code": "A", "description": "Sodium"})
+    with pytest.warns(smile.InputWarning, match="no co-occurrence"):
+        assert smile.summarize_site(table, "x").features["count"].tolist() == [1000]
+
+
 @pytest.mark.parametrize("column", ["description", "unit"])
 def test_a_rare_text_with_the_hash_of_a_common_one_is_withheld(column):
     rare, common = "0000000900000005", "0000000000000000"  # DuckDB 2.0 hashes them alike
