@@ -1,7 +1,7 @@
 """`Matcher`: two linear predictors, of which candidate cluster fits a code and of whether any does."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import NamedTuple
@@ -122,9 +122,8 @@ class Matcher:
         first, table = self.table("which", priors), self.table("whether", priors)
         names = _known("which", first, neighborhood.features)
         names += tuple(name for name in table if name in neighborhood.features and name not in first)
-        features = neighborhood.stack(names)
-        weights = pad(_weights("which", data, first), (0, len(names) - len(first)))
-        which = (weights @ features.flatten(0, 1).T).unflatten(-1, shape)
+        features = neighborhood.stack(names).flatten(0, 1).T
+        which = (_chosen(_weights("which", data, first), first, names) @ features).unflatten(-1, shape)
         if priors.sized:
             # The mixture has weighed a cluster by its size already. This may undo that, but not reverse it:
             # an anchor that is left out leaves its own cluster one short, which would give it away.
@@ -133,13 +132,18 @@ class Matcher:
 
         chances = neighborhood.log_probabilities(which)[..., :-1]
         focus = (priors.focus * chances).softmax(-1)
-        signs = dict(zip(names, torch.einsum("...nc,ncf->...nf", focus, features).unbind(-1), strict=True))
-        signs |= {"intercept": torch.ones_like(focus[..., 0]), "confidence": (focus * chances.exp()).sum(-1)}
-        signs |= {name: (focus * term).sum(-1).asinh() for name, term in neighborhood.terms.items()}
+        signs = {"intercept": torch.ones_like(focus[..., 0]), "confidence": (focus * chances.exp()).sum(-1)}
+        signs |= {
+            name: (focus * term).sum(-1).asinh() for name, term in neighborhood.terms.items() if name in table
+        }
         signs |= neighborhood.surroundings
-        known = torch.broadcast_tensors(*(signs[name] for name in _known("whether", table, signs)))
-        centred = torch.stack(known, -1) - data.tensor([each.center for each in table.values()])
-        return which, (centred * _weights("whether", data, table)[..., None, :]).sum(-1)
+        _known("whether", table, {**neighborhood.features, **neighborhood.terms, **signs})
+        weights = _weights("whether", data, table)
+        # Weighing the features before they are averaged keeps their axis out of the derivatives.
+        averaged = (focus * (_chosen(weights, table, names) @ features).unflatten(-1, shape)).sum(-1)
+        stacked = torch.stack(torch.broadcast_tensors(*signs.values()), -1)
+        direct = (stacked * _chosen(weights, table, signs)[..., None, :]).sum(-1)
+        return which, averaged + direct - weights @ data.tensor([[each.center] for each in table.values()])
 
     def table(self, part: str, priors: WeightPriors) -> dict[str, Weight]:
         """The prior of each weight of ``"which"`` or ``"whether"``. Those with a scale make up its site."""
@@ -159,6 +163,12 @@ def _weights(part: str, data: Observations, table: Mapping[str, Weight]) -> Tens
         return mean
     drawn = without_plate(pyro.sample(f"{part}_weights", dist.Normal(mean[free], scale[free]).to_event(1)), 1)
     return mean.expand(*drawn.shape[:-1], -1).index_copy(-1, free, drawn)
+
+
+def _chosen(weights: Tensor, table: Mapping[str, Weight], names: Iterable[str]) -> Tensor:
+    """The weights of some names, and 0 for those that are not in the table."""
+    places = {name: place for place, name in enumerate(table)}
+    return pad(weights, (0, 1))[..., [places.get(name, len(table)) for name in names]]
 
 
 def _known(part: str, table: Mapping[str, Weight], offered: Mapping[str, Tensor]) -> tuple[str, ...]:
