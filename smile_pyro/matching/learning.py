@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -18,10 +18,13 @@ from smile_pyro.models.sites import Values, is_latent, log_density
 
 _PASSES, _SETTLED = 6, 0.02  # the latter is a mean change of the scores' log-odds
 _RESTARTS, _STEPS, _NATS = 8, 15, 0.005
+_ROUGH_NATS = 0.1  # for a mode that is only the start of another search
 _MOST_COORDINATES = 200  # for which the whole Hessian is worked out
 _HESSIAN_CASES = 600  # decided ones that are enough to whiten the coordinates
 _LEAST_CURVATURE = 1.0  # a unit prior's; a lower one throws the first steps far out
-# The likelihood of a review has a mode for each order that it may have gone in: (review_rate, review_order).
+_LONG_RECORD = 1_500  # decided cases: ten times the decisions that a vocabulary's refit takes in
+# The likelihood of a review has a mode for each order that it may have gone in.
+_CURVE = ("review_rate", "review_order")
 _ORDERS = ((-1.0, 3.0), (-1.0, -3.0))
 _SUREST_FIRST = (-6.0, 2.0)
 
@@ -35,29 +38,34 @@ def learn(model: MatcherModel, tolerance: float = 0.0, passes: int = _PASSES) ->
     The site ``matches`` reads whichever candidate scores best, so the posterior can have several modes, and
     from a distant start rounding would choose between them. A model with no values therefore starts at the
     mode that it would have without that site.
+
+    A few more decisions can move the review of a short record to another mode, so it is fitted anew. That of
+    a long record goes on from its values.
     """
-    design, nats = model.design, max(_NATS, tolerance / 2)
-    earlier = model.values
-    model = model if earlier else _Newton(model, nats, without="matches").solve()[0]
-    model, whitening = _Newton(model, nats).solve()
-    for number in range(passes if design.sampled or design.incomplete else 0):
+    design, nats, rough = model.design, max(_NATS, tolerance / 2), max(_ROUGH_NATS, tolerance / 2)
+    passes = passes if design.sampled or design.incomplete else 0
+    is_long = len(model.cases.decided) >= _LONG_RECORD
+    earlier = {name: each for name, each in model.values.items() if is_long or name not in _CURVE}
+    model = model if earlier else _Newton(model, rough, without="matches").solve()[0]
+    newton = _Newton(model, rough if passes else nats)
+    model, whitening = (newton.start, None) if passes and "review_rate" in earlier else newton.solve()
+
+    def curve(order: tuple[float, float]) -> Values:
+        return dict(zip(_CURVE, model.data.tensor(order), strict=True))
+
+    first = (curve(_SUREST_FIRST) if design.incomplete else {}) | earlier
+    for number in range(passes):
         scores = scores_of(model)
         if model.scores is not None:
             if (scores[0] - model.scores[0]).abs().mean() < max(_SETTLED, tolerance):
                 break
-            scores = model.scores.lerp(
-                scores, min(1.0, 2 / number)
-            )  # with full steps they can swing for ever
+            # With full steps they can swing for ever.
+            scores = model.scores.lerp(scores, min(1.0, 2 / number))
         starts: list[Values] = [{}]
-        if not number and (design.incomplete or (model.cases.kind == UNMATCHED).any()):
-            orders = [_SUREST_FIRST] if design.incomplete else _ORDERS
-            curves = [
-                dict(zip(("review_rate", "review_order"), model.data.tensor(each), strict=True))
-                for each in orders
-            ]
-            starts = curves if design.incomplete else starts + curves
+        if not number and design.sampled and (model.cases.kind == UNMATCHED).any():
+            starts += map(curve, _ORDERS)
         trials = [
-            _Newton(replace(model, scores=scores, values=earlier | model.values | each), nats)
+            _Newton(replace(model, scores=scores, values=first | model.values | each), nats)
             for each in starts
         ]
         outcomes = [each.solve(whitening) for each in trials]
@@ -94,9 +102,8 @@ class _Newton:
             traced = model.trace(Initialize(model.values, {}, model.data.tensor(0.0)))
         sites = {name: site for name, site in traced.items() if is_latent(site)}
         self.model, self.nats, self.without, self.lowest = model, nats, without, 0.0
-        self.coordinates = Coordinates(
-            {name: site["value"] for name, site in sites.items()}, transforms_of(sites)
-        )
+        self.start = replace(model, values={name: site["value"] for name, site in sites.items()})
+        self.coordinates = Coordinates(self.start.values, transforms_of(sites))
 
     def log_density(self, values: Mapping[str, Tensor], model: MatcherModel | None = None) -> Tensor:
         sites = (model or self.model).trace(Substitute(values))
@@ -119,6 +126,7 @@ class _Newton:
         return (axes * curvatures.abs().clamp(min=least).rsqrt()).to(point)
 
     def _whitened(self, origin: Tensor, root: Tensor) -> Callable[[Tensor], tuple[float, Tensor]]:
+        @lru_cache(maxsize=2)  # by identity: `solve` asks again for the point at which a descent ended
         def loss(move: Tensor) -> tuple[float, Tensor]:
             move = move.detach().requires_grad_()
             value = self._loss(origin + root @ move)
