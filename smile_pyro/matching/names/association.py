@@ -32,9 +32,10 @@ class Associations:
         self._known = known = known.iloc[sample(np.arange(len(known)), MAX_EXAMPLES)]
         if len(known):
             texts, names = known["text"].to_numpy(), self._preferred[known["concept"].to_numpy()]
-            self._words = normalize(self._spelling.bags[texts]).T.tocsr()
+            self._traits = self._traits_of(known).T.tocsr()
             self._changes = (self._wording(names) - self._wording(texts)).T.tocsr()
-            self._inverse = linalg.inv(self._kernel(known) + _RIDGE * np.eye(len(known)))
+            kernel = (self._traits.T @ self._traits).toarray() + _RIDGE * np.eye(len(known), dtype=np.float32)
+            self._inverse = np.ascontiguousarray(linalg.inv(kernel))
 
     def __call__(self, asked: pd.DataFrame, candidates: np.ndarray) -> np.ndarray:
         """Score the candidates ``[asked, width]`` of codes that are given by ``text`` and ``unit``."""
@@ -47,9 +48,11 @@ class Associations:
         )
         concepts, places = np.unique(candidates.ravel(), return_inverse=True)
         wording, places = self._wording(self._preferred[concepts]), places.reshape(candidates.shape)
+        shared = np.flatnonzero(np.diff(self._traits.indptr))
+        traits, by_trait = self._traits_of(asked)[:, shared], self._traits[shared] @ inverse
         for start in range(0, len(asked), _BLOCK):
             block = slice(start, start + _BLOCK)
-            weights = self._kernel(asked.iloc[block]) @ inverse
+            weights = traits[block] @ by_trait
             rows = np.flatnonzero(same[block] >= 0)
             own = same[block][rows]
             weights[rows] -= inverse[own] * (weights[rows, own] / inverse[own, own])[:, None]
@@ -62,8 +65,12 @@ class Associations:
     def _wording(self, texts: np.ndarray) -> sparse.csr_matrix:
         return normalize(self._spelling.bags[texts] @ sparse.diags(self._spelling.rarity))
 
-    def _kernel(self, codes: pd.DataFrame) -> np.ndarray:
-        words = normalize(self._spelling.bags[codes["text"].to_numpy()]) @ self._words
-        unit = codes["unit"].to_numpy()[:, None]
-        same_unit = (unit == self._known["unit"].to_numpy()) & (unit >= 0)
-        return words.toarray().astype(float) + 0.3 * same_unit + 0.1
+    def _traits_of(self, codes: pd.DataFrame) -> sparse.csr_matrix:
+        """Each code's words, its unit and a constant. The kernel is the inner product of these."""
+        units = np.setdiff1d(self._known["unit"], -1)
+        parts = (
+            normalize(self._spelling.bags[codes["text"].to_numpy()]),
+            0.3**0.5 * sparse.csr_matrix(codes["unit"].to_numpy()[:, None] == units),
+            np.full((len(codes), 1), 0.1**0.5),
+        )
+        return sparse.hstack(parts, "csr", np.float32)

@@ -234,13 +234,11 @@ def gather(
 
 def reviewed_nearby(index: NameIndex, reviewed: pd.Series, asked: pd.Series) -> np.ndarray:
     """Each asked code's similarity to the nearest other reviewed code, or 0. Both give texts by code."""
-    if reviewed.empty:
-        return np.zeros(len(asked), np.float32)
     texts, counts = np.unique(reviewed.to_numpy(), return_counts=True)
-    rows = zip(
-        asked.to_numpy(),
-        asked.index.isin(reviewed.index),
-        index.similarities(asked.to_numpy(), texts),
-        strict=True,
+    own, nearest = (
+        asked.where(asked.index.isin(reviewed.index), -1).to_numpy(),
+        np.zeros(len(asked), np.float32),
     )
-    return np.array([scores[counts > own * (texts == text)].max(initial=0) for text, own, scores in rows])
+    for text, count, scores in zip(texts, counts, index.similarities(texts, asked.to_numpy()), strict=True):
+        np.maximum(nearest, scores, out=nearest, where=count > (own == text))
+    return nearest

@@ -135,7 +135,12 @@ def match_names(
         },
         index=every.index,
     )
-    known, asked = codes.iloc[np.sort(anchored)], codes.iloc[rows]
+    known, queried = codes.iloc[np.sort(anchored)], codes.iloc[rows]
+    # Codes that are alike in all of this have the same evidence, so the first stands for the rest.
+    keys = zip(queried.itertuples(index=False), map(tuple, listed), strict=True)
+    alike = pd.factorize(pd.Series(list(keys)))[0]
+    firsts = np.unique(alike, return_index=True)[1]
+    asked, listed = queried.iloc[firsts], [listed[first] for first in firsts]
     asked_texts = asked["text"].to_numpy()
     if index.meaning is not None:
         index.meaning.prepare(np.concatenate([asked_texts, known["text"].to_numpy()]))
@@ -146,9 +151,9 @@ def match_names(
         candidates, valid = (np.zeros((len(asked), WIDTH), kind) for kind in (np.int64, bool))
         features = {name: np.zeros(valid.shape, np.float32) for name in feature_names(encode is not None)}
     else:
-        places = _touched(index, earlier.matches, asked, known["text"].drop(earlier.anchored))
-        candidates, valid = earlier.matches.candidates.copy(), earlier.matches.valid.copy()
-        features = {name: each.copy() for name, each in earlier.matches.features.items()}
+        candidates, valid = earlier.matches.candidates[firsts], earlier.matches.valid[firsts]
+        features = {name: each[firsts] for name, each in earlier.matches.features.items()}
+        places = _touched(index, features, asked, known["text"].drop(earlier.anchored))
     if len(places):
         lists = shortlists(index, known, asked.iloc[places], kinds, [listed[place] for place in places])
         functions = FEATURES if encode is None else FEATURES | WITH_TEXT_MODEL
@@ -163,17 +168,17 @@ def match_names(
     claims = study.survey.claims
     features["claimed"] = (claims.worth * claims(asked_texts, candidates)).astype(np.float32)
     features["regular_wording"] = features["usual_wording"] * np.float32(5 * study.survey.regularity)
-    features = {name: each * valid for name, each in features.items()}
+    features = {name: (each * valid)[alike] for name, each in features.items()}
     surroundings = {
-        "typical_fit": np.full(len(asked), 5 * (study.survey.typical - 0.7)),
-        "one_to_one": np.full(len(asked), study.one_to_one - 0.5),
-        "unexplained": np.full(len(asked), study.unexplained - 0.5),
-        "near_unmatched": reviewed_nearby(index, codes["text"].iloc[rejected], asked["text"]) ** 2,
-        "length": np.log(np.diff(index.spelling.bags.indptr)[asked_texts]) - 1,
+        "typical_fit": np.full(len(rows), 5 * (study.survey.typical - 0.7)),
+        "one_to_one": np.full(len(rows), study.one_to_one - 0.5),
+        "unexplained": np.full(len(rows), study.unexplained - 0.5),
+        "near_unmatched": reviewed_nearby(index, codes["text"].iloc[rejected], queried["text"]) ** 2,
+        "length": np.log(np.diff(index.spelling.bags.indptr)[asked_texts[alike]]) - 1,
         "few_concepts": len(concepts) ** -0.5 * (1 - features["same_words"].max(1)),
     }
     surroundings = {name: values.astype(np.float32) for name, values in surroundings.items()}
-    return Matches(asked.index, candidates, valid, features, surroundings, study)
+    return Matches(queried.index, candidates[alike], valid[alike], features, surroundings, study)
 
 
 def feature_names(text_model: bool) -> list[str]:
@@ -182,9 +187,11 @@ def feature_names(text_model: bool) -> list[str]:
     return [*FEATURES, *(WITH_TEXT_MODEL if text_model else ()), *of_study]
 
 
-def _touched(index: NameIndex, earlier: Matches, asked: pd.DataFrame, added: pd.Series) -> np.ndarray:
+def _touched(
+    index: NameIndex, features: dict[str, np.ndarray], asked: pd.DataFrame, added: pd.Series
+) -> np.ndarray:
     """The places of the codes for which a newly anchored text is, or is nearly, the nearest text."""
-    cosines = [earlier.features[name] for name in ("spelling", "meaning") if name in earlier.features]
+    cosines = [features[name] for name in ("spelling", "meaning") if name in features]
     least = np.maximum(np.mean(cosines, 0).max(1) - _MARGIN, _LEAST_LIKENESS)
     return np.flatnonzero(reviewed_nearby(index, added, asked["text"]) > least)
 
@@ -221,7 +228,7 @@ def _default_queries(texts: pd.Series, anchors: pd.Series) -> pd.Index:
 def _positions(
     index: pd.Index, labels: Sequence[str] | pd.Index | pd.Series, argument: str, what: str
 ) -> np.ndarray:
-    wanted = pd.Index(list(labels), dtype=object)
+    wanted = pd.Index(labels, dtype=object)
     positions = index.get_indexer(wanted)
     if (positions < 0).any():
         raise InputError(f"{argument}: {wanted[positions < 0][0]!r} is not {what}. Correct it or remove it.")

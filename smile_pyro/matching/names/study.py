@@ -112,16 +112,16 @@ class Rivals:
     """The local texts that fit each concept best. They are searched for once, when first needed."""
 
     def __init__(self, index: NameIndex) -> None:
-        self._index, self._concepts = index, pd.Index([], int)
+        self._index, self._places = index, np.full(len(index.concepts), -1)
         self._scores, self._holders = (np.zeros((_HUB_SIZE + 1, 0), kind) for kind in (np.float32, int))
 
     def __call__(self, texts: np.ndarray, lists: list[Shortlist]) -> Iterator[np.ndarray]:
         """For each text, how well five other texts fit each candidate: ``[5, candidates]``, best last."""
-        missing = np.setdiff1d(np.concatenate([found.concepts for found in lists]), self._concepts)
-        if len(missing):
+        concepts = np.concatenate([found.concepts for found in lists])
+        if len(missing := np.unique(concepts[self._places[concepts] < 0])):
             self._search(missing)
         for text, found in zip(texts, lists, strict=True):
-            places = self._concepts.get_indexer(found.concepts)
+            places = self._places[found.concepts]
             yield np.sort(np.where(self._holders[:, places] == text, 0, self._scores[:, places]), axis=0)[1:]
 
     def _search(self, concepts: np.ndarray) -> None:
@@ -136,7 +136,7 @@ class Rivals:
             scores[lowest[better], better], holders[lowest[better], better] = similarity[better], rival
             lowest[better], floor[better] = scores[:, better].argmin(0), scores[:, better].min(0)
         self._scores, self._holders = np.hstack([self._scores, scores]), np.hstack([self._holders, holders])
-        self._concepts = self._concepts.append(pd.Index(concepts))
+        self._places[concepts] = self._scores.shape[1] - len(concepts) + columns
 
 
 def closest_names(index: NameIndex, pairs: pd.DataFrame) -> pd.DataFrame:

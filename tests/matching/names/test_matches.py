@@ -119,6 +119,19 @@ def test_a_reviewed_code_looks_as_it_did_before_its_review(model):
     assert found.features["duplicates"][0, 0] > 0 and not found.features["duplicates"][3].any()
 
 
+def test_codes_of_one_text_are_each_judged_as_they_would_be_alone():
+    texts = pd.concat([TEXTS, pd.Series(TEXTS["x5"], ["plain", "unit", "extra", "unmatched"])])
+    options = {
+        "units": pd.Series({"unit": "mg/dL", "x2": "mg/dL"}),
+        "extra": pd.DataFrame({"code": "extra", "concept": VOCABULARY.concepts.index[:24]}),
+        "unmatched": ["unmatched"],
+    }
+    together = match_names(texts, VOCABULARY, ANCHORS, None, **options)
+    for code in texts.index[-4:]:
+        alone = match_names(texts, VOCABULARY, ANCHORS, None, queries=[code], **options)
+        assert_same(together, code, alone, code)
+
+
 def test_a_new_code_does_not_depend_on_other_new_codes():
     new = pd.Series({"n0": "zinc level blood", "n1": "zinc level", "n2": TEXTS["x6"], "n3": "zinc zonk"})
     together = match_names(TEXTS, VOCABULARY, ANCHORS, encode, new=new)
