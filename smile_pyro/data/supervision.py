@@ -182,7 +182,8 @@ def _known_pairs(codes: pd.Index, pairs: Any) -> sparse.csr_array:
     if not {"code1", "code2"} <= set(table):
         raise InputError(f"pairs needs the columns code1 and code2, but has {list(table)}.")
     ends = table[["code1", "code2"]].astype(str)
-    first, second = pair_positions(codes, ends[ends.isin(codes).all(axis=1)], "pairs")
+    within = (codes.get_indexer(ends["code1"]) >= 0) & (codes.get_indexer(ends["code2"]) >= 0)
+    first, second = pair_positions(codes, ends[within], "pairs")
     known = sparse.csr_array((np.ones(len(first), dtype=bool), (first, second)), (len(codes), len(codes)))
     return (known + known.T).tocsr()
 

@@ -95,9 +95,9 @@ def with_decisions(
     known = pd.Series(old.cluster_category[: old.num_anchored].cpu().numpy(), old.names[: old.num_anchored])
     like = earlier.values["centers"][:0]
     prior = ClusterPrior.from_dataset(
-        tables, like, pd.concat([known, concepts[~concepts.index.isin(known.index)]])
+        tables, like, pd.concat([known, concepts.drop(known.index, errors="ignore")])
     )
-    found = old.cluster_category[old.anchor.new_tensor(~old.names.isin(prior.names)).bool()]
+    found = old.cluster_category[old.anchor.new_tensor(prior.names.get_indexer(old.names)) < 0]
     prior = prior.with_new_clusters(found)
     if prior.needed.any() or (is_fixed and model.num_clusters != len(prior)):
         return None

@@ -43,18 +43,17 @@ def match(fitted: Dataset, new: Dataset | None = None, earlier: Earlier | None =
 def _named_concepts(asked: Dataset, fitted: Dataset) -> pd.DataFrame:
     """The rows of the prior table that give a concept some probability."""
     assert fitted.vocabulary is not None
-    return asked.prior[
-        asked.prior["cluster"].isin(fitted.vocabulary.concepts.index) & (asked.prior["probability"] > 0)
-    ]
+    is_concept = fitted.vocabulary.concepts.index.get_indexer(asked.prior["cluster"]) >= 0
+    return asked.prior[is_concept & (asked.prior["probability"] > 0)]
 
 
 def listed_concepts(matches: Matches, data: Dataset) -> pd.Series:
     """The concepts on some code's list or in its prior, each with the first such code's category."""
     assert data.vocabulary is not None
-    codes = matches.codes[matches.valid.nonzero()[0]]
     concepts, first = np.unique(matches.candidates[matches.valid], return_index=True)
+    codes = matches.codes[matches.valid.nonzero()[0][first]]
     given = _named_concepts(data, data)
-    category = categories(data).get_indexer(data.features["category"][[*codes[first], *given["code"]]])
+    category = categories(data).get_indexer(data.features["category"][codes.append(pd.Index(given["code"]))])
     listed = pd.Series(category, data.vocabulary.concepts.index[concepts].append(pd.Index(given["cluster"])))
     return listed[~listed.index.duplicated()]
 
@@ -64,11 +63,9 @@ def as_cases(matches: Matches, data: Observations, prior: ClusterPrior) -> Cases
     assert data.dataset.vocabulary is not None
     codes = prior.anchor.new_tensor(data.dataset.codes.get_indexer(matches.codes))
     valid = prior.anchor.new_tensor(matches.valid).bool()
-    clusters = prior.names.get_indexer(data.dataset.vocabulary.concepts.index[matches.candidates.ravel()])
+    clusters = prior.names.get_indexer(data.dataset.vocabulary.concepts.index)[matches.candidates]
     kind = torch.where(prior.anchor[codes] >= 0, MATCHED, OPEN)
     kind = kind if prior.unmatched is None else kind.masked_fill(prior.unmatched[codes], UNMATCHED)
     features = {name: data.tensor(each) for name, each in matches.features.items()}
     around = {name: data.tensor(each) for name, each in matches.surroundings.items()}
-    return Cases.join(
-        [Cases(codes, kind, codes.new_tensor(clusters).view_as(valid) * valid, valid, features, around)]
-    )
+    return Cases.join([Cases(codes, kind, codes.new_tensor(clusters) * valid, valid, features, around)])
