@@ -22,7 +22,6 @@ _ROUGH_NATS = 0.1  # for a mode that is only the start of another search
 _MOST_COORDINATES = 200  # for which the whole Hessian is worked out
 _HESSIAN_CASES = 600  # decided ones that are enough to whiten the coordinates
 _LEAST_CURVATURE = 1.0  # a unit prior's; a lower one throws the first steps far out
-_LONG_RECORD = 1_500  # decided cases: ten times the decisions that a vocabulary's refit takes in
 # The likelihood of a review has a mode for each order that it may have gone in.
 _CURVE = ("review_rate", "review_order")
 _ORDERS = ((-1.0, 3.0), (-1.0, -3.0))
@@ -39,16 +38,13 @@ def learn(model: MatcherModel, tolerance: float = 0.0, passes: int = _PASSES) ->
     from a distant start rounding would choose between them. A model with no values therefore starts at the
     mode that it would have without that site.
 
-    A few more decisions can move the review of a short record to another mode, so it is fitted anew. That of
-    a long record goes on from its values.
+    A few more decisions can move the model of the review to another mode, so its curve always starts anew.
     """
     design, nats, rough = model.design, max(_NATS, tolerance / 2), max(_ROUGH_NATS, tolerance / 2)
     passes = passes if design.sampled or design.incomplete else 0
-    is_long = len(model.cases.decided) >= _LONG_RECORD
-    earlier = {name: each for name, each in model.values.items() if is_long or name not in _CURVE}
+    earlier = {name: each for name, each in model.values.items() if name not in _CURVE}
     model = model if earlier else _Newton(model, rough, without="matches").solve()[0]
-    newton = _Newton(model, rough if passes else nats)
-    model, whitening = (newton.start, None) if passes and "review_rate" in earlier else newton.solve()
+    model, whitening = _Newton(model, rough if passes else nats).solve()
 
     def curve(order: tuple[float, float]) -> Values:
         return dict(zip(_CURVE, model.data.tensor(order), strict=True))
@@ -102,8 +98,8 @@ class _Newton:
             traced = model.trace(Initialize(model.values, {}, model.data.tensor(0.0)))
         sites = {name: site for name, site in traced.items() if is_latent(site)}
         self.model, self.nats, self.without, self.lowest = model, nats, without, 0.0
-        self.start = replace(model, values={name: site["value"] for name, site in sites.items()})
-        self.coordinates = Coordinates(self.start.values, transforms_of(sites))
+        values = {name: site["value"] for name, site in sites.items()}
+        self.coordinates = Coordinates(values, transforms_of(sites))
 
     def log_density(self, values: Mapping[str, Tensor], model: MatcherModel | None = None) -> Tensor:
         sites = (model or self.model).trace(Substitute(values))

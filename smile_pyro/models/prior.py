@@ -97,8 +97,10 @@ class ClusterPrior:
         """
         concepts = pd.Series(dtype=np.int64) if concepts is None else concepts
         anchored = pd.Index(sorted({*data.anchors.unique(), *concepts.index}), dtype=str)
-        soft = data.prior[~data.prior["code"].isin(data.anchors.index) & (data.prior["probability"] > 0)]
-        soft = soft[~(soft["code"].isin(data.unmatched["code"]) & soft["cluster"].isin(anchored))]
+        is_open = data.anchors.index.get_indexer(data.prior["code"]) < 0
+        soft = data.prior[is_open & (data.prior["probability"] > 0)]
+        is_anchored = anchored.get_indexer(soft["cluster"]) >= 0
+        soft = soft[~(soft["code"].isin(data.unmatched["code"]) & is_anchored)]
         names = anchored.append(pd.Index(sorted(set(soft["cluster"].unique()) - set(anchored)), dtype=str))
 
         def tensor(*parts: np.ndarray) -> Tensor:
@@ -323,7 +325,7 @@ class ClusterPrior:
 
 def excluded_entries(data: Dataset, names: pd.Index) -> Tensor:
     """The positions of the codes and the clusters that the prior table gives a probability of 0."""
-    zero = data.prior[(data.prior["probability"] == 0) & data.prior["cluster"].isin(names)]
+    zero = data.prior[(data.prior["probability"] == 0) & (names.get_indexer(data.prior["cluster"]) >= 0)]
     return torch.as_tensor(
         np.stack([data.codes.get_indexer(zero["code"]), names.get_indexer(zero["cluster"])])
     )

@@ -27,7 +27,7 @@ def _negatives(data: Dataset, pairs: pd.DataFrame, seed: int) -> pd.DataFrame:
     Drawn from all codes, negatives would teach the model only which codes were looked at.
     """
     every = data.codes.sort_values()
-    codes = every[every.isin(pairs["code1"]) | every.isin(pairs["code2"])]
+    codes = every[pd.Index(pd.concat([pairs["code1"], pairs["code2"]]).unique()).get_indexer(every) >= 0]
     if math.comb(len(codes), 2) < 4 * len(pairs):
         codes = every
     count = max(0, min(len(pairs), math.comb(len(codes), 2) - len(pairs)))

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import smile_pyro as smile
-from smile_pyro.matching import learning, updates
+from smile_pyro.matching import updates
 
 ORGANS, LESIONS = "ankle elbow hip knee lung wrist".split(), "abscess burn cyst injury pain ulcer".split()
 NAMES = [f"{lesion} of {organ}" for lesion, organ in itertools.product(LESIONS, ORGANS)]
@@ -41,9 +41,7 @@ def test_decisions_reach_the_codes_that_are_worded_alike_and_leave_the_space(fir
     pd.testing.assert_frame_equal(from_file.mapping(), result.mapping(), atol=1e-3)
 
 
-@pytest.mark.parametrize("long_record", [0, 100])
-def test_a_record_of_matches_alone_grows_to_the_fresh_fit(first, long_record, monkeypatch):
-    monkeypatch.setattr(learning, "_LONG_RECORD", long_record)
+def test_a_record_of_matches_alone_grows_to_the_fresh_fit(first):
     fewer, more = (first.data.replace(anchors=pd.Series(NAMES[:count], NAMES[:count])) for count in (4, 5))
     result, fresh = fit(more, start=fit(fewer)).mapping(), fit(more).mapping()
     assert result["cluster"].equals(fresh["cluster"])
