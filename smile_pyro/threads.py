@@ -7,12 +7,15 @@ small operations then waits for a whole time slice.
 import os
 import sys
 import threading
+import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+import psutil
+
+_WATCH_SECONDS, _BUSY_SHARE = 0.2, 0.3  # the latter is of one processor
 _PARALLEL_SIZE = 2**17  # elements, enough for torch to share an operation among its threads
-_MOST_TEAMS = 3  # enough where torch has a thread for every core of two processors
+_MOST_TEAMS = 3  # enough if torch has a thread for every two processors
 _LOCK = threading.Lock()
 _BEFORE: list[int] = []  # torch's number of threads, as each running fit found it
 
@@ -25,28 +28,70 @@ def spin_briefly() -> None:
 
 
 @contextmanager
-def brief_spinning() -> Iterator[None]:
-    """The same for the length of a fit, in a program that has loaded torch already.
+def spinning_briefly_when_busy() -> Iterator[None]:
+    """On Linux, make waiting threads sleep soon whenever other processes want their cores.
 
-    GNU's OpenMP, which torch uses on Linux, spins only briefly while it has more threads than there are
-    processors (see GOMP_SPINCOUNT in its manual). Each Python thread that has run a parallel operation keeps
-    a team of them, so a few such threads are left asleep until the block ends.
+    That changes no result. On an idle machine it would be slower, as a thread that sleeps must be woken.
+    """
+    import torch
+
+    threads, finished = torch.get_num_threads(), threading.Event()
+
+    def is_busy() -> bool:
+        before = _others_seconds()
+        if finished.wait(_WATCH_SECONDS):
+            return False
+        taken = (_others_seconds() - before) / _WATCH_SECONDS
+        return taken > max(len(_processors()) - threads, 0) + _BUSY_SHARE
+
+    def watch() -> None:
+        while threads > 1 and sys.platform == "linux" and not finished.is_set():
+            if is_busy():
+                with _spare_teams(min(len(_processors()) // (threads - 1), _MOST_TEAMS)):
+                    while is_busy():
+                        pass
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        watcher.join()
+
+
+def _processors() -> list[int]:
+    return psutil.Process().cpu_affinity()
+
+
+def _others_seconds() -> float:
+    """The time that other processes have had on this one's processors, up to a constant."""
+    mine = set(_processors())
+    times = (each for number, each in enumerate(psutil.cpu_times(percpu=True)) if number in mine)
+    return sum(each.user + each.nice + each.system for each in times) - time.process_time()
+
+
+@contextmanager
+def _spare_teams(count: int) -> Iterator[None]:
+    """Keep some idle teams of OpenMP threads, so that the working ones spin only briefly.
+
+    GNU's OpenMP does so while it has more threads than there are processors: see GOMP_SPINCOUNT in its
+    manual. A Python thread that has run a parallel operation has a team of its own until it ends.
     """
     import torch
 
     def hold_a_team() -> None:
         torch.zeros(_PARALLEL_SIZE, device="cpu")
-        finished.wait()
+        released.wait()
 
-    finished, added = threading.Event(), torch.get_num_threads() - 1  # a team's threads, beyond its first
-    count = min((os.cpu_count() or 1) // added, _MOST_TEAMS) if added and sys.platform == "linux" else 0
-    with ThreadPoolExecutor(max(count, 1)) as pool:
-        try:
-            for _ in range(count):
-                pool.submit(hold_a_team)
-            yield
-        finally:
-            finished.set()
+    released = threading.Event()
+    holders = [threading.Thread(target=hold_a_team, daemon=True) for _ in range(count)]
+    try:
+        for holder in holders:
+            holder.start()
+        yield
+    finally:
+        released.set()
 
 
 @contextmanager

@@ -36,12 +36,16 @@ def test_only_a_small_fit_takes_one_thread(noisy_study, three_threads, monkeypat
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only GNU's OpenMP counts its threads")
-def test_openmp_has_more_threads_than_processors_only_within_the_block(three_threads, monkeypatch):
+def test_openmp_has_spare_threads_only_while_the_machine_is_busy(three_threads, monkeypatch):
     def reaches(condition):  # threads start and end in their own time
         return any(condition(psutil.Process().num_threads()) or time.sleep(0.01) for _ in range(3000))
 
-    monkeypatch.setattr(threads.os, "cpu_count", lambda: 6)
+    others = {"processors": 6}
+    monkeypatch.setattr(threads, "_processors", lambda: list(range(6)))
+    monkeypatch.setattr(threads, "_others_seconds", lambda: others["processors"] * time.monotonic())
     before = psutil.Process().num_threads()
-    with threads.brief_spinning():
-        assert reaches(lambda count: count >= before + 3 * 3)
+    with threads.spinning_briefly_when_busy():
+        assert reaches(lambda count: count >= before + 1 + 3 * 3)
+        others["processors"] = 0
+        assert reaches(lambda count: count <= before + 1)
     assert reaches(lambda count: count <= before)

@@ -53,10 +53,10 @@ class Pattern:
         """Where each row starts, and where the last one ends."""
         return torch.searchsorted(self.rows, torch.arange(self.shape[0] + 1, device=self.rows.device))
 
-    @cached_property
+    @property
     def flat(self) -> Tensor:
         """Each entry's position in the flattened dense matrix."""
-        return self.rows * self.shape[1] + self.columns
+        return self.columns.add(self.rows, alpha=self.shape[1])
 
     @cached_property
     def _by_column(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -77,8 +77,8 @@ class Pattern:
         wanted = (rows * self.shape[1] + columns).contiguous()
         if not len(self):
             return torch.full_like(wanted, -1)
-        entry = torch.searchsorted(self.flat, wanted).clamp(max=len(self) - 1)
-        return entry.where(self.flat.take(entry) == wanted, -1)
+        entry = torch.searchsorted(flat := self.flat, wanted).clamp(max=len(self) - 1)
+        return entry.where(flat.take(entry) == wanted, -1)
 
     def _block_diagonal(self, count: int) -> "Pattern":
         """One copy of the pattern for each particle. The latest is kept."""

@@ -142,18 +142,20 @@ def minimize(
         slope, length = float(gradient @ direction), 1.0 if memory else 0.5
         if not -slope > tolerance / 10:
             break
+        trial = direction.mul_(length).add_(point)
+        del direction  # in a large study, each of these vectors counts
         for _ in range(_BACKTRACKS):
-            trial = point.add(direction, alpha=length)
             new_value, new_gradient = function(trial)
             if new_value <= value + 1e-4 * length * slope and new_gradient.sum().isfinite():
                 break
             if -slope * length < tolerance / 10:
                 return point
             excess = new_value - value - length * slope  # over the tangent; NaN falls to the shortest step
-            length *= min(0.5, max(0.05, -slope * length / (2 * excess))) if excess > 0 else 0.05
+            share = min(0.5, max(0.05, -slope * length / (2 * excess))) if excess > 0 else 0.05
+            trial, length = point.lerp(trial, share), share * length
         else:
             break
-        step, change = direction.mul_(length), new_gradient - gradient
+        step, change = trial - point, new_gradient - gradient
         if (curvature := float(step @ change)) > 0:
             memory.append((step, change, curvature))
         calm = calm + 1 if value - new_value < tolerance else 0

@@ -78,7 +78,9 @@ class Latent:
             return pairs.between(self._by_code(turned), self._by_code(self.centers))
 
         def distinct(labels: Tensor) -> tuple[Pattern, Tensor]:  # many pairs join the same two clusters
-            return Pattern.merge(labels[pairs.first], labels[pairs.second], (self.centers.shape[-2],) * 2)
+            shape = (self.centers.shape[-2],) * 2
+            clusters, entry = Pattern.merge(labels[pairs.first], labels[pairs.second], shape)
+            return clusters, entry.int()
 
         clusters, entry = pairs.memo.get(("clusters", self.centers.shape[-2]), distinct, self.labels)
         return take(clusters.dot(turned, self.centers), entry)

@@ -77,7 +77,7 @@ def exact_coassignment():
 def test_coassignment_matches_the_exact_posterior(circle, monkeypatch):
     monkeypatch.setattr("smile_pyro.inference.stock.nuts._DEEPEST_TREE", 2)
     generator = torch.get_rng_state()
-    samples = sample_nuts(circle, draws=200, warmup=20, chains=1, target_acceptance=0.7, progress=False)
+    samples = sample_nuts(circle, draws=200, warmup=20, chains=4, target_acceptance=0.7, progress=False)
     assert torch.equal(generator, torch.get_rng_state()) and not pyro.get_param_store().keys()
     pairs = pd.DataFrame(itertools.product(DATA.codes, repeat=2), columns=["code1", "code2"])
     errors = abs(samples.coassignment(pairs).to_numpy() - exact_coassignment().ravel())
