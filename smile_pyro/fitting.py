@@ -46,7 +46,7 @@ from smile_pyro.results import sites
 from smile_pyro.results.checkpoint import Checkpoint
 from smile_pyro.results.estimate import finished
 from smile_pyro.results.result import Result
-from smile_pyro.threads import one_thread, spinning_briefly_when_busy
+from smile_pyro.threads import one_blas_thread, one_thread, spinning_briefly_when_busy
 
 __all__ = ["fit"]
 
@@ -120,6 +120,7 @@ def fit(
     is_small = sum(table.size for table in data.sources.values()) < _FEW_NUMBERS
     with (
         one_thread() if is_small and data.vocabulary is None else spinning_briefly_when_busy(),
+        one_blas_thread(),
         torch.inference_mode(False),
         tqdm(unit=" rounds", disable=not progress, delay=_PROGRESS_DELAY, miniters=0) as bar,
     ):

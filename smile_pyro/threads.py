@@ -10,14 +10,18 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 import psutil
+from threadpoolctl import ThreadpoolController
 
 _WATCH_SECONDS, _BUSY_SHARE = 0.2, 0.3  # the latter is of one processor
 _PARALLEL_SIZE = 2**17  # elements, enough for torch to share an operation among its threads
 _MOST_TEAMS = 3  # enough if torch has a thread for every two processors
 _LOCK = threading.Lock()
 _BEFORE: list[int] = []  # torch's number of threads, as each running fit found it
+_LIMITS: list[Any] = []  # the same for BLAS
 
 
 def spin_briefly() -> None:
@@ -107,3 +111,18 @@ def one_thread() -> Iterator[None]:
     finally:
         with _LOCK:
             torch.set_num_threads(_BEFORE.pop())
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The same for the OpenBLAS that NumPy's and SciPy's wheels bring, whose threads also spin."""
+    libraries = ThreadpoolController()
+    paths = [each["filepath"] for each in libraries.select(user_api="blas").info()]
+    bundled = [path for path in paths if {"numpy", "numpy.libs", "scipy", "scipy.libs"} & {*Path(path).parts}]
+    with _LOCK:
+        _LIMITS.append(libraries.select(filepath=bundled).limit(limits=1))
+    try:
+        yield
+    finally:
+        with _LOCK:
+            _LIMITS.pop().restore_original_limits()

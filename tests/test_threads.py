@@ -7,6 +7,7 @@ import time
 import psutil
 import pytest
 import torch
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import smile_pyro as smile
 from smile_pyro import fitting, threads
@@ -33,6 +34,21 @@ def test_only_a_small_fit_takes_one_thread(noisy_study, three_threads, monkeypat
         smile.fit(noisy_study.data, smile.SmileModel(4, 8, sources=failing), progress=False)
     assert seen == [expected] and torch.get_num_threads() == 3
     assert threading.active_count() <= before + 1  # tqdm keeps a monitor
+
+
+def test_numpy_takes_one_thread_until_the_last_of_two_fits_ends():
+    def counts():
+        return {each["num_threads"] for each in threadpool_info() if "numpy" in each["filepath"]}
+
+    if not counts():
+        pytest.skip("this NumPy brings no BLAS of its own")
+    first, second = threads.one_blas_thread(), threads.one_blas_thread()
+    with threadpool_limits(2, "blas"):
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert counts() == {1}
+        assert counts() == {2}
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only GNU's OpenMP counts its threads")
