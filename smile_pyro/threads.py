@@ -16,9 +16,10 @@ from typing import Any
 import psutil
 from threadpoolctl import ThreadpoolController
 
-_WATCH_SECONDS, _BUSY_SHARE = 0.2, 0.3  # the latter is of one processor
+_WATCH_SECONDS = 0.2  # between checks
+_BUSY_SHARE = 0.3  # of a processor: what others must use, beyond those that the fit leaves free
 _PARALLEL_SIZE = 2**17  # elements, enough for torch to share an operation among its threads
-_MOST_TEAMS = 3  # enough if torch has a thread for every two processors
+_MOST_TEAMS = 3  # they outnumber the processors even if torch has a thread for only every second one
 _LOCK = threading.Lock()
 _BEFORE: list[int] = []  # torch's number of threads, as each running fit found it
 _LIMITS: list[Any] = []  # the same for BLAS
@@ -79,8 +80,8 @@ def _others_seconds() -> float:
 def _spare_teams(count: int) -> Iterator[None]:
     """Keep some idle teams of OpenMP threads, so that the working ones spin only briefly.
 
-    GNU's OpenMP does so while it has more threads than there are processors: see GOMP_SPINCOUNT in its
-    manual. A Python thread that has run a parallel operation has a team of its own until it ends.
+    GNU's OpenMP shortens its spin while it has more threads than there are processors: see GOMP_SPINCOUNT
+    in its manual. A Python thread that has run a parallel operation has a team of its own until it ends.
     """
     import torch
 
@@ -96,11 +97,13 @@ def _spare_teams(count: int) -> Iterator[None]:
         yield
     finally:
         released.set()
+        for holder in filter(threading.Thread.is_alive, holders):
+            holder.join()
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Run torch on one thread. The last fit to finish restores what the first one found."""
+    """Run torch on one thread. Each Python thread has its own setting, and gets back the first fit's."""
     import torch
 
     with _LOCK:
@@ -110,15 +113,16 @@ def one_thread() -> Iterator[None]:
         yield
     finally:
         with _LOCK:
-            torch.set_num_threads(_BEFORE.pop())
+            torch.set_num_threads(_BEFORE[0])
+            _BEFORE.pop()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The same for the OpenBLAS that NumPy's and SciPy's wheels bring, whose threads also spin."""
+    """Run the OpenBLAS of NumPy's and SciPy's wheels on one thread, until the last fit ends. It spins too."""
     libraries = ThreadpoolController()
     paths = [each["filepath"] for each in libraries.select(user_api="blas").info()]
-    bundled = [path for path in paths if {"numpy", "numpy.libs", "scipy", "scipy.libs"} & {*Path(path).parts}]
+    bundled = [path for path in paths if Path(path).parent.name in ("numpy.libs", "scipy.libs", ".dylibs")]
     with _LOCK:
         _LIMITS.append(libraries.select(filepath=bundled).limit(limits=1))
     try:

@@ -3,6 +3,7 @@
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
@@ -36,9 +37,19 @@ def test_only_a_small_fit_takes_one_thread(noisy_study, three_threads, monkeypat
     assert threading.active_count() <= before + 1  # tqdm keeps a monitor
 
 
+def test_a_fit_that_ends_before_another_thread_s_gets_its_threads_back(three_threads):
+    other = threads.one_thread()
+    with ThreadPoolExecutor(1) as pool:
+        with threads.one_thread():
+            pool.submit(other.__enter__).result()
+        assert torch.get_num_threads() == 3
+        pool.submit(other.__exit__, None, None, None).result()
+        assert pool.submit(torch.get_num_threads).result() == 3
+
+
 def test_numpy_takes_one_thread_until_the_last_of_two_fits_ends():
     def counts():
-        return {each["num_threads"] for each in threadpool_info() if "numpy" in each["filepath"]}
+        return {each["num_threads"] for each in threadpool_info() if "numpy.libs" in each["filepath"]}
 
     if not counts():
         pytest.skip("this NumPy brings no BLAS of its own")

@@ -17,7 +17,7 @@ from smile_pyro.models.sites import PER_CODE, has_density, is_latent, log_terms
 
 _FAR = 5.0  # from the prior's mean, on a site's unconstrained scale: for a positive site, a factor of 150
 _HIGHEST_CONCENTRATION = 1e7
-_NO_NOISE = 5e-4  # of the scale of a source; float32 loses the square of less
+_NO_NOISE = 5e-4  # noise below this share of a source's scale counts as none, as float32 loses its square
 # Sites that earlier releases had without a matcher, or that a matcher has only in some studies.
 _OPTIONAL_SITES = ("similar_pooling", "power/", "review_", "size_weight", "omitted", "unlisted_share")
 

@@ -61,7 +61,8 @@ def maximize(objective: Objective, coordinates: Coordinates, steps: int, toleran
         return first
 
     # No name here holds the first point or its gradient, so both are freed after the first step.
-    found = minimize(loss, coordinates.zeros(), at_origin(), steps, tolerance)
+    # Each scale ignores the other coordinates, so with correlated ones a full first step would overshoot.
+    found = minimize(loss, coordinates.zeros(), at_origin(), steps, tolerance, first_length=0.5)
     return coordinates.values(coordinates.split(found))
 
 
@@ -128,6 +129,7 @@ def minimize(
     first: tuple[float, Tensor],
     steps: int,
     tolerance: float,
+    first_length: float = 1.0,
 ) -> Tensor:
     """Descend from `point`, with value and gradient `first`, until two steps each gain under `tolerance`."""
     value, gradient = first
@@ -138,8 +140,7 @@ def minimize(
     calm = 0
     for _ in range(steps):
         direction = _direction(gradient, memory)
-        # The scales take each coordinate alone. Where several pull one way, a full first step overshoots.
-        slope, length = float(gradient @ direction), 1.0 if memory else 0.5
+        slope, length = float(gradient @ direction), 1.0 if memory else first_length
         if not -slope > tolerance / 10:
             break
         trial = direction.mul_(length).add_(point)

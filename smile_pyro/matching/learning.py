@@ -38,7 +38,8 @@ def learn(model: MatcherModel, tolerance: float = 0.0, passes: int = _PASSES) ->
     from a distant start rounding would choose between them. A model with no values therefore starts at the
     mode that it would have without that site.
 
-    A few more decisions can move the model of the review to another mode, so its curve always starts anew.
+    The passes ignore earlier values of ``review_rate`` and ``review_order``, since a few more decisions can
+    change which of their modes is best.
     """
     design, nats, rough = model.design, max(_NATS, tolerance / 2), max(_ROUGH_NATS, tolerance / 2)
     passes = passes if design.sampled or design.incomplete else 0
@@ -49,7 +50,7 @@ def learn(model: MatcherModel, tolerance: float = 0.0, passes: int = _PASSES) ->
     def curve(order: tuple[float, float]) -> Values:
         return dict(zip(_CURVE, model.data.tensor(order), strict=True))
 
-    first = (curve(_SUREST_FIRST) if design.incomplete else {}) | earlier
+    fallback = (curve(_SUREST_FIRST) if design.incomplete else {}) | earlier
     for number in range(passes):
         scores = scores_of(model)
         if model.scores is not None:
@@ -61,7 +62,7 @@ def learn(model: MatcherModel, tolerance: float = 0.0, passes: int = _PASSES) ->
         if not number and design.sampled and (model.cases.kind == UNMATCHED).any():
             starts += map(curve, _ORDERS)
         trials = [
-            _Newton(replace(model, scores=scores, values=first | model.values | each), nats)
+            _Newton(replace(model, scores=scores, values=fallback | model.values | each), nats)
             for each in starts
         ]
         outcomes = [each.solve(whitening) for each in trials]

@@ -136,10 +136,14 @@ class Matcher:
         signs |= {
             name: (focus * term).sum(-1).asinh() for name, term in neighborhood.terms.items() if name in table
         }
-        signs |= neighborhood.surroundings
-        _known("whether", table, {**neighborhood.features, **neighborhood.terms, **signs})
+        signs |= {name: each for name, each in neighborhood.surroundings.items() if name in table}
+        _known(
+            "whether",
+            table,
+            {**neighborhood.features, **neighborhood.terms, **neighborhood.surroundings, **signs},
+        )
         weights = _weights("whether", data, table)
-        # Weighing the features before they are averaged keeps their axis out of the derivatives.
+        # The weights come before the average over candidates, so that no gradient has an axis of features.
         averaged = (focus * (_chosen(weights, table, names) @ features).unflatten(-1, shape)).sum(-1)
         stacked = torch.stack(torch.broadcast_tensors(*signs.values()), -1)
         direct = (stacked * _chosen(weights, table, signs)[..., None, :]).sum(-1)

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+import smile_pyro as smile
+
 BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
 pytestmark = pytest.mark.slow
 
@@ -26,3 +28,10 @@ def test_every_fit_is_timed():
     for name in ("default fit", "refit with start", "mean-field fit", "assign"):
         assert re.search(rf"^{name} +\d+\.\d+ +\d+\.\d+", run.stdout, re.MULTILINE)
     assert "pip install" in run.stdout or "the speed of mofapy2" in run.stdout
+
+
+def test_fits_side_by_side_are_timed(noisy_study, tmp_path):
+    smile.write_study(noisy_study.data, tmp_path / "tiny")
+    command = [sys.executable, BENCHMARKS / "many_fits.py", "together", tmp_path / "tiny"]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert re.search(r"^tiny( +\d+\.\d+){3}$", run.stdout, re.MULTILINE), run.stderr

@@ -119,7 +119,7 @@ def test_the_posterior_covers_the_models_own_draws(guide):
     data = smile.simulate(**size, **known, from_model=True, noise=1.2).data
     result = smile.fit(data, smile.SmileModel(3, 6), tolerance=0.05, progress=False)
     rounds = {"meanfield": 25, "mcmc": 5}[guide]
-    table = smile.simulation_based_calibration(result, 2, guide=guide, max_rounds=rounds, progress=False)
+    table = smile.simulation_based_calibration(result, 4, guide=guide, max_rounds=rounds, progress=False)
     assert {"concentration", "norm of loadings/source1", "cosines of centres"} < set(table["statistic"])
     assert 0.75 < table["covered"].mean() < 1 and table["rank"].mean() == pytest.approx(0.5, abs=0.15)
 

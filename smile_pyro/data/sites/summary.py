@@ -92,13 +92,14 @@ def _rows(events: Events) -> str:
     return f"(SELECT *, {code} AS _code, {hashed} AS _patient FROM given)"
 
 
-def _hashed(events: Events, column: str, identifier: str) -> str:
-    """The SQL for a hash of a column's identifiers.
+def _hashed(events: Events, column: str, cell: str) -> str:
+    """The SQL for a hash of a column's `cell`.
 
-    DuckDB's hash often confuses texts that differ only in every eighth byte, so a shifted copy is hashed too.
+    DuckDB's hash often collides for texts that differ only in bytes 8, 16 and so on. A copy that is shifted
+    by four bytes tells them apart.
     """
     is_text = events.types.get(events.columns.get(column)) == "VARCHAR"
-    return f"hash({identifier}, concat('    ', {identifier}))" if is_text else f"hash({identifier})"
+    return f"hash({cell}, concat('    ', {cell}))" if is_text else f"hash({cell})"
 
 
 def _is_unread(parsed: str, column: str) -> str:
@@ -138,7 +139,7 @@ def _describe(
     """Each code's commonest description and unit, and the quantiles of its values in that unit."""
     value = f"TRY_CAST({events.column('value')} AS DOUBLE)"
     description, unit = events.column("description"), events.column("unit")
-    label = f"hash(_number, {description}, {unit})"
+    label = f"hash(_number, {_hashed(events, 'description', description)}, {_hashed(events, 'unit', unit)})"
     # DuckDB runs a left join faster than an inner one here. A withheld code has no _count, and no sample.
     sample = f"""{_rows(events)} LEFT JOIN common USING (_code)
         WHERE _patient / 2 ** 64 <= coalesce({max(_PATIENTS_PER_CODE, 4 * least)} / _count, -1)"""

@@ -63,7 +63,8 @@ def _by_held_out_anchors(
     best = losses[losses.mean(1).argmin()]
     lowest = min(compress(ranks, within_noise(losses, best)), default=above_noise)
     if not model.composite and 3 * lowest > min(each.count for each in folds.data.sources.values()):
-        lowest = min(lowest, above_noise)  # or learned loadings would fit a source's noise too
+        # With under three rows for each dimension, learned loadings would fit a source's noise too.
+        lowest = min(lowest, above_noise)
     if follows and within_noise(folds.losses(1.0, [above_noise])[0], best + _NO_WORSE, 2):
         return max(above_noise, lowest), model.shrinkage or 1.0, True
     is_learned = model.composite or model.learn_loadings

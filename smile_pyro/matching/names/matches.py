@@ -136,7 +136,7 @@ def match_names(
         index=every.index,
     )
     known, queried = codes.iloc[np.sort(anchored)], codes.iloc[rows]
-    # Codes that are alike in all of this have the same evidence, so the first stands for the rest.
+    # Codes with the same text, anchor, category, unit and extra candidates share their evidence.
     keys = zip(queried.itertuples(index=False), map(tuple, listed), strict=True)
     alike = pd.factorize(pd.Series(list(keys)))[0]
     firsts = np.unique(alike, return_index=True)[1]

@@ -76,11 +76,11 @@ def test_long_identifiers_that_are_much_alike_count_apart():
 
 
 @pytest.mark.parametrize("column", ["description", "unit"])
-def test_a_rare_text_with_the_hash_of_a_common_one_is_withheld(column):
-    rare, common = "0000000900000005", "0000000000000000"  # DuckDB 2.0 hashes them alike
+def test_a_rare_text_is_told_from_a_common_one_that_is_much_alike(column):
+    rare, common = "0000000900000005", "0000000000000000"  # DuckDB's own hash is the same for both
     table = pd.DataFrame(itertools.product(range(12), "AB"), columns=["patient", "code"])
     features = smile.summarize_site(table.assign(**{column: [rare] + [common] * 23}), "x").features
-    assert features[column]["A"] != rare and features[column]["B"] == common
+    assert features[column].tolist() == [common, common]
 
 
 @pytest.mark.parametrize("least", [1, 11])
