@@ -46,7 +46,9 @@ def maximize_sites(
     return posterior.with_values(maximize(Density(posterior, components), coordinates, steps, tolerance))
 
 
-def maximize(objective: Objective, coordinates: Coordinates, steps: int, tolerance: float) -> Values:
+def maximize(
+    objective: Objective, coordinates: Coordinates, steps: int, tolerance: float, first_length: float = 1.0
+) -> Values:
     """Take up to `steps` steps from the origin, until two in a row gain under `tolerance`."""
 
     def loss(point: Tensor) -> tuple[float, Tensor]:
@@ -61,8 +63,7 @@ def maximize(objective: Objective, coordinates: Coordinates, steps: int, toleran
         return first
 
     # No name here holds the first point or its gradient, so both are freed after the first step.
-    # Each scale ignores the other coordinates, so with correlated ones a full first step would overshoot.
-    found = minimize(loss, coordinates.zeros(), at_origin(), steps, tolerance, first_length=0.5)
+    found = minimize(loss, coordinates.zeros(), at_origin(), steps, tolerance, first_length)
     return coordinates.values(coordinates.split(found))
 
 

@@ -184,7 +184,8 @@ def _update_factors(posterior: Posterior, transforms: Transforms, least: float, 
 
     bound = Bound(posterior, transforms, opposite_draws(posterior, transforms, 1, seed))
     coordinates = Coordinates(bound.parameters, moving, steps)
-    found = bound.parameters | maximize(bound, coordinates, _STEPS, least / 10)
+    # Each scale ignores the other factors. They are correlated, so a full first step would overshoot.
+    found = bound.parameters | maximize(bound, coordinates, _STEPS, least / 10, first_length=0.5)
     values = {name: found[name] for name in posterior.values}
     scales = {name: found[scale_of(name)] for name in posterior.scales}
     return with_mean_vectors(replace(posterior, values=values, scales=scales, evidence=found[EVIDENCE]))
