@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import itertools
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -66,8 +67,9 @@ def changes(data: Dataset, table: pd.DataFrame) -> pd.DataFrame:
 
 def _open_conflicts(table: pd.DataFrame) -> pd.Series:
     """How each proposed code's name conflicts with its leader's, unless reviews excuse that kind."""
-    names, follows = table["description"], table[table["leader"] != table.index]
-    compared = {row: compare_names(names[row], names[leader]) for row, leader in follows["leader"].items()}
+    names, follows = table["description"].tolist(), table[table["leader"] != table.index]
+    compare = cache(compare_names)  # many sites write a name alike
+    compared = {row: compare(names[row], names[leader]) for row, leader in follows["leader"].items()}
     harmless = harmless_kinds(compared[row] for row in follows.index[follows["status"] == REVIEWED])
     words = {
         row: "; ".join(str(each) for each in compared[row].conflicts if each.kind not in harmless)
