@@ -12,10 +12,12 @@ from scipy.stats import vonmises
 import smile_pyro as smile
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.evaluation.metrics import ami
+from smile_pyro.inference import label_terms
 from smile_pyro.inference.collapsed import Centers
 from smile_pyro.inference.handlers import isolated
 from smile_pyro.inference.messages import Messages
 from smile_pyro.inference.moves import regroup
+from smile_pyro.models.sites import log_density
 from smile_pyro.results import occupancy
 
 
@@ -96,3 +98,18 @@ def test_rounds_settle_when_the_pairs_outweigh_the_sources():
     data = smile.simulate(**size, noise=4.5, withheld_share=0.3, from_model=True).data
     result = smile.fit(data, smile.SmileModel(6, 20), max_rounds=20, progress=False)
     assert result.converged and 150 / 3 < result.parameters["concentration"] < 300
+
+
+def test_pairs_taken_in_many_blocks_give_the_terms_of_the_traced_density(noisy_study, monkeypatch):
+    model = smile.SmileModel(4, 8)
+    estimate = smile.fit(noisy_study.data, model, tolerance=0.1, dtype="float64", progress=False)._estimate
+    pattern, labels = estimate.prior.pattern, estimate.likeliest
+    monkeypatch.setattr(label_terms, "_TERMS_AT_ONCE", 20)
+    with isolated(0):
+        terms = label_terms.label_log_likelihoods(estimate, pattern)["similar"]
+        tried = (labels.index_put((code,), k) for code, k in zip(pattern.rows, pattern.columns, strict=True))
+        traces = (estimate.trace({"labels": each}, ["similar"]) for each in tried)
+        traced = torch.stack([sum(map(log_density, each.values())) for each in traces])
+    same_code = pattern.rows.diff() == 0
+    assert terms.diff()[same_code].abs().max() > 0.1
+    torch.testing.assert_close(terms.diff()[same_code], traced.diff()[same_code])
