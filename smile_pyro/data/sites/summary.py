@@ -6,6 +6,8 @@ from numbers import Integral
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from tqdm.auto import tqdm
 
 from smile_pyro.data.checks.sites import QUANTILES
@@ -223,19 +225,23 @@ def _cooccurrence(events: Events, codes: pd.DataFrame, least: int, bar: tqdm) ->
     if events.types.get(events.columns.get("time")) not in ("TIMESTAMP", "TIMESTAMP_NS", "DATE"):
         time = f"TRY_CAST(CAST({time} AS VARCHAR) AS TIMESTAMP)"
     record = events.column("record") if "record" in events.columns else f"floor(epoch({time}) / {_WINDOW})"
-    query = f"""SELECT _patient AS patient, {_hashed(events, "record", record)} AS record, _number AS code,
-            {_is_unread(record, events.column("time"))} AS undated
+    query = f"""CREATE TEMPORARY TABLE records AS
+        SELECT _patient AS patient, list(CAST(_number AS INTEGER)) AS codes,
+            bool_or({_is_unread(record, events.column("time"))}) AS undated
         FROM {_rows(events)} JOIN common USING (_code)
-        WHERE _patient / 2 ** 64 <= {share} ORDER BY 1, 2"""
-    rows = events.run(query, bar).fetchnumpy()
+        WHERE _patient / 2 ** 64 <= {share} GROUP BY _patient, {_hashed(events, "record", record)}"""
+    events.run(query, bar)
+    records = pa.table(events.database.table("records").order("patient"))
     if share < 1:
         origin.note(f"co-occurrence was counted on a random {_share(share, 1)} of the patients.")
-    if "record" not in events.columns and np.any(rows["undated"]):
+    if "record" not in events.columns and pc.any(records["undated"]).as_py():
         origin.note(
             "some times are not dates such as 2024-01-31, so each patient's rows with such times were taken "
             "as one record. Give dates, or the column record."
         )
-    cells, total = count_patients(rows["patient"], rows["record"], rows["code"], len(codes), least)
+    parts = records["patient"], pc.list_value_length(records["codes"]), pc.list_flatten(records["codes"])
+    patient, lengths, listed = (part.to_numpy() for part in parts)
+    cells, total = count_patients(patient, lengths, listed, len(codes), least)
     if cells.nnz < total:
         origin.note(
             f"withheld {total - cells.nnz:,} of {count(total, 'co-occurrence count')}, each of fewer than "

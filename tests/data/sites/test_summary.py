@@ -84,18 +84,20 @@ def test_a_rare_text_is_told_from_a_common_one_that_is_much_alike(column):
 
 
 @pytest.mark.parametrize("least", [1, 11])
-@pytest.mark.parametrize("rows", [1, 50])
-def test_cooccurrence_counts_each_patient_once(monkeypatch, rows, least):
-    monkeypatch.setattr(cooccurrence, "_ROWS_AT_ONCE", rows)
+@pytest.mark.parametrize("pairs", [1, 200, 10**6])
+def test_cooccurrence_counts_each_patient_once(monkeypatch, pairs, least):
+    monkeypatch.setattr(cooccurrence, "_PAIRS_AT_ONCE", pairs)
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.integers(0, [20, 4, 9], (400, 3)), columns=["patient", "record", "code"])
+    table["code"] = 2 * table["code"] + 1  # The first, the last and every other code are in no record.
     table = table.sort_values(["patient", "record"])
     met = {
         (patient, pair)
         for (patient, _), codes in table.groupby(["patient", "record"])["code"]
         for pair in itertools.combinations(sorted(set(codes)), 2)
     }
-    counts, total = cooccurrence.count_patients(*table.to_numpy().T, 9, least)
+    patient, _, lengths = table.groupby(["patient", "record"]).size().reset_index().to_numpy().T
+    counts, total = cooccurrence.count_patients(patient, lengths, table["code"].to_numpy(), 19, least)
     expected = Counter(pair for _, pair in met)
     assert dict(counts.todok().items()) == {pair: each for pair, each in expected.items() if each >= least}
     assert total == len(expected) and (counts.nnz < total) == (least > 1)
