@@ -151,7 +151,7 @@ def _describe(
         FROM (SELECT {label} AS label, _number AS number, {description} AS description, {unit} AS unit,
                 bool_or(isfinite({value})) AS has_values,
                 bool_or({_is_unread(value, events.column("value"))}) AS has_text
-            FROM {sample} GROUP BY 1, 2, 3, 4)"""
+            FROM {sample} GROUP BY 2, 3, 4)"""
     events.run(query, bar)
     # The value of least hash is an arbitrary one of the patient's, whatever the order of the rows.
     query = f"""CREATE TEMPORARY TABLE uses AS SELECT {label} AS label, _patient AS patient,
@@ -171,6 +171,7 @@ def _describe(
         SELECT bool_or(description != '') AS described, bool_or(has_text) AS worded,
             count(DISTINCT unit) FILTER (has_values) AS units FROM labels GROUP BY number)"""
     ).fetchone()
+    events.database.execute("DROP TABLE uses")
     names, units = (table.drop_duplicates("number").set_index("number") for table in (names, units))
     for number, note in (
         (described - len(names), f"withheld the description of {{}}, as no {least} patients share one."),
@@ -225,11 +226,11 @@ def _cooccurrence(events: Events, codes: pd.DataFrame, least: int, bar: tqdm) ->
     if events.types.get(events.columns.get("time")) not in ("TIMESTAMP", "TIMESTAMP_NS", "DATE"):
         time = f"TRY_CAST(CAST({time} AS VARCHAR) AS TIMESTAMP)"
     record = events.column("record") if "record" in events.columns else f"floor(epoch({time}) / {_WINDOW})"
+    undated = f"bool_or({_is_unread(record, events.column('time'))})"
     query = f"""CREATE TEMPORARY TABLE records AS
-        SELECT _patient AS patient, list(CAST(_number AS INTEGER)) AS codes,
-            bool_or({_is_unread(record, events.column("time"))}) AS undated
-        FROM {_rows(events)} JOIN common USING (_code)
-        WHERE _patient / 2 ** 64 <= {share} GROUP BY _patient, {_hashed(events, "record", record)}"""
+        SELECT _patient AS patient, list(CAST(_number AS INTEGER)) AS codes, {undated} AS undated
+        FROM {_rows(events)} JOIN common USING (_code) WHERE _patient / 2 ** 64 <= {share}
+        GROUP BY _patient, {_hashed(events, "record", record)} HAVING count(*) > 1 OR {undated}"""
     events.run(query, bar)
     records = pa.table(events.database.table("records").order("patient"))
     if share < 1:

@@ -103,6 +103,28 @@ def test_cooccurrence_counts_each_patient_once(monkeypatch, pairs, least):
     assert total == len(expected) and (counts.nnz < total) == (least > 1)
 
 
+@pytest.mark.parametrize("columns", [["record"], ["time"], []])
+def test_the_source_embeds_the_patients_who_have_two_codes_in_one_record(columns):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.integers(0, [150, 2, 25], (2000, 3)), columns=["patient", "record", "code"])
+    table["code"] = table["code"].astype(str)
+    table["time"] = pd.to_datetime(30 * table["record"] + rng.integers(0, 30, len(table)), unit="D")
+    pairs = table.merge(table, on=["patient", "record"] if columns else "patient", suffixes=("1", "2"))
+    counts = pairs.query("code1 < code2").groupby(["code1", "code2"])["patient"].nunique().rename("count")
+    least = int(counts.median())
+    expected = smile.embed_cooccurrence(counts[counts >= least].reset_index(), width=100, min_count=1)
+    site = smile.summarize_site(table[["patient", "code", *columns]], "x", min_patients=least)
+    pd.testing.assert_frame_equal(site.sources["x"], expected)
+    assert any(f"withheld {(counts < least).sum()} of {len(counts)} co-occ" in note for note in site.notes)
+
+
+def test_a_sample_that_holds_no_patient_is_noted(monkeypatch):
+    monkeypatch.setattr(summary, "_COOCCURRENCE_ROWS", 0)
+    table = pd.DataFrame(itertools.product(range(12), "AB"), columns=["patient", "code"])
+    site = smile.summarize_site(table.assign(description=table["code"]), "x")
+    assert "x" not in site.sources and any("no co-occurrence to embed for 2" in note for note in site.notes)
+
+
 def test_small_cells_do_not_reach_the_source(events, sites):
     """Five more patients who share two codes that nobody else does change no vector."""
     table = events["north"]
