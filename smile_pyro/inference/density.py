@@ -47,9 +47,15 @@ class Density:
 
 
 def total(terms: list[Tensor], changed: Mapping[str, Tensor]) -> Tensor:
-    """The sum of some terms over all the processes. It has a gradient, if only 0, in each `changed` site."""
-    zero = torch.cat([value.flatten()[:0] for value in changed.values()]).sum(dtype=torch.float64)
-    return shards.mean(torch.stack([*terms, zero]).sum())
+    """The sum of some terms over all the processes. It can be differentiated even if none reads `changed`."""
+    if not any(term.requires_grad for term in terms):
+        terms = [*terms, next(iter(changed.values())).flatten()[:0].sum(dtype=torch.float64)]
+    return shards.mean(torch.stack(terms).sum())
+
+
+def gradient_of(value: Tensor, leaf: Tensor) -> Tensor:
+    """The gradient of a number in one tensor: 0 if the number does not depend on it."""
+    return torch.autograd.grad(value, leaf, materialize_grads=True)[0]
 
 
 def by_component(posterior: Posterior, sites: Mapping[str, Site]) -> dict[str, Tensor]:

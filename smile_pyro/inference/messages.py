@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from smile_pyro.inference.density import Density
+from smile_pyro.inference.density import Density, gradient_of
 from smile_pyro.inference.optimize import PROBE_ANGLE
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.models.sites import Site, Values, is_likelihood, log_density
@@ -27,7 +27,7 @@ def message(function: Callable[[Tensor], Tensor], rows: Tensor, order: Tensor | 
 
     def slope(points: Tensor) -> Tensor:
         leaf = points.detach().requires_grad_()
-        gradient = torch.autograd.grad(function(leaf), leaf)[0]
+        gradient = gradient_of(function(leaf), leaf)
         return gradient - (gradient * points).sum(-1, keepdim=True) * points
 
     if not (gradient := slope(rows)).any():
@@ -67,6 +67,7 @@ class Messages:
         self._directions = (
             posterior.directions if (held if at_directions is None else at_directions) else None
         )
+        self.at_vectors = self._directions is None
 
     @property
     def to_vectors(self) -> Values:

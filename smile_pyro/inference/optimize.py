@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from smile_pyro.inference.coordinates import Coordinates, transforms_of
-from smile_pyro.inference.density import Density, Objective
+from smile_pyro.inference.density import Density, Objective, gradient_of
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.models.sites import Site, Values, component_of
 
@@ -54,7 +54,7 @@ def maximize(
     def loss(point: Tensor) -> tuple[float, Tensor]:
         point = point.detach().requires_grad_()
         value = -objective(coordinates.values(coordinates.split(point)))
-        return value.item(), torch.autograd.grad(value, point)[0]
+        return value.item(), gradient_of(value, point)
 
     def at_origin() -> tuple[float, Tensor]:
         if not math.isfinite((first := loss(coordinates.zeros()))[0]):
@@ -120,7 +120,8 @@ def _curvatures(objective: Objective, coordinates: Coordinates, here: Values, po
 
 def _gradients(objective: Objective, coordinates: Coordinates, offsets: Values) -> Values:
     leaves = {name: each.detach().requires_grad_() for name, each in offsets.items()}
-    slopes = torch.autograd.grad(-objective(coordinates.values(leaves)), list(leaves.values()))
+    value = -objective(coordinates.values(leaves))
+    slopes = torch.autograd.grad(value, list(leaves.values()), materialize_grads=True)
     return dict(zip(leaves, slopes, strict=True))
 
 

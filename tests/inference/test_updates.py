@@ -97,6 +97,17 @@ def test_the_bounds_gradient_is_that_of_finite_differences():
         torch.testing.assert_close((slope * step).sum(), -3 * (up - down) / 2, rtol=1e-4, atol=1e-9)
 
 
+def test_no_vector_spreads_further_than_the_curvature_of_its_source_allows():
+    """The loadings share a mean, so one direction is stiff. A code's draws may happen to miss it."""
+    data = smile.simulate(num_codes=100, num_clusters=8, num_sources=1, pair_share=0).data
+    state = smile.fit(data, smile.SmileModel(6, 8, learn_loadings=True, matcher=False))._estimate
+    vectors, loadings = state.values["embeddings"], state.values["loadings/source1"]
+    residuals = state.data.sources["source1"].vectors - vectors @ loadings.T
+    across = (loadings.square().sum() - (vectors @ loadings.T).square().sum(1)) / 5
+    curvature = (across + (residuals @ loadings * vectors).sum(1)) / state.values["noise/source1"] ** 2
+    np.testing.assert_allclose((state.evidence * vectors).sum(1), curvature, rtol=0.25)
+
+
 def test_the_m_step_reaches_the_maximum_of_the_traced_mixture_likelihood():
     estimate = fitted(smile.SmileModel.paper(3, 6))
     for _ in range(10):

@@ -14,7 +14,7 @@ from smile_pyro.distributions import FactorLikelihood, shards
 from smile_pyro.distributions.conjugate import unit
 from smile_pyro.distributions.factor import CorrelatedRows
 from smile_pyro.distributions.sparse import Pattern
-from smile_pyro.inference.density import Density
+from smile_pyro.inference.density import Density, gradient_of
 from smile_pyro.inference.directions import factor_sites, gaussian_directions, source_directions
 from smile_pyro.inference.optimize import PROBE_ANGLE
 from smile_pyro.inference.posterior import Posterior
@@ -133,7 +133,7 @@ def _gradient_of_sources(posterior: Posterior) -> Callable[[Tensor], Tensor]:
 
     def gradient(rows: Tensor) -> Tensor:
         leaf = rows.detach().requires_grad_()
-        return torch.autograd.grad(density({"embeddings": leaf}), leaf)[0]
+        return gradient_of(density({"embeddings": leaf}), leaf)
 
     return gradient
 

@@ -149,7 +149,7 @@ class _WithGradient(torch.autograd.Function):
     """A number whose gradient in some inputs is known already. It can be differentiated once."""
 
     @staticmethod
-    def forward(ctx: Any, value: Tensor, gradients: list[Tensor], *_: Tensor) -> Tensor:
+    def forward(ctx: Any, value: Tensor, gradients: list[Tensor | None], *_: Tensor) -> Tensor:
         ctx.gradients = gradients
         return value.clone()
 
@@ -157,4 +157,4 @@ class _WithGradient(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, factor: Tensor) -> tuple[Tensor | None, ...]:
         gradients, ctx.gradients = ctx.gradients, None
-        return None, None, *(each.mul_(factor.to(each)) for each in gradients)
+        return None, None, *(each if each is None else each.mul_(factor.to(each)) for each in gradients)

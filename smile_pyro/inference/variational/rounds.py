@@ -1,6 +1,7 @@
 """The rounds of MAP and of mean-field. Each updates the labels' factors, and then all the others at once."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
@@ -70,10 +71,12 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
         _least_gain(posterior, tolerance),
     )
     messages, moves_failed = Messages(posterior), last.get("moves_failed", False)
+    if not posterior.rounds(posterior.method) and posterior.evidence is not None:
+        messages.evidence = posterior.evidence  # `first_guide` has just read it
 
     def updated(state: Posterior) -> tuple[Posterior, dict]:
-        state = _update_factors(_update_labels(state, transforms, messages, seed), transforms, least, seed)
-        return _measured(state, transforms, seed)
+        state = _update_labels(state, transforms, messages, seed)
+        return _measured(_update_factors(state, transforms, messages, least, seed), transforms, seed)
 
     state, row = posterior, last
     # Bayes factors of whole clusters can be trusted only where the factor model holds.
@@ -164,13 +167,23 @@ def with_mean_vectors(posterior: Posterior) -> Posterior:
     return posterior.with_values({"embeddings": unit(mean)})
 
 
-def _update_factors(posterior: Posterior, transforms: Transforms, least: float, seed: int) -> Posterior:
-    """Move every factor but the labels' by L-BFGS, each on the scale of its own spread."""
+def _update_factors(
+    posterior: Posterior, transforms: Transforms, messages: Messages, least: float, seed: int
+) -> Posterior:
+    """Move every factor but the labels' by L-BFGS, each on the scale of its own spread.
+
+    The part of a code's evidence along its vector sets its spread. One pair of draws probes one direction,
+    and a code whose likelihood is flat that way would spread out for nothing. So that part is taken from the
+    `messages` and held, if they were read at the vectors.
+    """
     assert posterior.evidence is not None
-    rank, steps, strength = posterior.data.rank, dict(posterior.step_sizes), posterior.evidence.norm(dim=1)
+    vectors, evidence = posterior.values["embeddings"], posterior.evidence
+    if messages.at_vectors:
+        evidence = evidence + _along(vectors, messages.evidence - evidence)
+    rank, steps, strength = posterior.data.rank, dict(posterior.step_sizes), evidence.norm(dim=1)
     real = [name for name in posterior.scales if transforms[name] is not None]
     wanted = {name: steps[name].expand_as(posterior.scales[name]) for name in real}  # see `_measured`
-    posterior = replace(posterior, scales=posterior.scales | wanted)
+    posterior = replace(posterior, evidence=evidence, scales=posterior.scales | wanted)
     moving: Transforms = {name: each for name, each in transforms.items() if name not in posterior.held}
     for name in [name for name in moving if name in posterior.scales and name not in real]:
         steps[name] = posterior.scales[name].clamp(max=_WIDEST_STEP)[..., None]
@@ -184,11 +197,22 @@ def _update_factors(posterior: Posterior, transforms: Transforms, least: float, 
 
     bound = Bound(posterior, transforms, opposite_draws(posterior, transforms, 1, seed))
     coordinates = Coordinates(bound.parameters, moving, steps)
+
+    def objective(parameters: Mapping[str, Tensor]) -> Tensor:
+        if messages.at_vectors:
+            parameters[EVIDENCE].register_hook(lambda slope: slope.sub_(_along(vectors, slope)))
+        return bound(parameters)
+
     # Each scale ignores the other factors. They are correlated, so a full first step would overshoot.
-    found = bound.parameters | maximize(bound, coordinates, _STEPS, least / 10, first_length=0.5)
+    found = bound.parameters | maximize(objective, coordinates, _STEPS, least / 10, first_length=0.5)
     values = {name: found[name] for name in posterior.values}
     scales = {name: found[scale_of(name)] for name in posterior.scales}
     return with_mean_vectors(replace(posterior, values=values, scales=scales, evidence=found[EVIDENCE]))
+
+
+def _along(vectors: Tensor, rows: Tensor) -> Tensor:
+    """The projection of each row onto its unit vector."""
+    return torch.linalg.vecdot(rows, vectors)[:, None] * vectors
 
 
 def _measured(posterior: Posterior, transforms: Transforms, seed: int) -> tuple[Posterior, dict]:
