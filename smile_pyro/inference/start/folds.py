@@ -94,11 +94,14 @@ class Folds:
             margins.append(torch.stack([_margins(unit(evidence[:, :rank]), *among) for rank in ranks]))
         return torch.stack([_best_loss(each) for each in torch.cat(margins, 1)])
 
-    def best_shrinkage(self, ranks: Sequence[int]) -> float:
-        """Each candidate costs an eigendecomposition per fold, so with plenty of anchors few are used."""
+    def best_shrinkage(self, ranks: Sequence[int], flat_noise: bool) -> float:
+        """Walk to the lowest loss from the likelier end: the most shrinkage if the noise looks flat.
+
+        Each candidate costs an eigendecomposition per fold, so with plenty of anchors few folds are used.
+        """
         folds = min(_SHRINKAGE_FOLDS, math.ceil(_FOLD_SIZE / 2 / self._size)) if self._plenty else None
         best, lowest = 1.0, math.inf
-        for shrinkage in _SHRINKAGES:  # the loss has one minimum
+        for shrinkage in sorted(_SHRINKAGES, reverse=flat_noise):  # the loss has one minimum
             if (loss := float(self.losses(shrinkage, ranks[::-4], folds).mean(1).min())) >= lowest:
                 break
             best, lowest = shrinkage, loss

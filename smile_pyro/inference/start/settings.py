@@ -56,16 +56,19 @@ def _by_held_out_anchors(
     rank, and take the best.
     """
     ranks = [model.rank] if model.rank else sorted({above_noise, *(min(each, limit) for each in _RANKS)})
-    shrinkage = model.shrinkage or folds.best_shrinkage(ranks)
+    shrinkage = model.shrinkage or folds.best_shrinkage(ranks, follows)
     if len(ranks) == 1 and not follows:
         return ranks[0], shrinkage, False
     losses = folds.losses(shrinkage, ranks)
     best = losses[losses.mean(1).argmin()]
     lowest = min(compress(ranks, within_noise(losses, best)), default=above_noise)
-    if not model.composite and 3 * lowest > min(each.count for each in folds.data.sources.values()):
-        # With under three rows for each dimension, learned loadings would fit a source's noise too.
+    fewest_rows = min(each.count for each in folds.data.sources.values())
+    if not model.composite and spectral.ROWS_PER_AXIS * lowest > fewest_rows:
         lowest = min(lowest, above_noise)
-    if follows and within_noise(folds.losses(1.0, [above_noise])[0], best + _NO_WORSE, 2):
+    tried = above_noise
+    if follows and lowest > above_noise:  # with few codes, a weak axis may show only in all sources together
+        tried = max(above_noise, min(lowest, spectral.joint_rank(folds.data, folds.total)))
+    if follows and within_noise(folds.losses(1.0, [tried])[0], best + _NO_WORSE, 2):
         return max(above_noise, lowest), model.shrinkage or 1.0, True
     is_learned = model.composite or model.learn_loadings
     return lowest if is_learned else ranks[int(losses.mean(1).argmin())], shrinkage, False

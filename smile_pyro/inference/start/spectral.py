@@ -18,6 +18,7 @@ from smile_pyro.models.observations import Observations, Source
 from smile_pyro.models.sites import Values
 
 LEAST_FREEDOM = 8  # anchors beyond the first of each cluster, below which a source's scatter is not used
+ROWS_PER_AXIS = 3  # with fewer, learned loadings would fit a source's noise too
 _COMPLETE, _ENOUGH_ANCHORS = 0.9, 100_000
 _EDGE_MARGIN, _GAP, _LEAST_NOISE_AXES = 1.15, 1.4, 4
 MOST_AXES, _SPARE_AXES, _ITERATIONS = 256, 16, 6
@@ -235,12 +236,16 @@ def directions(data: Observations, loadings: Tensor, noise: Tensor) -> Tensor:
 
 
 def rank_above_noise(data: Observations, total: Tensor) -> int:
-    """Count the eigenvalues beyond the Marchenko-Pastur edge, with every source scaled to unit variance.
+    """Count the eigenvalues beyond the Marchenko-Pastur edge.
 
     Sources that overlap only in part add eigenvalues of their own, so a source's clear count goes first.
     """
-    if (clear := _clear_rank(data, total)) is not None:
-        return clear
+    clear = _clear_rank(data, total)
+    return joint_rank(data, total) if clear is None else clear
+
+
+def joint_rank(data: Observations, total: Tensor) -> int:
+    """The same count in all the sources side by side, each scaled to unit variance."""
     noise = noise_covariance(data, torch.zeros_like(total), 1.0)
     if data.blockwise:
         ratios = decompose(data, total, noise).ratios
@@ -257,13 +262,15 @@ def _clear_rank(data: Observations, total: Tensor) -> int | None:
     counts = []
     for name, source in data.sources.items():
         moments = data.block(total, [name]) + source.mean.outer(source.mean)
-        values = torch.linalg.eigvalsh(moments.double()).clamp(min=0)  # in increasing order
+        shorter, longer = sorted((source.count, source.width))  # only `shorter` eigenvalues can exceed 0
+        values = torch.linalg.eigvalsh(moments.double())[-shorter:].clamp(min=0)  # in increasing order
         rest = values.cumsum(0) / torch.arange(1, len(values) + 1).to(values)
-        edges = rest * (1 + (source.width / source.count) ** 0.5) ** 2
+        edges = rest * (1 + (shorter / longer) ** 0.5) ** 2
         last = int((values <= _EDGE_MARGIN * edges).nonzero().max())  # the highest that may be noise
         noise = values[last].maximum(edges[last])
         is_clear = _LEAST_NOISE_AXES <= last + 1 < len(values) and values[last + 1] > _GAP * noise
-        counts.append((len(values) - 1 - last, bool(is_clear)))
+        above = len(values) - 1 - last  # nearly all the rows, if some repeat and leave eigenvalues of 0
+        counts.append((above, bool(is_clear) and ROWS_PER_AXIS * above <= source.count))
     rank, is_clear = max(counts)
     return rank if is_clear else None
 
