@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import linalg, sparse
 from sklearn.preprocessing import normalize
 
-from smile_pyro.matching.names.index import NameIndex, sample
+from smile_pyro.matching.names.index import NameIndex
 
 MAX_EXAMPLES = 2_000
 _RIDGE = 1.0
@@ -28,8 +28,7 @@ class Associations:
 
     def __init__(self, index: NameIndex, known: pd.DataFrame) -> None:
         self._spelling, self._preferred = index.spelling, index.names[index.starts[:-1]]
-        known = known.drop_duplicates(["text", "unit"])
-        self._known = known = known.iloc[sample(np.arange(len(known)), MAX_EXAMPLES)]
+        self._known = known = index.examples(known.drop_duplicates(["text", "unit"]), MAX_EXAMPLES)
         if len(known):
             texts, names = known["text"].to_numpy(), self._preferred[known["concept"].to_numpy()]
             self._traits = self._traits_of(known).T.tocsr()

@@ -222,9 +222,8 @@ def gather(
     study: Study, known: pd.DataFrame, asked: pd.DataFrame, lists: list[Shortlist]
 ) -> Iterator[Evidence]:
     """The evidence of codes with ``text`` and ``unit_name``, given anchors with ``text`` and ``concept``."""
-    known = known.drop_duplicates(["text", "concept"])
-    examples = closest_names(study.index, known.iloc[sample(np.arange(len(known)), MAX_EXAMPLES)])
-    study = replace(study, usage=study.usage.counting(examples))
+    examples = study.index.examples(known.drop_duplicates(["text", "concept"]), MAX_EXAMPLES)
+    study = replace(study, usage=study.usage.counting(closest_names(study.index, examples)))
     texts = asked["text"].to_numpy()
     aligned = (found.texts[found.nearest(_ALIGNED_NAMES)] for found in lists)
     study.aligner.prepare(np.concatenate([texts, *aligned]))

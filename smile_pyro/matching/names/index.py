@@ -89,6 +89,11 @@ class NameIndex:
         rows, owner = spans(self.starts, concepts)
         return self.names[rows], owner
 
+    def examples(self, codes: pd.DataFrame, size: int) -> pd.DataFrame:
+        """At most ``size`` rows, drawn by a lot that goes with the ``text``: a further row displaces one."""
+        lots = np.random.default_rng(0).random(len(self.texts))[codes["text"].to_numpy(int)]
+        return codes.iloc[np.sort(np.argsort(lots, kind="stable")[:size])]
+
     def scan(self, space: Any, texts: np.ndarray, concepts: np.ndarray) -> Iterator[np.ndarray]:
         """For each text, its best cosine to the names of each concept."""
         names, owner = self.names_of(concepts)

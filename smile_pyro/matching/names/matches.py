@@ -219,10 +219,11 @@ def search_names(text: str, vocabulary: Vocabulary, encode: Encode | None, top: 
 
 def _default_queries(texts: pd.Series, anchors: pd.Series) -> pd.Index:
     # The choice looks at texts, never at concepts, so it does not bias a likelihood given the evidence.
-    anchored = texts.index.isin(anchors.index)
-    shuffled = texts[anchored].sample(frac=1, random_state=0)
+    # All codes are shuffled, so that a further anchor displaces at most one.
+    shuffled = texts.sample(frac=1, random_state=0)
+    shuffled = shuffled[shuffled.index.isin(anchors.index)]
     held_out = shuffled.index[np.argsort(shuffled.duplicated().to_numpy(), kind="stable")[:MAX_HELD_OUT]]
-    return texts.index[~anchored | texts.index.isin(held_out)]
+    return texts.index[~texts.index.isin(anchors.index) | texts.index.isin(held_out)]
 
 
 def _positions(

@@ -209,6 +209,19 @@ def test_held_out_anchors_are_sampled_with_distinct_texts_first(monkeypatch):
     assert len(codes) == 18 and TEXTS[codes.intersection(ANCHORS.index)].nunique() == 4
 
 
+def test_a_further_anchor_displaces_at_most_one_of_a_sample(monkeypatch):
+    monkeypatch.setattr(matches_module, "MAX_HELD_OUT", 6)
+    index, anchors = NameIndex(VOCABULARY, TEXTS.tolist(), [], None), pd.Series("c1", TEXTS.index[::-1])
+    codes, samples = pd.DataFrame({"text": index.local}, TEXTS.index), []
+    for count in range(6, 21):
+        known = anchors[:count]
+        held_out = known.index.intersection(match_names(TEXTS, VOCABULARY, known, None).codes)
+        samples.append((set(held_out), set(index.examples(codes.loc[known.index], 6).index)))
+    for added, before, after in zip(anchors.index[6:], samples, samples[1:], strict=False):
+        assert all(len(new) == 6 and new - old <= {added} for old, new in zip(before, after, strict=True))
+    assert all(first != last for first, last in zip(samples[0], samples[-1], strict=True))
+
+
 @pytest.mark.parametrize("model", [None, encode])
 def test_search_finds_a_concept_by_any_name(model):
     vocabulary = vocabulary_of(
