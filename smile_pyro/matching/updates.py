@@ -62,7 +62,7 @@ def earlier_matches(matching: Matching | None) -> Earlier | None:
     candidates = dataset.vocabulary.concepts.index.get_indexer(data.prior.names)[cases.clusters.cpu().numpy()]
     features = {name: cases.features[name].cpu().numpy()[order].astype(np.float32) for name in names}
     matches = Matches(codes[order], (candidates * valid)[order], valid[order], features, {}, matching.study)
-    return Earlier(matches, dataset.anchors.index)
+    return Earlier(matches, dataset.anchors.index, pd.Index(dataset.unmatched["code"]))
 
 
 def with_decisions(

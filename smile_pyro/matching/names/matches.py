@@ -17,7 +17,7 @@ from smile_pyro.matching.names.index import NameIndex, largest
 from smile_pyro.matching.names.meaning import Encode
 
 MAX_HELD_OUT = 3_000
-_MARGIN, _LEAST_LIKENESS = 0.05, 0.7
+_NEARER, _MARGIN = 0.4, 0.05  # a share of a distance, and a distance; they set what a refit costs
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +47,11 @@ class Matches:
 
 
 class Earlier(NamedTuple):
-    """The matches of the same names before a review, and the codes that were anchored then."""
+    """The matches of the same names before a review, and the codes that were decided then."""
 
     matches: Matches
     anchored: pd.Index
+    unmatched: pd.Index
 
 
 def match_names(
@@ -95,8 +96,8 @@ def match_names(
     extra : DataFrame, optional
         ``code, concept``: candidates to list whatever their score, the first 24 of a code.
     earlier : Earlier, optional
-        Its codes are the queries. Each keeps its candidates and the comparisons with their names, unless a
-        newly anchored text is much like its own, and about as near as any of those names.
+        Its codes are the queries. Each keeps its candidates and the comparisons with their names, unless it
+        is newly decided, or a newly anchored text is nearly its own, or far nearer than those names.
     """
     every = pd.concat([texts, new]).fillna("").astype(str)
     if every.index.has_duplicates:
@@ -153,7 +154,10 @@ def match_names(
     else:
         candidates, valid = earlier.matches.candidates[firsts], earlier.matches.valid[firsts]
         features = {name: each[firsts] for name, each in earlier.matches.features.items()}
-        places = _touched(index, features, asked, known["text"].drop(earlier.anchored))
+        added = known["text"].drop(earlier.anchored)
+        # The weights learn from the decided codes, so what is stale in these would move every probability.
+        decided = added.index.append(texts.index[rejected].difference(earlier.unmatched))
+        places = np.union1d(alike[queried.index.isin(decided)], _touched(index, features, asked, added))
     if len(places):
         lists = shortlists(index, known, asked.iloc[places], kinds, [listed[place] for place in places])
         functions = FEATURES if encode is None else FEATURES | WITH_TEXT_MODEL
@@ -190,10 +194,10 @@ def feature_names(text_model: bool) -> list[str]:
 def _touched(
     index: NameIndex, features: dict[str, np.ndarray], asked: pd.DataFrame, added: pd.Series
 ) -> np.ndarray:
-    """The places of the codes for which a newly anchored text is, or is nearly, the nearest text."""
+    """The places of the codes that a newly anchored text is far nearer to than any text was, or repeats."""
     cosines = [features[name] for name in ("spelling", "meaning") if name in features]
-    least = np.maximum(np.mean(cosines, 0).max(1) - _MARGIN, _LEAST_LIKENESS)
-    return np.flatnonzero(reviewed_nearby(index, added, asked["text"]) > least)
+    before, now = 1 - np.mean(cosines, 0).max(1), 1 - reviewed_nearby(index, added, asked["text"])
+    return np.flatnonzero(now < _NEARER * before + _MARGIN)
 
 
 def search_names(text: str, vocabulary: Vocabulary, encode: Encode | None, top: int = 10) -> pd.DataFrame:

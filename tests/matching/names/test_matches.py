@@ -16,7 +16,7 @@ from smile_pyro.matching.names import index as index_module
 from smile_pyro.matching.names import matches as matches_module
 from smile_pyro.matching.names.association import Associations
 from smile_pyro.matching.names.index import NameIndex
-from smile_pyro.matching.names.matches import match_names, search_names
+from smile_pyro.matching.names.matches import Earlier, match_names, search_names
 from smile_pyro.matching.names.spelling import Spelling
 from smile_pyro.matching.names.tokens import split_words
 
@@ -117,6 +117,18 @@ def test_a_reviewed_code_looks_as_it_did_before_its_review(model):
         assert_same(found, code, before, code)
     assert found.features["spelling"][0, 0] == pytest.approx(1) and found.candidates[0, 0] == 1
     assert found.features["duplicates"][0, 0] > 0 and not found.features["duplicates"][3].any()
+
+
+@pytest.mark.parametrize("model", [None, encode])
+def test_after_a_review_the_decided_codes_and_their_like_have_fresh_evidence(model):
+    before = ANCHORS[["x2"]]
+    first = match_names(TEXTS, VOCABULARY, before, model, unmatched=["x8"])
+    review = {"anchors": ANCHORS[:4], "encode": model, "unmatched": ["x8", "x9"]}
+    found = match_names(TEXTS, VOCABULARY, **review, earlier=Earlier(first, before.index, pd.Index(["x8"])))
+    fresh = match_names(TEXTS, VOCABULARY, **review)
+    for code in ["x0", "x1", "x3", "x9", "x18", "x19"]:  # x18 and x19 repeat the texts of x0 and x1
+        assert_same(found, code, fresh, code)
+    assert (found.features["text_worst"] == first.features["text_worst"]).all(1).sum() >= 10
 
 
 def test_codes_of_one_text_are_each_judged_as_they_would_be_alone():
