@@ -6,7 +6,8 @@ A study is a folder with features.csv, vocabulary.csv and answers/mapping.csv. -
 name_prior.py --out, so that each study is fitted under a prior that did not see it. --reviews removes the
 known mappings, and fits again after each of four ways of reviewing; reviewed codes are not scored. --absent
 removes a third of the right concepts, and counts the confident proposals for their codes. --refit takes in 50
-decisions, from the earlier result and afresh. --text2term adds that mapper to the plain run.
+decisions, from the earlier result and afresh, and gives the means over five draws of them; `apart` is the
+mean distance of the probabilities from the fresh fit's. --text2term adds that mapper to the plain run.
 """
 
 import argparse
@@ -93,21 +94,22 @@ def with_concepts_absent(data: smile.Dataset, answers: pd.DataFrame, mapper: Map
 
 
 def after_decisions(data: smile.Dataset, answers: pd.DataFrame, model: smile.SmileModel) -> pd.DataFrame:
-    told = answers.groupby("code", sort=False)["concept"].first().sample(50, random_state=0).rename("cluster")
-    anchors = pd.concat([data.anchors, told[told != ""]])
-    reviewed, rows = data.replace(anchors=anchors, unmatched=list(told.index[told == ""])), {}
-
-    def timed(name: str, data: smile.Dataset, start: smile.Result | None = None) -> smile.Result:
-        began = time.process_time()
-        result = smile.fit(data, model, start=start, progress=False)
-        seconds = time.process_time() - began
-        scores = score_mapping(result.mapping().drop(told.index, errors="ignore"), answers)
-        rows[name] = {"seconds": seconds, **scores}
-        return result
-
-    timed("from the first", reviewed, timed("first", data))
-    timed("afresh", reviewed)
-    return pd.DataFrame(rows).T
+    truth = answers.groupby("code", sort=False)["concept"].first().rename("cluster")
+    first, rows = smile.fit(data, model, progress=False), {}
+    for draw in range(5):
+        told, sure = truth.sample(50, random_state=draw), []
+        anchors = pd.concat([data.anchors, told[told != ""]])
+        # The refit is first, or the fresh fit would fill its caches.
+        for name, start in (("from the first", first), ("afresh", None)):
+            reviewed = data.replace(anchors=anchors, unmatched=list(told.index[told == ""]))
+            began = time.process_time()
+            result = smile.fit(reviewed, model, start=start, progress=False)
+            seconds = time.process_time() - began
+            mapping = result.mapping().drop(told.index, errors="ignore")
+            rows[name, draw] = {"seconds": seconds, **score_mapping(mapping, answers)}
+            sure.append(mapping["probability"])
+        rows["from the first", draw]["apart"] = (sure[0] - sure[1]).abs().mean()
+    return pd.DataFrame(rows).T.groupby(level=0).mean()
 
 
 def measure(folder: Path, flags: argparse.Namespace) -> pd.DataFrame:
