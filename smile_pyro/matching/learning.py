@@ -38,14 +38,17 @@ def learn(model: MatcherModel, tolerance: float = 0.0, passes: int = _PASSES) ->
     from a distant start rounding would choose between them. A model with no values therefore starts at the
     mode that it would have without that site.
 
-    The passes ignore earlier values of ``review_rate`` and ``review_order``, since a few more decisions can
-    change which of their modes is best.
+    A record of matches that has grown goes on from its earlier values. Otherwise the passes ignore earlier
+    values of ``review_rate`` and ``review_order``, since a few more decisions can change which of their modes
+    is best.
     """
     design, nats, rough = model.design, max(_NATS, tolerance / 2), max(_ROUGH_NATS, tolerance / 2)
     passes = passes if design.sampled or design.incomplete else 0
     earlier = {name: each for name, each in model.values.items() if name not in _CURVE}
     model = model if earlier else _Newton(model, rough, without="matches").solve()[0]
-    model, whitening = _Newton(model, rough if passes else nats).solve()
+    whitening = None
+    if not (passes and design.incomplete and "omitted" in earlier):  # or else the passes would undo it
+        model, whitening = _Newton(model, rough if passes else nats).solve()
 
     def curve(order: tuple[float, float]) -> Values:
         return dict(zip(_CURVE, model.data.tensor(order), strict=True))
