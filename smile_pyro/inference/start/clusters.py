@@ -32,14 +32,17 @@ def with_clusters(posterior: Posterior, suggested: Values, for_posterior: bool) 
     """Add the unanchored clusters, and give the mixture's sites and the labels their first values.
 
     The codes that look new seed them. Under a matcher all the unanchored codes do, since it is the matcher
-    that says which of them are new. `for_posterior`, an open number of clusters gets room for twice as many,
-    under a sparse prior.
+    that says which of them are new.
+
+    In a crowded space a new concept lies near a known one, and does not look new. So with learned loadings,
+    an open number of clusters leaves empty ones for the new codes that may have been missed. `for_posterior`,
+    there is room for at least twice as many as look new, under a sparse prior.
     """
-    model, prior, concentration = posterior.specification, posterior.prior, None
+    model, prior, concentration, missed = posterior.specification, posterior.prior, None, 0.0
     if model.composite:
         novelty = novelty_by_distance(posterior)
     elif model.learn_loadings and prior.num_anchored:
-        novelty, concentration = novelty_by_bayes_factors(posterior)
+        novelty, concentration, missed = novelty_by_bayes_factors(posterior)
     elif model.learn_loadings:
         novelty = prior.remainder
     else:
@@ -47,18 +50,20 @@ def with_clusters(posterior: Posterior, suggested: Values, for_posterior: bool) 
             (prior.remainder > 0).to(prior.remainder) if model.matcher else novelty_by_distance(posterior)
         )
     if model.composite or model.learn_loadings:
-        wanted = prior.per_category(novelty) / _mean_sizes(posterior, novelty)
+        sizes = _mean_sizes(posterior, novelty)
+        wanted = prior.per_category(novelty) / sizes
     else:
         wanted = _count_groups(posterior, novelty > 0.5)
     seeded = counts = added_clusters(model, posterior.data, wanted)
     is_open = model.num_clusters is None and model.new_clusters is None
     if model.learn_loadings and not model.composite and is_open:
-        room = 2 * wanted + _LEAST_SPARE if for_posterior else _ROOM * wanted
+        room = _ROOM * prior.per_category(novelty.lerp(prior.remainder, missed)) / sizes
+        room = room.maximum(2 * wanted + _LEAST_SPARE) if for_posterior else room
         counts = added_clusters(model, posterior.data, room.minimum(prior.per_category(prior.remainder)))
         counts = counts.maximum(seeded)
     if model.learn_loadings and not model.composite and for_posterior:
-        sizes = "sparse" if is_open else "hierarchical"
-        posterior = posterior.with_data(defaults=posterior.data.defaults._replace(sizes=sizes))
+        kind = "sparse" if is_open else "hierarchical"
+        posterior = posterior.with_data(defaults=posterior.data.defaults._replace(sizes=kind))
     added = dict(zip(categories(posterior.data.dataset), counts.tolist(), strict=True))
     model = model.replace(num_clusters=len(prior) + int(counts.sum()), new_clusters=added)
     posterior = _seeded(replace(posterior, specification=model), seeded, counts - seeded, novelty)

@@ -31,10 +31,17 @@ def novelty_by_distance(posterior: Posterior) -> Tensor:
     )
 
 
-def novelty_by_bayes_factors(posterior: Posterior) -> tuple[Tensor, Tensor]:
-    """The posterior probability of being new, if new codes lie anywhere on the sphere; and the concentration.
+def novelty_by_bayes_factors(posterior: Posterior) -> tuple[Tensor, Tensor, float]:
+    """The posterior probability of being new, if new codes lie anywhere on the sphere.
 
     The share of new codes and the concentration are those that best predict each code from the other anchors.
+
+    Returns
+    -------
+    novelty : Tensor, shape (codes,)
+    concentration : Tensor, shape ()
+    missed : float
+        The share of new codes that would not look new, as anchors show when their own cluster is hidden.
     """
     prior, evidence = posterior.prior, Messages(posterior, coupled=False, only=["sources"]).evidence
     anchored, rank = prior.anchor >= 0, evidence.shape[1]
@@ -43,18 +50,23 @@ def novelty_by_bayes_factors(posterior: Posterior) -> tuple[Tensor, Tensor]:
     )
     named = evidence.new_zeros(prior.num_anchored, rank) if prior.concepts is None else prior.concepts
 
-    def fitted(concentration: Tensor, rows: Tensor, columns: Tensor, valid: Tensor) -> tuple[float, Tensor]:
-        """The log-likelihood of the codes at `rows`, and the novelty of the unanchored ones."""
+    def factors_of(kappa: Tensor, rows: Tensor, columns: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+        """The log Bayes factor of each code's first candidate, and of any anchored cluster."""
         tried = Pattern(rows.repeat_interleave(columns.shape[1]), columns.flatten(), members.pattern.shape)
-        factors = Centers.given(members, evidence, concentration, named).log_bayes_factors(tried, evidence)
-        factors, is_open = factors.view_as(columns).masked_fill(~valid, -30), ~anchored[rows]
-        clusters = prior.anchored_per_category[prior.category[rows[is_open]]].clamp(min=1)
-        known, share = factors[is_open].logsumexp(1) - clusters.log(), evidence.new_tensor(0.5)
+        factors = Centers.given(members, evidence, kappa, named).log_bayes_factors(tried, evidence)
+        factors = factors.view_as(columns).masked_fill(~valid, -30)
+        clusters = prior.anchored_per_category[prior.category[rows]].clamp(min=1)
+        return factors[:, 0], factors.logsumexp(1) - clusters.log()
+
+    def fitted(kappa: Tensor, rows: Tensor, columns: Tensor, valid: Tensor) -> tuple[float, Tensor, Tensor]:
+        """The log-likelihood of the codes at `rows`, the novelty of the unanchored ones, and its mean."""
+        (own, known), is_open = factors_of(kappa, rows, columns, valid), ~anchored[rows]
+        known, share = known[is_open], evidence.new_tensor(0.5)
         for _ in range(_EM_STEPS):
             novelty = (share.logit() - known).sigmoid()
             share = (novelty.sum() + 1) / (len(novelty) + 2)
         mixed = torch.logaddexp(share.log(), (-share).log1p() + known)
-        return float(factors[~is_open, 0].sum() + mixed.sum()), novelty
+        return float(own[~is_open].sum() + mixed.sum()), novelty, share
 
     def candidates(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         cosine, columns = _nearest_anchored(posterior, rows, _RIVALS)
@@ -67,9 +79,15 @@ def novelty_by_bayes_factors(posterior: Posterior) -> tuple[Tensor, Tensor]:
         rank * evidence.new_tensor(_CONCENTRATIONS), key=lambda each: fitted(each, *scored)[0]
     )
     rows = (~anchored).nonzero()[:, 0]
-    novelty = prior.remainder.index_copy(0, rows, fitted(concentration, *candidates(rows))[1])
+    _, novelty, share = fitted(concentration, *candidates(rows))
+    novelty = prior.remainder.index_copy(0, rows, novelty)
     novelty = novelty if prior.unmatched is None else novelty.masked_fill(prior.unmatched, 1)
-    return prior.remainder * novelty, concentration
+
+    hidden = scored[0][anchored[scored[0]]]
+    cosine, columns = _nearest_anchored(posterior, hidden, _RIVALS)
+    rivals = cosine.isfinite() & (columns != prior.anchor[hidden, None])
+    seem_known = factors_of(concentration, hidden, columns, rivals)[1] > share.logit()
+    return prior.remainder * novelty, concentration, float(seem_known.sum()) / max(len(hidden), 1)
 
 
 def _nearest_anchored(posterior: Posterior, rows: Tensor, count: int) -> tuple[Tensor, Tensor]:

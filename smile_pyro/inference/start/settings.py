@@ -52,8 +52,9 @@ def _by_held_out_anchors(
 ) -> tuple[int, float, bool]:
     """The rank and the shrinkage that map held-out anchors best, and whether the factor model does as well.
 
-    Of the ranks that are as good as the best, the factor model takes the lowest. Real embeddings have no true
-    rank, and take the best.
+    The factor model holds if it does about as well as the best, at a rank that the eigenvalues support. It
+    then takes the lowest rank that is as good as the best, but at least `above_noise`. Real embeddings have
+    no true rank, and take the best.
     """
     ranks = [model.rank] if model.rank else sorted({above_noise, *(min(each, limit) for each in _RANKS)})
     shrinkage = model.shrinkage or folds.best_shrinkage(ranks, follows)
@@ -65,10 +66,10 @@ def _by_held_out_anchors(
     fewest_rows = min(each.count for each in folds.data.sources.values())
     if not model.composite and spectral.ROWS_PER_AXIS * lowest > fewest_rows:
         lowest = min(lowest, above_noise)
-    tried = above_noise
+    supported = above_noise
     if follows and lowest > above_noise:  # with few codes, a weak axis may show only in all sources together
-        tried = max(above_noise, min(lowest, spectral.joint_rank(folds.data, folds.total)))
-    if follows and within_noise(folds.losses(1.0, [tried])[0], best + _NO_WORSE, 2):
+        supported = max(above_noise, min(lowest, spectral.joint_rank(folds.data, folds.total)))
+    if follows and within_noise(folds.losses(1.0, [supported])[0], best + _NO_WORSE, 2):
         return max(above_noise, lowest), model.shrinkage or 1.0, True
     is_learned = model.composite or model.learn_loadings
     return lowest if is_learned else ranks[int(losses.mean(1).argmin())], shrinkage, False

@@ -60,6 +60,8 @@ def first_space(model: SmileModel, data: Observations, folds: Folds, tolerance: 
         posterior = posterior.with_values({"concentration": 2 * spectrum.signal(data.rank)})
         held = {"concentration", "loading_scale", *_loadings(values)} - set(model.priors)
         posterior = replace(posterior, held=frozenset(held))
+    else:
+        posterior = _with_short_sources_held(posterior)
     posterior = feature_level_start(posterior, tolerance)
     directions = posterior.values["embeddings"] if learned else source_directions(posterior)
     return replace(posterior.with_values({"embeddings": directions}), directions=directions)
@@ -98,6 +100,20 @@ def directions_without(posterior: Posterior, folds: Folds, fold: int) -> Tensor 
     loadings = {f"loadings/{name}": spectrum.loadings(data.rank)[span] for name, span in data.spans.items()}
     defaults = data.defaults._replace(noise_covariance=spectrum.split_noise(data.rank))
     return source_directions(posterior.with_values(loadings).with_data(defaults=defaults))
+
+
+def _with_short_sources_held(posterior: Posterior) -> Posterior:
+    """Hold the noise of a source with no more rows than the rank at the scale of its entries.
+
+    Learned loadings could fit those rows exactly. If no source has ample rows, the rank itself is at fault.
+    """
+    sources, rank = posterior.data.sources, posterior.data.rank
+    short = {f"noise/{name}": each.scale for name, each in sources.items() if each.count <= rank}
+    if not short or max(each.count for each in sources.values()) < spectral.ROWS_PER_AXIS * rank:
+        return posterior
+    stated = complete(posterior, ["sources"]).free_sites(["sources"]).keys()
+    held = (short.keys() & stated) - posterior.specification.priors.keys()
+    return replace(posterior.with_values({name: short[name] for name in held}), held=frozenset(held))
 
 
 def _loadings(values: Values) -> list[str]:

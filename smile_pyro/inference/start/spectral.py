@@ -238,14 +238,14 @@ def directions(data: Observations, loadings: Tensor, noise: Tensor) -> Tensor:
 def rank_above_noise(data: Observations, total: Tensor) -> int:
     """Count the eigenvalues beyond the Marchenko-Pastur edge.
 
-    Sources that overlap only in part add eigenvalues of their own, so a source's clear count goes first.
+    Sources that overlap only in part inflate the joint count, so one source's clear count overrides it.
     """
     clear = _clear_rank(data, total)
     return joint_rank(data, total) if clear is None else clear
 
 
 def joint_rank(data: Observations, total: Tensor) -> int:
-    """The same count in all the sources side by side, each scaled to unit variance."""
+    """Count the eigenvalues beyond the noise in all the sources side by side, each at unit variance."""
     noise = noise_covariance(data, torch.zeros_like(total), 1.0)
     if data.blockwise:
         ratios = decompose(data, total, noise).ratios
@@ -258,19 +258,22 @@ def joint_rank(data: Observations, total: Tensor) -> int:
 
 
 def _clear_rank(data: Observations, total: Tensor) -> int | None:
-    """The most eigenvalues above the noise in any source, if there they end in a clear gap."""
+    """The highest count of any one source, if that source's eigenvalues end there in a clear gap.
+
+    The mean is put back, as the factor model explains it too. So a count of 1 shows nothing but the mean. A
+    count near the number of rows comes from repeated rows, which leave eigenvalues of 0.
+    """
     counts = []
     for name, source in data.sources.items():
         moments = data.block(total, [name]) + source.mean.outer(source.mean)
         shorter, longer = sorted((source.count, source.width))  # only `shorter` eigenvalues can exceed 0
-        values = torch.linalg.eigvalsh(moments.double())[-shorter:].clamp(min=0)  # in increasing order
-        rest = values.cumsum(0) / torch.arange(1, len(values) + 1).to(values)
-        edges = rest * (1 + (shorter / longer) ** 0.5) ** 2
-        last = int((values <= _EDGE_MARGIN * edges).nonzero().max())  # the highest that may be noise
-        noise = values[last].maximum(edges[last])
-        is_clear = _LEAST_NOISE_AXES <= last + 1 < len(values) and values[last + 1] > _GAP * noise
-        above = len(values) - 1 - last  # nearly all the rows, if some repeat and leave eigenvalues of 0
-        counts.append((above, bool(is_clear) and ROWS_PER_AXIS * above <= source.count))
+        rising = torch.linalg.eigvalsh(moments.double())[-shorter:].clamp(min=0)
+        running_mean = rising.cumsum(0) / torch.arange(1, shorter + 1).to(rising)
+        edges = running_mean * (1 + (shorter / longer) ** 0.5) ** 2
+        last = int((rising <= _EDGE_MARGIN * edges).nonzero().max())  # the highest that may be noise
+        count, noise = shorter - 1 - last, rising[last].maximum(edges[last])
+        is_plausible = last + 1 >= _LEAST_NOISE_AXES and 1 < count <= source.count / ROWS_PER_AXIS
+        counts.append((count, is_plausible and bool(rising[last + 1] > _GAP * noise)))
     rank, is_clear = max(counts)
     return rank if is_clear else None
 

@@ -62,8 +62,8 @@ def first_guide(posterior: Posterior, seed: int) -> Posterior:
 def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Posterior:
     """Raise the ELBO: after splitting and merging clusters if that raises it, and otherwise without.
 
-    An update that would lower the ELBO is not made. The gain is then lost in the error of the draws that
-    measure it, so the fit has converged.
+    Once such moves have failed, later rounds do not try them. If the plain update would lower the ELBO too,
+    it is not made. Its gain is then lost in the error of the draws that measure it, so the fit has converged.
     """
     last = posterior.history[-1] if posterior.rounds(posterior.method) else {"objective": math.inf}
     transforms, least = (
@@ -78,15 +78,18 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
         state = _update_labels(state, transforms, messages, seed)
         return _measured(_update_factors(state, transforms, messages, least, seed), transforms, seed)
 
+    def is_better(row: dict) -> bool:
+        return row["objective"] < last["objective"]
+
     state, row = posterior, last
     # Bayes factors of whole clusters can be trusted only where the factor model holds.
     may_regroup = posterior.specification.learn_loadings and posterior.power("mixture") and not moves_failed
     if may_regroup and (regrouped := regroup(posterior, messages.evidence, messages.to_centers)):
         state, row = updated(regrouped)
-        moves_failed = not row["objective"] < last["objective"]
-    if not row["objective"] < last["objective"]:
+        moves_failed = not is_better(row)
+    if not is_better(row):
         state, row = updated(posterior.relisted())
-    if not row["objective"] < last["objective"]:
+    if not is_better(row):
         state, row = posterior, last
     gain = last["objective"] - row["objective"]
     row = row | {"moves_failed": moves_failed} | ({"gain": gain} if math.isfinite(gain) else {})
@@ -172,9 +175,9 @@ def _update_factors(
 ) -> Posterior:
     """Move every factor but the labels' by L-BFGS, each on the scale of its own spread.
 
-    The part of a code's evidence along its vector sets its spread. One pair of draws probes one direction,
-    and a code whose likelihood is flat that way would spread out for nothing. So that part is taken from the
-    `messages` and held, if they were read at the vectors.
+    The part of a code's evidence along its vector sets its variance. A pair of draws tests that variance in
+    one direction only, and where the likelihood is flat that way, L-BFGS would make it far too large. So it
+    is held at the mean curvature, which the `messages` give unless the space is held.
     """
     assert posterior.evidence is not None
     vectors, evidence = posterior.values["embeddings"], posterior.evidence
@@ -199,7 +202,7 @@ def _update_factors(
     coordinates = Coordinates(bound.parameters, moving, steps)
 
     def objective(parameters: Mapping[str, Tensor]) -> Tensor:
-        if messages.at_vectors:
+        if messages.at_vectors:  # with no gradient along the vectors, no step goes that way
             parameters[EVIDENCE].register_hook(lambda slope: slope.sub_(_along(vectors, slope)))
         return bound(parameters)
 
