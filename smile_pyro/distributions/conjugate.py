@@ -84,11 +84,11 @@ def approximate_concentration(resultant: Tensor, rank: int) -> Tensor:
     return (resultant * (rank - square) / (1 - square).clamp(min=1e-12)).clamp(min=1e-12)
 
 
-def sigma_point(natural: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+def sigma_point(natural: Tensor, noise: Tensor, sign: int) -> tuple[Tensor, Tensor]:
     """A unit vector at the mean cosine from each von Mises-Fisher's mode, and the distributions' entropy.
 
-    It lies off the mode in the direction of `noise`. With the point for ``-noise``, it has the distribution's
-    mean and total variance.
+    It lies off the mode in the direction of ``sign * noise``. The points for the signs 1 and -1 together have
+    the distribution's mean and total variance.
 
     Parameters
     ----------
@@ -97,7 +97,7 @@ def sigma_point(natural: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """
     rank, length = natural.shape[-1], natural.norm(dim=-1).double().clamp(min=1e-9)
     resultant, along = mean_resultant(length, rank), torch.linalg.vecdot(natural, noise) / length
-    aside = ((1 - resultant.square()).clamp(min=1e-12) / (1 - along.square()).clamp(min=1e-4)).sqrt()
+    aside = sign * ((1 - resultant.square()).clamp(min=1e-12) / (1 - along.square()).clamp(min=1e-4)).sqrt()
     weights = ((resultant - aside * along) / length).to(natural), aside.to(natural)
     point = torch.addcmul(weights[1][..., None] * noise, weights[0][..., None], natural)
     return point, -(log_normalizer(length, rank) + length * resultant).sum()

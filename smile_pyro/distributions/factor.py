@@ -30,11 +30,11 @@ class Memo:
             self.forget(key)  # the inputs are being fitted, so the old ones will seldom come back
             return compute(*inputs)
         kept = self._kept.setdefault(key, [])
-        for known, result in kept:
-            if all(a is b for a, b in zip(known, inputs, strict=True)):
-                return result
-        result = compute(*inputs)
-        kept[:] = [*kept[-1:], (inputs, result)]
+        for number in range(len(kept)):
+            if all(a is b for a, b in zip(kept[number][0], inputs, strict=True)):
+                return kept[number][1]
+        del kept[:-1]  # first, as a result may be large
+        kept.append((inputs, result := compute(*inputs)))
         return result
 
     def forget(self, key: Hashable) -> None:

@@ -26,7 +26,7 @@ class Pattern:
     Parameters
     ----------
     rows, columns : LongTensor, shape (entries,)
-        `rows` is sorted.
+        `rows` is sorted. For `dot` alone, they may be of type int32.
     shape : tuple of int
     """
 
@@ -51,12 +51,13 @@ class Pattern:
     @cached_property
     def offsets(self) -> Tensor:
         """Where each row starts, and where the last one ends."""
-        return torch.searchsorted(self.rows, torch.arange(self.shape[0] + 1, device=self.rows.device))
+        every_row = torch.arange(self.shape[0] + 1, dtype=self.rows.dtype, device=self.rows.device)
+        return torch.searchsorted(self.rows, every_row).to(self.rows.dtype)
 
     @property
     def flat(self) -> Tensor:
         """Each entry's position in the flattened dense matrix."""
-        return self.columns.add(self.rows, alpha=self.shape[1])
+        return self.columns.long().add(self.rows, alpha=self.shape[1])
 
     @cached_property
     def _by_column(self) -> tuple[Tensor, Tensor, Tensor]:

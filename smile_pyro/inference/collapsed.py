@@ -60,8 +60,10 @@ class Centers(NamedTuple):
         along, certainty = tried.dot(evidence, self.natural).double(), take(squares.sqrt(), tried.columns)
         pull = take(convolved(kappa, squares.sqrt(), rank), tried.columns)
         if self.weights is not None and self.evidence is not None:
-            entry = self.weights.pattern.find(tried.rows, tried.columns)
-            own = self.weights.probabilities[entry] * (entry >= 0)
+            pattern, own = self.weights
+            if pattern is not tried:
+                entry = pattern.find(tried.rows, tried.columns)
+                own = own[entry] * (entry >= 0)
             inside = (own > 1e-6).nonzero()[:, 0]
             rows, columns, own = tried.rows[inside], tried.columns[inside], own[inside].double()
             overlap = Pattern(rows, columns, tried.shape).dot(self.evidence, self.natural)

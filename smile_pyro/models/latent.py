@@ -80,7 +80,7 @@ class Latent:
         def distinct(labels: Tensor) -> tuple[Pattern, Tensor]:  # many pairs join the same two clusters
             shape = (self.centers.shape[-2],) * 2
             clusters, entry = Pattern.merge(labels[pairs.first], labels[pairs.second], shape)
-            return clusters, entry.int()
+            return Pattern(clusters.rows.int(), clusters.columns.int(), shape), entry.int()
 
         clusters, entry = pairs.memo.get(("clusters", self.centers.shape[-2]), distinct, self.labels)
         return take(clusters.dot(turned, self.centers), entry)

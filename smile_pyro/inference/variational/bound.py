@@ -4,6 +4,7 @@ Draws come in opposite pairs, each a standard deviation off the mean. A pair is 
 the log density, and on average for its quadratic part. The labels are real draws.
 """
 
+import itertools
 import math
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -30,11 +31,15 @@ def scale_of(name: str) -> str:
 
 
 class Draw(NamedTuple):
-    """The randomness of one draw: the labels, their log-probability, and by site its standardised noise."""
+    """The randomness of one draw: the labels, their log-probability, and by site its standardised noise.
+
+    The two draws of a pair share their `noise`, and multiply it by opposite signs.
+    """
 
     labels: Tensor
     log_probability: Tensor
     noise: Values
+    sign: int
 
 
 def opposite_draws(posterior: Posterior, transforms: Transforms, pairs: int, seed: int) -> list[Draw]:
@@ -60,15 +65,15 @@ def opposite_draws(posterior: Posterior, transforms: Transforms, pairs: int, see
             rows, position = list(signs[:, columns] * normal(*shape).sign()), position + shape.numel()
         for noise, row in zip(noises, rows, strict=True):
             noise[name] = row
-    noises += [{name: -each for name, each in noise.items()} for noise in noises]
 
     # Each code's labels are its quantiles at evenly spaced levels, in an order of its own.
     pattern, probabilities = posterior.membership
     factor = SparseCategorical(pattern, probabilities.log())
     start, draws = torch.special.ndtr(normal(data.num_codes).double()), []
-    for number, noise in enumerate(noises):
-        entry = factor.entries_at((start + number / len(noises)) % 1)
-        draws.append(Draw(pattern.columns[entry], probabilities[entry].log().sum(dtype=torch.float64), noise))
+    for number, (sign, noise) in enumerate(itertools.product((1, -1), noises)):
+        entry = factor.entries_at((start + number / (2 * pairs)) % 1)
+        log_probability = probabilities[entry].log().sum(dtype=torch.float64)
+        draws.append(Draw(pattern.columns[entry], log_probability, noise, sign))
     return draws
 
 
@@ -121,7 +126,7 @@ class Bound:
 
         def vectors(prior: Any) -> Tensor:
             natural = parameters[EVIDENCE].addcmul(power * prior.concentration[:, None], prior.loc)
-            point, entropy = sigma_point(natural, draw.noise["embeddings"])
+            point, entropy = sigma_point(natural, draw.noise["embeddings"], draw.sign)
             entropies.append(entropy)
             return point
 
@@ -135,9 +140,11 @@ class Bound:
         for name in self.posterior.scales:
             scale, transform, noise = parameters[scale_of(name)], self.transforms[name], draw.noise[name]
             if transform is None:
-                values[name], entropy = sigma_point(values[name] / scale.square()[..., None], noise)
+                values[name], entropy = sigma_point(
+                    values[name] / scale.square()[..., None], noise, draw.sign
+                )
             else:
-                real = transform.inv(values[name]) + scale * noise
+                real = transform.inv(values[name]).addcmul(scale, noise, value=draw.sign)
                 values[name] = transform(real)
                 entropy = (scale.log() + 0.5 * math.log(2 * math.pi * math.e)).sum(dtype=torch.float64)
                 entropy = entropy + transform.log_abs_det_jacobian(real, values[name]).sum()
