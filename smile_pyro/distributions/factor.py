@@ -30,7 +30,7 @@ class Memo:
             self.forget(key)  # the inputs are being fitted, so the old ones will seldom come back
             return compute(*inputs)
         kept = self._kept.setdefault(key, [])
-        for number in range(len(kept)):
+        for number in range(len(kept)):  # a loop over the results would keep one alive below
             if all(a is b for a, b in zip(kept[number][0], inputs, strict=True)):
                 return kept[number][1]
         del kept[:-1]  # first, as a result may be large

@@ -86,3 +86,17 @@ def test_mixture_matches_scipy_with_a_concentration_per_cluster(draw):
     np.testing.assert_allclose(mixture.log_prob(vectors), logsumexp(joint, 1), rtol=1e-8)
     posterior = torch.tensor(joint).softmax(1)[prior > 0]
     torch.testing.assert_close(mixture.responsibilities(vectors).probabilities, posterior)
+
+
+@pytest.mark.parametrize("size", [6, 60_000])
+def test_products_at_narrow_positions_and_their_gradients_are_those_of_gathered_rows(size):
+    """The larger table has more cells than int32 can number."""
+    generator = torch.Generator().manual_seed(0)
+    wide = Pattern.merge(*torch.randint(size, (2, 50), generator=generator), (size, size))[0]
+    narrow = Pattern(wide.rows.int(), wide.columns.int(), wide.shape)
+    tables = [each.requires_grad_() for each in torch.randn(2, size, 3, generator=generator)]
+    found, expected = narrow.dot(*tables), (tables[0][wide.rows] * tables[1][wide.columns]).sum(1)
+    torch.testing.assert_close(found, expected)
+    slopes = [torch.autograd.grad(each.square().sum(), tables) for each in (found, expected)]
+    torch.testing.assert_close(*slopes)
+    assert narrow.flat.equal(wide.flat)

@@ -30,7 +30,7 @@ def test_fewer_rows_than_columns_do_not_make_the_rank_the_number_of_rows(repeate
     assert model.rank <= 30 / 3 and not model.learn_loadings
 
 
-@pytest.mark.parametrize("seed", [101, 102])
+@pytest.mark.parametrize("seed", [101, 102, 107])
 def test_axes_too_weak_for_one_source_do_not_rule_the_factor_model_out(seed):
     model = chosen(smile.simulate(num_codes=150, num_clusters=15, rank=6, seed=seed).data)
     assert model.learn_loadings and 4 <= model.rank <= 8
@@ -56,3 +56,13 @@ def test_new_concepts_in_a_crowded_space_are_not_mapped_to_known_ones_with_confi
     sure = result.mapping().query("probability >= 0.9")
     assert len(result.centers) >= 20 and len(sure) >= 10
     assert (sure["cluster"] == truth.clusters[sure.index]).mean() >= 0.9
+
+
+@pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
+@pytest.mark.parametrize("guide", ["map", "meanfield"])
+def test_the_noise_of_such_a_source_does_not_vanish(guide, reloaded):
+    size = {"num_codes": 300, "num_clusters": 15, "anchored_share": 0, "uniform_prior": False}
+    sources = dict(smile.simulate(**size, from_model=True, noise=1).data.sources)
+    data = smile.Dataset(sources | {"source3": sources["source3"].head(5)})
+    values = reloaded(smile.fit(data, guide=guide, max_rounds=2))._estimate.values
+    assert values["noise/source3"] >= values["noise/source1"] > 0

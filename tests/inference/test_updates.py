@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import rosen, rosen_der
-from scipy.stats import vonmises
+from scipy.stats import vonmises, vonmises_fisher
 
 import smile_pyro as smile
 from smile_pyro.distributions import Membership, VonMisesFisherMixture
-from smile_pyro.distributions.conjugate import unit
+from smile_pyro.distributions.conjugate import sigma_point, unit
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.inference.composite import e_step, m_step
 from smile_pyro.inference.coordinates import transforms_of
@@ -58,6 +58,14 @@ def test_integrating_a_vector_out_matches_quadrature_on_the_circle():
     unweighted = SimpleNamespace(power=lambda _: 1.0, data=SimpleNamespace(rank=2))
     logits = label_logits(unweighted, mixture, torch.tensor(evidence), centers)
     np.testing.assert_allclose(logits.softmax(0), joint.sum(1), rtol=1e-6)
+
+
+def test_a_pair_of_sigma_points_has_the_mean_and_entropy_of_scipys_distribution():
+    natural = torch.tensor([3.0, -4.0, 12.0], dtype=torch.float64)
+    (one, entropy), (other, _) = (sigma_point(natural, unit(natural.flip(0)), sign) for sign in (1, -1))
+    np.testing.assert_allclose([one.norm(), other.norm()], 1)
+    np.testing.assert_allclose((one + other) / 2, (1 / np.tanh(13) - 1 / 13) * natural / 13)
+    np.testing.assert_allclose(entropy, vonmises_fisher(natural / 13, 13).entropy())
 
 
 def test_the_message_of_a_linear_term_is_its_coefficient():
