@@ -99,8 +99,11 @@ def _top_resultant(kappa: Any, root: Any, p: Any, series: _Expansion) -> Any:
 
 
 @np.errstate(all="ignore")
-def _variance(concentration: Tensor, dimension: int) -> Tensor:
-    """The derivative of A. The textbook ``1 - A^2 - (r - 1) A / kappa`` cancels to noise at large kappa."""
+def cosine_variance(concentration: Tensor, dimension: int) -> Tensor:
+    """The variance of the cosine between a draw and its mean direction, which is the derivative of A.
+
+    The textbook ``1 - A^2 - (r - 1) A / kappa`` cancels to noise at large kappa.
+    """
     series, kappa = _expansion(dimension, concentration.dtype), _light(concentration)
     root, p = _arguments(kappa, series)
     correction = (1 - p**2) * _horner(series.second, p) - _horner(series.first, p)
@@ -167,7 +170,7 @@ class _MeanResultant(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return gradient * _variance(ctx.saved_tensors[0], ctx.dimension), None
+        return gradient * cosine_variance(ctx.saved_tensors[0], ctx.dimension), None
 
 
 def _floating(value: Tensor | float) -> Tensor:
@@ -231,6 +234,6 @@ def concentration_from_resultant(resultant: Tensor | float, dimension: int) -> T
     # Banerjee's approximation is within 7%, so four Newton steps reach rounding error.
     kappa = (target * (dimension - target.square()) / (1 - target.square())).clamp(max=MAXIMUM_CONCENTRATION)
     for _ in range(4):
-        step = (target - mean_resultant(kappa, dimension)) / _variance(kappa, dimension)
+        step = (target - mean_resultant(kappa, dimension)) / cosine_variance(kappa, dimension)
         kappa = (kappa + step).clamp(0, MAXIMUM_CONCENTRATION)
     return kappa.to(resultant.dtype)

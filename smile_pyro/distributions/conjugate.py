@@ -19,6 +19,11 @@ def unit(rows: Tensor) -> Tensor:
     return torch.where(length > 1e-18, rows / length, axis)
 
 
+def row_dots(first: Tensor, second: Tensor) -> Tensor:
+    """``(first * second).sum(-1)``, without the table of products."""
+    return (first[..., None, :] @ second[..., None])[..., 0, 0]
+
+
 def best_rotation(rows: Tensor, target: Tensor) -> Tensor:
     """The orthogonal matrix that, from the right, brings `rows` closest to `target` (Procrustes)."""
     left, _, right = torch.linalg.svd((rows.T @ target).double())
@@ -82,22 +87,3 @@ def approximate_concentration(resultant: Tensor, rank: int) -> Tensor:
     """The concentration that has this mean cosine, by the formula of Banerjee and others (2005)."""
     square = resultant.square()
     return (resultant * (rank - square) / (1 - square).clamp(min=1e-12)).clamp(min=1e-12)
-
-
-def sigma_point(natural: Tensor, noise: Tensor, sign: int) -> tuple[Tensor, Tensor]:
-    """A unit vector at the mean cosine from each von Mises-Fisher's mode, and the distributions' entropy.
-
-    It lies off the mode in the direction of ``sign * noise``. The points for the signs 1 and -1 together have
-    the distribution's mean and total variance.
-
-    Parameters
-    ----------
-    natural, noise : Tensor, shape (..., rank)
-        The natural parameters, and random unit vectors.
-    """
-    rank, length = natural.shape[-1], natural.norm(dim=-1).double().clamp(min=1e-9)
-    resultant, along = mean_resultant(length, rank), torch.linalg.vecdot(natural, noise) / length
-    aside = sign * ((1 - resultant.square()).clamp(min=1e-12) / (1 - along.square()).clamp(min=1e-4)).sqrt()
-    weights = ((resultant - aside * along) / length).to(natural), aside.to(natural)
-    point = torch.addcmul(weights[1][..., None] * noise, weights[0][..., None], natural)
-    return point, -(log_normalizer(length, rank) + length * resultant).sum()

@@ -9,6 +9,7 @@ import torch
 from pyro.distributions import Chi2, TorchDistribution, constraints
 from torch import Tensor
 
+from smile_pyro.distributions.conjugate import row_dots
 from smile_pyro.distributions.particles import FixedBatch, particle_shape, without_plate
 from smile_pyro.distributions.sparse import blocks
 
@@ -130,7 +131,7 @@ class FactorLikelihood(FixedBatch):
         full = [self.noise] if self.correlated else []
 
         def products(value: Tensor, loadings: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
-            weighted = torch.cholesky_solve(loadings, self.noise) if full else loadings
+            weighted = solve_by_factor(self.noise, loadings) if full else loadings
             return value @ weighted, loadings.mT @ weighted
 
         return self._memo.get("products", products, value, self.loadings, *full)
@@ -159,6 +160,12 @@ class FactorLikelihood(FixedBatch):
         return constant - log_scale - (freedom + width) / 2 * (distance.clamp(min=0) / freedom).log1p()
 
 
+def solve_by_factor(factor: Tensor, columns: Tensor) -> Tensor:
+    """``inv(factor @ factor.T) @ columns``. `torch.cholesky_solve` would first copy the factor."""
+    half = torch.linalg.solve_triangular(factor, columns, upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)
+
+
 def _squared_norms(value: Tensor, factor: Tensor | None = None) -> Tensor:
     def whiten(rows: Tensor) -> Tensor:
         return (
@@ -176,17 +183,17 @@ class _Quadratic(torch.autograd.Function):
     def forward(ctx: Any, rows: Tensor, gram: Tensor, cross: Tensor) -> Tensor:
         half_slope = torch.addmm(cross, rows, gram, beta=-1)
         ctx.save_for_backward(rows, half_slope)
-        return (half_slope - cross).mul_(rows).sum(1)
+        return row_dots(half_slope, rows) - row_dots(cross, rows)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (rows, half_slope), needs, column = ctx.saved_tensors, ctx.needs_input_grad, gradient[:, None]
-        return (
-            half_slope * (2 * column) if needs[0] else None,
-            rows.T @ (rows * column) if needs[1] else None,
-            rows * (-2 * column) if needs[2] else None,
-        )
+        by_rows = half_slope * (2 * column) if needs[0] else None
+        if not (needs[1] or needs[2]):
+            return by_rows, None, None
+        by_cross = rows * (-2 * column)
+        return by_rows, rows.T @ by_cross / -2, by_cross
 
 
 class CorrelatedRows(TorchDistribution):

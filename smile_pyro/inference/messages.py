@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from smile_pyro.distributions.conjugate import row_dots
 from smile_pyro.inference.density import Density, gradient_of
 from smile_pyro.inference.optimize import PROBE_ANGLE
 from smile_pyro.inference.posterior import Posterior
@@ -28,22 +29,22 @@ def message(function: Callable[[Tensor], Tensor], rows: Tensor, order: Tensor | 
     def slope(points: Tensor) -> Tensor:
         leaf = points.detach().requires_grad_()
         gradient = gradient_of(function(leaf), leaf)
-        return gradient - (gradient * points).sum(-1, keepdim=True) * points
+        return gradient.addcmul(row_dots(gradient, points)[:, None], points, value=-1)
 
     if not (gradient := slope(rows)).any():
         return gradient
     rank, generator = rows.shape[-1], torch.Generator().manual_seed(0)
     count = rank if rank <= 8 else 2 if rank > 64 else 4
     axes = torch.linalg.qr(torch.randn(rank, count, generator=generator, dtype=torch.float64))[0].T.to(rows)
-    bend, weight = rows.new_zeros(2, len(rows), 1)
+    bend, weight = rows.new_zeros(2, len(rows))
     for axis in axes:
-        probe = axis - (rows @ axis)[:, None] * rows
+        probe = axis.addcmul((rows @ axis)[:, None], rows, value=-1)
         if order is not None:
             probe *= (2 * torch.randint(2, (len(rows), 1), generator=generator) - 1).to(rows)[order]
-        change = gradient - slope(normalize(rows + PROBE_ANGLE * probe, dim=-1))
-        bend += (change * probe).sum(-1, keepdim=True) / PROBE_ANGLE
-        weight += probe.square().sum(-1, keepdim=True)
-    return gradient + bend / weight * rows
+        moved = slope(normalize(rows.add(probe, alpha=PROBE_ANGLE), dim=-1))
+        bend += (row_dots(gradient, probe) - row_dots(moved, probe)) / PROBE_ANGLE
+        weight += row_dots(probe, probe)
+    return gradient.addcmul_((bend / weight)[:, None], rows)
 
 
 class Messages:

@@ -10,7 +10,8 @@ from scipy.stats import vonmises, vonmises_fisher
 
 import smile_pyro as smile
 from smile_pyro.distributions import Membership, VonMisesFisherMixture
-from smile_pyro.distributions.conjugate import sigma_point, unit
+from smile_pyro.distributions.conjugate import unit
+from smile_pyro.distributions.sigma_points import sigma_point
 from smile_pyro.distributions.sparse import Pattern
 from smile_pyro.inference.composite import e_step, m_step
 from smile_pyro.inference.coordinates import transforms_of
@@ -66,6 +67,13 @@ def test_a_pair_of_sigma_points_has_the_mean_and_entropy_of_scipys_distribution(
     np.testing.assert_allclose([one.norm(), other.norm()], 1)
     np.testing.assert_allclose((one + other) / 2, (1 / np.tanh(13) - 1 / 13) * natural / 13)
     np.testing.assert_allclose(entropy, vonmises_fisher(natural / 13, 13).entropy())
+
+
+@pytest.mark.parametrize(("rank", "sign"), [(2, 1), (3, -1), (40, 1)])
+def test_the_gradient_of_a_sigma_point_is_that_of_finite_differences(rank, sign):
+    natural, noise = torch.randn(2, 4, rank, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    natural = (natural * natural.new_tensor([0.05, 1, 10, 300])[:, None]).requires_grad_()
+    assert torch.autograd.gradcheck(lambda each: sigma_point(each, unit(noise), sign), natural)
 
 
 def test_the_message_of_a_linear_term_is_its_coefficient():

@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from smile_pyro.distributions import shards
-from smile_pyro.distributions.conjugate import sigma_point
 from smile_pyro.distributions.mixture import SparseCategorical
+from smile_pyro.distributions.sigma_points import sigma_point
 from smile_pyro.inference.coordinates import Transforms
 from smile_pyro.inference.density import by_component, total
 from smile_pyro.inference.posterior import Posterior
@@ -125,7 +125,7 @@ class Bound:
         power = self.posterior.power("mixture")
 
         def vectors(prior: Any) -> Tensor:
-            natural = parameters[EVIDENCE].addcmul(power * prior.concentration[:, None], prior.loc)
+            natural = (power * prior.concentration[:, None] * prior.loc).add_(parameters[EVIDENCE])
             point, entropy = sigma_point(natural, draw.noise["embeddings"], draw.sign)
             entropies.append(entropy)
             return point

@@ -10,7 +10,7 @@ from torch.distributions.transforms import ExpTransform, identity_transform
 
 from smile_pyro.distributions import VonMisesFisherMixture, shards
 from smile_pyro.distributions.bessel import log_normalizer, mean_resultant
-from smile_pyro.distributions.conjugate import length_of_sum, unit
+from smile_pyro.distributions.conjugate import length_of_sum, row_dots, unit
 from smile_pyro.distributions.particles import take
 from smile_pyro.inference.collapsed import TINY, Centers, left_out, pull_of
 from smile_pyro.inference.coordinates import Coordinates, Transforms, can_spread, transforms_of
@@ -215,7 +215,7 @@ def _update_factors(
 
 def _along(vectors: Tensor, rows: Tensor) -> Tensor:
     """The projection of each row onto its unit vector."""
-    return torch.linalg.vecdot(rows, vectors)[:, None] * vectors
+    return row_dots(rows, vectors)[:, None] * vectors
 
 
 def _measured(posterior: Posterior, transforms: Transforms, seed: int) -> tuple[Posterior, dict]:
