@@ -209,8 +209,14 @@ class Observations:
         spans = [self.spans[name] for name in names]
         if covariance.shape[0] != covariance.shape[1]:
             return torch.block_diag(*(covariance[span, : len(span)] for span in spans))
-        columns = torch.cat(spans)
-        return covariance.index_select(0, columns).index_select(1, columns)
+        runs = [slice(int(span[0]), int(span[-1]) + 1) for span in spans]
+        return torch.cat([torch.cat([covariance[rows, columns] for columns in runs], 1) for rows in runs])
+
+    def noise_factor(self, covariance: Tensor, names: tuple[str, ...]) -> Tensor:
+        """The lower Cholesky factor of that `block`. It is kept for the next call."""
+        return self.memo.get(
+            ("noise", names), lambda whole: torch.linalg.cholesky(self.block(whole, names)), covariance
+        )
 
     def from_blocks(self, parts: Sequence[Tensor]) -> Tensor:
         """The covariance that has a given block for each source, and nothing between sources."""

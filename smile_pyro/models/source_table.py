@@ -14,6 +14,8 @@ from smile_pyro.distributions import shards
 from smile_pyro.distributions.factor import Memo
 from smile_pyro.distributions.sparse import blocks
 
+_IN_CACHE = 32  # rows are normalised in blocks this much smaller, which stay in the cache
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -112,7 +114,7 @@ def prepare_source(
     order = np.argsort(positions)
     vectors, mapping = _allocate(array.shape, like, is_mapped(table))
     total = like.new_zeros(array.shape[1], dtype=torch.float64)
-    for block in blocks(*array.shape):
+    for block in blocks(len(array), _IN_CACHE * array.shape[1]):
         rows = torch.as_tensor(array[order[block]], dtype=torch.float64, device=like.device)
         if normalize:
             rows /= rows.abs().amax(1, keepdim=True)

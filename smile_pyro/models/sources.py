@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import pyro
 import pyro.distributions as dist
@@ -112,14 +111,10 @@ def _sample_noise(
             (name,): pyro.sample(f"noise/{name}", dist.HalfNormal(2 * source.scale))
             for name, source in data.sources.items()
         }
-
-    def factor(names: tuple[str, ...], covariance: Tensor) -> Tensor:
-        return torch.linalg.cholesky(data.block(covariance, names))
-
     covariance = data.defaults.noise_covariance
     if covariance is None:  # before a fit, nothing has been explained
         covariance = data.isotropic(source.scale.square() for source in data.sources.values())
-    return {names: data.memo.get(("noise", names), partial(factor, names), covariance) for names in groups}
+    return {names: data.noise_factor(covariance, names) for names in groups}
 
 
 def _stack(*parts: Tensor) -> Tensor:

@@ -1,7 +1,5 @@
 """Past a width, a covariance holds each source's own block alone."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -9,6 +7,7 @@ import torch
 
 import smile_pyro as smile
 from smile_pyro.inference.start import spectral
+from smile_pyro.inference.start.moments import Moments
 from smile_pyro.models.observations import observe
 
 
@@ -28,7 +27,7 @@ def test_the_leading_axes_are_scipys(study):
     for name, source in data.sources.items():
         table[np.ix_(source.rows, data.spans[name])] = source.vectors / source.count**0.5
     expected = scipy.linalg.eigh(table.T @ table, data.block(noise, data.sources), eigvals_only=True)[::-1]
-    found = spectral.decompose(replace(data, rank=3), spectral.total_covariance(data), noise, 3)
+    found = Moments(data, 3).spectrum(noise)
     np.testing.assert_allclose(found.ratios[:3], expected[:3], rtol=1e-3)
 
 

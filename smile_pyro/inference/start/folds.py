@@ -6,19 +6,18 @@ mapped against all the other anchors, and a code of a hidden cluster against all
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from smile_pyro.distributions.conjugate import unit
 from smile_pyro.distributions.search import nearest
-from smile_pyro.inference.start.row_space import RowSpace
+from smile_pyro.inference.start.moments import Moments
 from smile_pyro.inference.start.spectral import (
     Spectrum,
     enough_anchors,
+    noise_covariance,
     project,
-    total_covariance,
     within_covariance,
 )
 from smile_pyro.models import Observations
@@ -34,12 +33,14 @@ class Folds:
 
     Attributes
     ----------
+    moments : Moments
     single, hidden : list of LongTensor
         By fold, the positions of its anchors that share a cluster, and of the anchors of its hidden clusters.
     """
 
     def __init__(self, data: Observations, rank: int | None = None) -> None:
-        self.data, self._rank, anchor, by_name = data, rank, data.prior.anchor, data.name_order.argsort()
+        self.data, self.moments = data, Moments(data, rank)
+        anchor, by_name = data.prior.anchor, data.name_order.argsort()
         codes = by_name[anchor[by_name] >= 0]
         shared = data.prior.anchor_counts[anchor[codes]] > 1
         generator, count = torch.Generator().manual_seed(0), max(_FOLDS, len(codes) // _FOLD_SIZE)
@@ -57,30 +58,26 @@ class Folds:
         self._within: dict[int, Tensor] = {}
         self._spectra: dict[tuple[int, float], Spectrum] = {}
 
-    @cached_property
-    def total(self) -> Tensor:
-        """The second moments of all the sources' columns."""
-        return total_covariance(self.data)
-
-    @cached_property
-    def _rows(self) -> RowSpace:
-        return RowSpace(self.data, self.total)
-
     def spectrum(self, fold: int, shrinkage: float) -> Spectrum:
         """The spectrum without a fold."""
         spectrum = self._narrow_spectrum(fold, shrinkage)
-        return self._rows.widened(spectrum, self._within[0 if shrinkage == 1 else fold], shrinkage)
+        if spectrum.data is self.data:
+            return spectrum
+        within = within_covariance(self.data, self._anchors_without(fold))
+        return self.moments.widened(spectrum, noise_covariance(self.data, within, shrinkage))
 
     def _narrow_spectrum(self, fold: int, shrinkage: float) -> Spectrum:
-        """The same in the `RowSpace`. One variance per source gains nothing from a fold."""
-        fold = 0 if shrinkage == 1 else fold
+        """The same in the columns of `Moments.narrow`. One variance per source gains nothing from a fold."""
+        fold, narrow = 0 if shrinkage == 1 else fold, self.moments.narrow
         if fold not in self._within:
-            left_out = torch.cat([self.single[fold], self.hidden[fold]])
-            anchor = self.data.prior.anchor.index_fill(0, left_out, -1)
-            self._within[fold] = within_covariance(self._rows.data, anchor)
+            self._within[fold] = within_covariance(narrow, self._anchors_without(fold))
         if (fold, shrinkage) not in self._spectra:
-            self._spectra[fold, shrinkage] = self._rows.spectrum(self._within[fold], shrinkage, self._rank)
+            noise = noise_covariance(narrow, self._within[fold], shrinkage, self.data)
+            self._spectra[fold, shrinkage] = self.moments.narrow_spectrum(noise)
         return self._spectra[fold, shrinkage]
+
+    def _anchors_without(self, fold: int) -> Tensor:
+        return self.data.prior.anchor.index_fill(0, torch.cat([self.single[fold], self.hidden[fold]]), -1)
 
     def losses(self, shrinkage: float, ranks: Sequence[int], folds: int | None = None) -> Tensor:
         """The log loss of mapping by the nearest centre; shape (ranks, held-out anchors)."""

@@ -4,12 +4,10 @@ from collections.abc import Callable
 from itertools import compress
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from smile_pyro.data.joining import has_sites
 from smile_pyro.errors import InputError
 from smile_pyro.inference.start import spectral
+from smile_pyro.inference.start.eigenvalues import ROWS_PER_AXIS, joint_rank, noise_is_flat, rank_above_noise
 from smile_pyro.inference.start.folds import Folds, within_noise
 from smile_pyro.models import Observations, SmileModel
 from smile_pyro.models.binding import rank_limit
@@ -28,12 +26,10 @@ def choose_settings(model: SmileModel, folds: Folds, usual_matcher: Callable[...
     links_names = has_sites(data.dataset) and data.dataset.encoder is not None
     # Whether the data follow the factor model decides if the loadings are learned, and if there is a matcher.
     undecided = model.learn_loadings is None or (model.matcher is None and model.calibration is None)
-    above_noise = (
-        max(spectral.rank_above_noise(data, folds.total), 2) if undecided or not model.rank else limit
-    )
+    above_noise = max(rank_above_noise(folds.moments), 2) if undecided or not model.rank else limit
     above_noise = min(above_noise, spectral.MOST_AXES, _NAMES_RANK if has_names else above_noise)
     rank, shrinkage = model.rank or min(above_noise, limit), model.shrinkage or 1.0
-    follows = not model.composite and undecided and _noise_is_flat(data, folds.total, max(rank, above_noise))
+    follows = not model.composite and undecided and noise_is_flat(folds.moments, max(rank, above_noise))
     if folds.enough and (None in (model.rank, model.shrinkage) or follows):
         rank, shrinkage, follows = _by_held_out_anchors(model, folds, rank, limit, follows)
     if links_names and not model.rank:
@@ -64,32 +60,15 @@ def _by_held_out_anchors(
     best = losses[losses.mean(1).argmin()]
     lowest = min(compress(ranks, within_noise(losses, best)), default=above_noise)
     fewest_rows = min(each.count for each in folds.data.sources.values())
-    if not model.composite and spectral.ROWS_PER_AXIS * lowest > fewest_rows:
+    if not model.composite and ROWS_PER_AXIS * lowest > fewest_rows:
         lowest = min(lowest, above_noise)
     supported = above_noise
     if follows and lowest > above_noise:  # with few codes, a weak axis may show only in all sources together
-        supported = max(above_noise, min(lowest, spectral.joint_rank(folds.data, folds.total)))
+        supported = max(above_noise, min(lowest, joint_rank(folds.moments)))
     if follows and within_noise(folds.losses(1.0, [supported])[0], best + _NO_WORSE, 2):
         return max(above_noise, lowest), model.shrinkage or 1.0, True
     is_learned = model.composite or model.learn_loadings
     return lowest if is_learned else ranks[int(losses.mean(1).argmin())], shrinkage, False
-
-
-def _noise_is_flat(data: Observations, total: Tensor, rank: int) -> bool:
-    """Whether each source varies alike in all the directions beyond `rank`, as the factor model has it.
-
-    The squared coefficient of variation of the eigenvalues of white noise is its width over its rows. Those
-    of real embeddings fall off steadily instead, and leave no clear rank.
-    """
-    if data.dataset.vocabulary is not None or rank > 32 + len(total) // 32:
-        return False
-    for name, source in data.sources.items():
-        rest = torch.linalg.eigvalsh(data.block(total, [name]).double())[:-rank]
-        if len(rest) > 1 and source.count > rank + 1:
-            expected = (len(rest) + 2) / (source.count - rank - 1)
-            if rest.var(correction=0) > (1.3 * expected + 0.05) * rest.mean().square():
-                return False
-    return True
 
 
 def with_matcher(

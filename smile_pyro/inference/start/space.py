@@ -18,7 +18,9 @@ from smile_pyro.inference.initial import complete
 from smile_pyro.inference.optimize import ON_THE_SPHERE, maximize_sites
 from smile_pyro.inference.posterior import Posterior
 from smile_pyro.inference.start import spectral
+from smile_pyro.inference.start.eigenvalues import ROWS_PER_AXIS
 from smile_pyro.inference.start.folds import Folds
+from smile_pyro.inference.start.moments import Moments
 from smile_pyro.models import Observations, SmileModel
 from smile_pyro.models.model import PAIRS
 from smile_pyro.models.observations import Defaults
@@ -32,10 +34,8 @@ def first_space(model: SmileModel, data: Observations, folds: Folds, tolerance: 
     """Embed the codes. `data` are centred as the model says; those of `folds` may not be."""
     assert model.rank is not None
     data, learned = replace(data, rank=model.rank), bool(model.learn_loadings or model.composite)
-    total = folds.total if data.sources is folds.data.sources else spectral.total_covariance(data)
-    spectrum = spectral.decompose(data, total, _noise(model, folds), data.rank)
-    if data.sources is not folds.data.sources:
-        folds.data.free_memory()
+    moments = folds.moments if data.sources is folds.data.sources else Moments(data, data.rank)
+    spectrum = moments.spectrum(_noise(model, moments))
     values, covariance = spectral.start(
         data, spectrum, learned, spectral.has_scatter(data) and not model.composite
     )
@@ -109,7 +109,7 @@ def _with_short_sources_held(posterior: Posterior) -> Posterior:
     """
     sources, rank = posterior.data.sources, posterior.data.rank
     short = {f"noise/{name}": each.scale for name, each in sources.items() if each.count <= rank}
-    if not short or max(each.count for each in sources.values()) < spectral.ROWS_PER_AXIS * rank:
+    if not short or max(each.count for each in sources.values()) < ROWS_PER_AXIS * rank:
         return posterior
     stated = complete(posterior, ["sources"]).free_sites(["sources"]).keys()
     held = (short.keys() & stated) - posterior.specification.priors.keys()
@@ -120,12 +120,12 @@ def _loadings(values: Values) -> list[str]:
     return [name for name in values if name.startswith("loadings/")]
 
 
-def _noise(model: SmileModel, folds: Folds) -> Tensor:
+def _noise(model: SmileModel, moments: Moments) -> Tensor:
     """The covariance against which the sources' variation is measured."""
-    data = folds.data
+    data = moments.data
     if model.composite:
-        sums = [data.block(folds.total, [name]).trace() for name in data.sources]
-        return data.isotropic([torch.stack(sums).sum() / len(folds.total)] * len(sums))
+        sums = [data.block(moments.total, [name]).trace() for name in data.sources]
+        return data.isotropic([torch.stack(sums).sum() / len(moments.total)] * len(sums))
     return spectral.noise_covariance(
         data, spectral.within_covariance(data, data.prior.anchor), model.shrinkage or 1.0
     )

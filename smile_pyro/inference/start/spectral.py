@@ -12,15 +12,14 @@ from torch import Tensor
 
 from smile_pyro.distributions import shards
 from smile_pyro.distributions.conjugate import unit
+from smile_pyro.distributions.factor import solve_by_factor
 from smile_pyro.distributions.sparse import blocks
 from smile_pyro.inference.directions import gaussian_directions
 from smile_pyro.models.observations import Observations, Source
 from smile_pyro.models.sites import Values
 
 LEAST_FREEDOM = 8  # anchors beyond the first of each cluster, below which a source's scatter is not used
-ROWS_PER_AXIS = 3  # with fewer, learned loadings would fit a source's noise too
 _COMPLETE, _ENOUGH_ANCHORS = 0.9, 100_000
-_EDGE_MARGIN, _GAP, _LEAST_NOISE_AXES = 1.15, 1.4, 4
 MOST_AXES, _SPARE_AXES, _ITERATIONS = 256, 16, 6
 
 
@@ -64,18 +63,8 @@ class Spectrum:
         return self.noise - axes @ axes.T / 2
 
 
-def decompose(data: Observations, total: Tensor, noise: Tensor, rank: int | None = None) -> Spectrum:
-    """Solve the generalised eigenproblem: for at least `rank` axes, by default the most that are chosen."""
-    if data.blockwise:
-        return _leading(data, noise, rank or MOST_AXES)
-    factor = torch.linalg.cholesky(noise)
-    half = torch.linalg.solve_triangular(factor, total, upper=False)
-    ratios, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(factor, half.T, upper=False))
-    return Spectrum(data, noise, ratios.flip(0), factor @ vectors[:, -max(rank or 0, MOST_AXES) :].flip(1))
-
-
-def _leading(data: Observations, noise: Tensor, rank: int) -> Spectrum:
-    """Subspace iteration on the rows themselves, in time that is linear in the number of sources."""
+def leading_axes(data: Observations, noise: Tensor, rank: int) -> Spectrum:
+    """The spectrum by subspace iteration on the rows, in time that is linear in the number of sources."""
     sources, spans, anchor = data.sources, data.spans, data.prior.anchor
     factors = {name: torch.linalg.cholesky(data.block(noise, [name])) for name in sources}
     anchors = (anchor >= 0).nonzero()[: 0 if _is_complete(data) else None, 0]
@@ -200,13 +189,19 @@ def within_covariance(data: Observations, anchor: Tensor) -> Tensor:
     return shards.total(_assemble(data, parts))
 
 
-def noise_covariance(data: Observations, within: Tensor, shrinkage: float) -> Tensor:
-    """Shrink the anchors' scatter towards one variance per source."""
-    targets = [shrunk(source, data.block(within, [name]), shrinkage) for name, source in data.sources.items()]
-    return (1 - shrinkage) * within + data.isotropic(targets)
+def noise_covariance(
+    data: Observations, within: Tensor, shrinkage: float, wide: Observations | None = None
+) -> Tensor:
+    """Shrink the anchors' scatter towards one variance per source.
+
+    If `data` are `wide` in fewer columns, that variance is still the mean over the columns of `wide`.
+    """
+    sources = (wide or data).sources.items()
+    targets = [_shrunk(source, data.block(within, [name]), shrinkage) for name, source in sources]
+    return data.isotropic(targets).add_(within, alpha=1 - shrinkage)
 
 
-def shrunk(source: Source, within: Tensor, shrinkage: float) -> Tensor:
+def _shrunk(source: Source, within: Tensor, shrinkage: float) -> Tensor:
     """The variance that shrinkage adds to a source's scatter: its total variance if it has no scatter."""
     variance, whole = within.trace() / source.width, source.scale.square()
     return shrinkage * variance.maximum(1e-3 * whole) if variance > 1e-8 * whole else whole
@@ -218,10 +213,13 @@ def project(data: Observations, loadings: Tensor, noise: Tensor, kept: Tensor | 
     evidence, place = loadings.new_zeros(int(kept.sum()), loadings.shape[1]), kept.cumsum(0) - 1
     for names, stack in data.stacks().items():
         columns = torch.cat([data.spans[name] for name in names])
-        weights = torch.cholesky_solve(loadings[columns], torch.linalg.cholesky(data.block(noise, names)))
-        wanted = kept[stack.rows].nonzero()[:, 0]
+        factor, wanted = torch.linalg.cholesky(data.block(noise, names)), kept[stack.rows].nonzero()[:, 0]
+        is_short = len(wanted) < loadings.shape[1]  # then it is quicker to solve for the rows
+        right = loadings[columns] if is_short else solve_by_factor(factor, loadings[columns])
         for block in blocks(len(wanted), stack.width):
-            evidence.index_add_(0, place[stack.rows[wanted[block]]], stack.vectors[wanted[block]] @ weights)
+            rows = stack.vectors[wanted[block]]
+            left = solve_by_factor(factor, rows.T).T if is_short else rows
+            evidence.index_add_(0, place[stack.rows[wanted[block]]], left @ right)
     return shards.total(evidence)
 
 
@@ -230,52 +228,9 @@ def directions(data: Observations, loadings: Tensor, noise: Tensor) -> Tensor:
     parts = []
     for names, stack in data.stacks().items():
         columns = torch.cat([data.spans[name] for name in names])
-        weights = torch.cholesky_solve(loadings[columns], torch.linalg.cholesky(data.block(noise, names)))
+        weights = solve_by_factor(data.noise_factor(noise, names), loadings[columns])
         parts.append((stack.rows, stack.vectors @ weights, loadings[columns].T @ weights))
     return gaussian_directions(parts, data.num_codes)
-
-
-def rank_above_noise(data: Observations, total: Tensor) -> int:
-    """Count the eigenvalues beyond the Marchenko-Pastur edge.
-
-    Sources that overlap only in part inflate the joint count, so one source's clear count overrides it.
-    """
-    clear = _clear_rank(data, total)
-    return joint_rank(data, total) if clear is None else clear
-
-
-def joint_rank(data: Observations, total: Tensor) -> int:
-    """Count the eigenvalues beyond the noise in all the sources side by side, each at unit variance."""
-    noise = noise_covariance(data, torch.zeros_like(total), 1.0)
-    if data.blockwise:
-        ratios = decompose(data, total, noise).ratios
-    else:
-        scales = noise.diagonal().rsqrt()
-        ratios = torch.linalg.eigvalsh(scales[:, None] * total * scales)
-    aspect = sum(source.width / source.count for source in data.sources.values()) ** 0.5
-    widest = max(source.width / source.count for source in data.sources.values()) ** 0.5
-    return int((ratios > (1 + (aspect + widest) / 2) ** 2).sum())
-
-
-def _clear_rank(data: Observations, total: Tensor) -> int | None:
-    """The highest count of any one source, if that source's eigenvalues end there in a clear gap.
-
-    The mean is put back, as the factor model explains it too. So a count of 1 shows nothing but the mean. A
-    count near the number of rows comes from repeated rows, which leave eigenvalues of 0.
-    """
-    counts = []
-    for name, source in data.sources.items():
-        moments = data.block(total, [name]) + source.mean.outer(source.mean)
-        shorter, longer = sorted((source.count, source.width))  # only `shorter` eigenvalues can exceed 0
-        rising = torch.linalg.eigvalsh(moments.double())[-shorter:].clamp(min=0)
-        running_mean = rising.cumsum(0) / torch.arange(1, shorter + 1).to(rising)
-        edges = running_mean * (1 + (shorter / longer) ** 0.5) ** 2
-        last = int((rising <= _EDGE_MARGIN * edges).nonzero().max())  # the highest that may be noise
-        count, noise = shorter - 1 - last, rising[last].maximum(edges[last])
-        is_plausible = last + 1 >= _LEAST_NOISE_AXES and 1 < count <= source.count / ROWS_PER_AXIS
-        counts.append((count, is_plausible and bool(rising[last + 1] > _GAP * noise)))
-    rank, is_clear = max(counts)
-    return rank if is_clear else None
 
 
 def residual_variances(data: Observations, embeddings: Tensor) -> tuple[Values, Tensor]:
@@ -312,14 +267,16 @@ def start(
     stacked = spectrum.loadings(data.rank)
     noise = spectrum.split_noise(data.rank) if anchored_noise and not learned else spectrum.noise
     embeddings = unit(project(data, stacked, noise)) if learned else directions(data, stacked, noise)
-    regressed, variances = residual_variances(data, embeddings)
+    loadings = {name: stacked[span] for name, span in data.spans.items()}
+    if learned or not anchored_noise:
+        regressed, variances = residual_variances(data, embeddings)
+        loadings = regressed if learned else loadings
     if anchored_noise:
         variances = torch.stack([mean_variance(data, spectrum.noise, name) for name in data.spans])
     else:
         noise = data.isotropic(variances)
     sizes = data.tensor([source.count for source in data.sources.values()])
     values = {"embeddings": embeddings, "noise": (sizes @ variances / sizes.sum()).sqrt()}
-    for (name, span), variance in zip(data.spans.items(), variances, strict=True):
-        values[f"loadings/{name}"] = regressed[name] if learned else stacked[span]
-        values[f"noise/{name}"] = variance.sqrt()
+    for name, variance in zip(data.sources, variances, strict=True):
+        values |= {f"loadings/{name}": loadings[name], f"noise/{name}": variance.sqrt()}
     return values, noise
