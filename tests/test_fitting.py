@@ -111,8 +111,9 @@ def test_settings_and_the_share_of_new_codes_come_from_the_data_and_noise_is_ign
     assert result.contributions["share"]["noise"] < 0.03 < result.contributions["share"].drop("noise").min()
 
 
-def test_a_results_specification_gives_the_same_fit():
-    result = smile.fit(small(num_sources=2, pair_share=0).data, tolerance=0.05)
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_a_results_specification_gives_the_same_fit(seed):
+    result = smile.fit(small(num_sources=2, pair_share=0, seed=seed).data, tolerance=0.05)
     again = smile.fit(result.data, result.specification, tolerance=0.05)
     assert again.settings == result.settings and ami(again.clusters, result.clusters) > 0.99
 

@@ -35,8 +35,8 @@ def with_clusters(posterior: Posterior, suggested: Values, for_posterior: bool) 
     that says which of them are new.
 
     In a crowded space a new concept lies near a known one, and does not look new. So with learned loadings,
-    an open number of clusters leaves empty ones for the new codes that may have been missed. `for_posterior`,
-    there is room for at least twice as many as look new, under a sparse prior.
+    an open number of clusters has spare ones for the new codes that may have been missed. `for_posterior`,
+    those start empty, and there is room for at least twice as many as look new, under a sparse prior.
     """
     model, prior, concentration, missed = posterior.specification, posterior.prior, None, 0.0
     if model.composite:
@@ -61,6 +61,7 @@ def with_clusters(posterior: Posterior, suggested: Values, for_posterior: bool) 
         room = room.maximum(2 * wanted + _LEAST_SPARE) if for_posterior else room
         counts = added_clusters(model, posterior.data, room.minimum(prior.per_category(prior.remainder)))
         counts = counts.maximum(seeded)
+        seeded = seeded if for_posterior else counts
     if model.learn_loadings and not model.composite and for_posterior:
         kind = "sparse" if is_open else "hierarchical"
         posterior = posterior.with_data(defaults=posterior.data.defaults._replace(sizes=kind))
