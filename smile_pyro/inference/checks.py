@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 import torch
 
+from smile_pyro.distributions import shards
 from smile_pyro.errors import InputError, InputWarning
 from smile_pyro.inference.coordinates import transform_of
 from smile_pyro.inference.initial import complete
@@ -28,8 +29,8 @@ def check_start(asked: SmileModel, posterior: Posterior) -> None:
     short = [
         name
         for name, source in posterior.data.sources.items()
-        if source.count <= rank
-        and (posterior.values.get(f"noise/{name}", math.inf) < _NO_NOISE * source.scale).all()
+        if (posterior.values.get(f"noise/{name}", math.inf) < _NO_NOISE * source.scale).all()
+        and shards.count(len(source.vectors.unique(dim=0))) <= rank
     ]
     if short:
         raise InputError(

@@ -1,5 +1,7 @@
 """The held-out anchors' losses, against brute force."""
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.nn.functional import normalize
@@ -40,3 +42,11 @@ def test_a_given_rank_that_leaves_no_noise_is_refused():
     study = smile.simulate(num_codes=40, num_clusters=4, seed=2)
     with pytest.raises(smile.InputError, match=r"At rank 30, .* source2, source3 exactly"):
         smile.fit(study.data, smile.SmileModel(30, learn_loadings=True))
+
+
+def test_repeated_rows_do_not_hide_that_a_rank_leaves_no_noise():
+    rows = np.random.default_rng(0).normal(size=(3, 100))[[0, 1, 0, 1, 2]]
+    anchors = pd.Series({"a": "x", "b": "y", "c": "x"})
+    data = smile.Dataset({"text": pd.DataFrame(rows, list("abcde"))}, anchors=anchors)
+    with pytest.raises(smile.InputError, match=r"At rank 4, .* text exactly"):
+        smile.fit(data, smile.SmileModel(4, learn_loadings=True))
