@@ -151,7 +151,7 @@ def minimize(
             new_value, new_gradient = function(trial)
             if new_value <= value + 1e-4 * length * slope and new_gradient.sum().isfinite():
                 break
-            del new_gradient
+            new_gradient = gradient  # frees the rejected one before the next trial
             if -slope * length < tolerance / 10:
                 return point
             excess = new_value - value - length * slope  # over the tangent; NaN falls to the shortest step

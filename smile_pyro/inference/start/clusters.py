@@ -35,8 +35,9 @@ def with_clusters(posterior: Posterior, suggested: Values, for_posterior: bool) 
     that says which of them are new.
 
     In a crowded space a new concept lies near a known one, and does not look new. So with learned loadings,
-    an open number of clusters has spare ones for the new codes that may have been missed. `for_posterior`,
-    those start empty, and there is room for at least twice as many as look new, under a sparse prior.
+    an open number of clusters has spare ones for the new codes that may have been missed. A point
+    estimate seeds them too. With `for_posterior` they start empty, under a sparse prior, and there is room
+    for at least twice as many clusters as look new.
     """
     model, prior, concentration, missed = posterior.specification, posterior.prior, None, 0.0
     if model.composite:

@@ -47,8 +47,8 @@ def _clear_rank(moments: Moments) -> int | None:
 def noise_is_flat(moments: Moments, rank: int) -> bool:
     """Whether each source varies alike in all the directions beyond `rank`, as the factor model has it.
 
-    The squared coefficient of variation of the eigenvalues of white noise is its width over its rows. Those
-    of real embeddings fall off steadily instead, and leave no clear rank.
+    The squared coefficient of variation of the eigenvalues of white noise is its width over its rows. In
+    real embeddings the eigenvalues fall off steadily instead, and leave no clear rank.
     """
     data, total = moments.data, moments.total
     if data.dataset.vocabulary is not None or rank > 32 + len(total) // 32:

@@ -34,6 +34,7 @@ class Folds:
     Attributes
     ----------
     moments : Moments
+        Of all the codes. Only the noise differs between folds.
     single, hidden : list of LongTensor
         By fold, the positions of its anchors that share a cluster, and of the anchors of its hidden clusters.
     """
@@ -61,19 +62,20 @@ class Folds:
     def spectrum(self, fold: int, shrinkage: float) -> Spectrum:
         """The spectrum without a fold."""
         spectrum = self._narrow_spectrum(fold, shrinkage)
-        if spectrum.data is self.data:
+        if self.moments.narrow is self.data:
             return spectrum
-        within = within_covariance(self.data, self._anchors_without(fold))
-        return self.moments.widened(spectrum, noise_covariance(self.data, within, shrinkage))
+        noise = noise_covariance(
+            self.data, within_covariance(self.data, self._anchors_without(fold)), shrinkage
+        )
+        return Spectrum(self.data, noise, spectrum.ratios, self.moments.widened(spectrum.axes))
 
     def _narrow_spectrum(self, fold: int, shrinkage: float) -> Spectrum:
-        """The same in the columns of `Moments.narrow`. One variance per source gains nothing from a fold."""
-        fold, narrow = 0 if shrinkage == 1 else fold, self.moments.narrow
+        """The same in the columns of `Moments.narrow`."""
+        fold = 0 if shrinkage == 1 else fold  # the noise is then one variance per source, alike in every fold
         if fold not in self._within:
-            self._within[fold] = within_covariance(narrow, self._anchors_without(fold))
+            self._within[fold] = within_covariance(self.moments.narrow, self._anchors_without(fold))
         if (fold, shrinkage) not in self._spectra:
-            noise = noise_covariance(narrow, self._within[fold], shrinkage, self.data)
-            self._spectra[fold, shrinkage] = self.moments.narrow_spectrum(noise)
+            self._spectra[fold, shrinkage] = self.moments.quick_spectrum(self._within[fold], shrinkage)
         return self._spectra[fold, shrinkage]
 
     def _anchors_without(self, fold: int) -> Tensor:

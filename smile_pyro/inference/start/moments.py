@@ -1,8 +1,7 @@
-"""The sources' second moments, in a form that is quick to decompose against one noise after another.
+"""The sources' second moments, and their spectrum against a noise covariance.
 
-Two reductions make it so. A source with fewer rows than columns is written in a basis of its own rows:
-outside their span it has no signal, and noise of one variance. And the moments are cut to their leading
-principal components, which do not depend on the noise.
+A source with fewer rows than columns is written in a basis of its own rows, which is quicker. Outside their
+span it has no signal, and noise of one variance, so that loses nothing.
 """
 
 from dataclasses import replace
@@ -17,15 +16,13 @@ from smile_pyro.inference.start import spectral
 from smile_pyro.inference.start.spectral import MOST_AXES, Spectrum
 from smile_pyro.models.observations import Observations, Source
 
-_COMPONENTS_PER_AXIS = 3
-
 
 class Moments:
-    """The second moments of `data`, for spectra of `rank` axes: by default, of the most that are chosen."""
+    """The second moments of `data`. A spectrum has at least `rank` axes, by default `MOST_AXES`."""
 
     def __init__(self, data: Observations, rank: int | None = None) -> None:
         self.data, self._rank = data, rank or MOST_AXES
-        self._most_components = min(max(data.num_codes, 2), _COMPONENTS_PER_AXIS * max(self._rank, MOST_AXES))
+        self._axes = max(self._rank, MOST_AXES)
 
     @cached_property
     def total(self) -> Tensor:
@@ -65,18 +62,19 @@ class Moments:
 
     @cached_property
     def _components(self) -> tuple[Tensor, Tensor]:
-        """The leading principal components of `narrow`, with each source's entries at unit variance.
+        """The principal components of `narrow`, with each source's entries at unit variance.
 
-        Returns their variances, and axes such that ``axes @ diag(variances) @ axes.T`` is about the moments.
+        Returns their variances, largest first, and axes such that the moments are
+        ``axes @ diag(variances) @ axes.T``.
         """
         spans = self.narrow.spans
         scales = torch.cat([each.scale.expand(len(spans[name])) for name, each in self.data.sources.items()])
         variances, axes = torch.linalg.eigh(self._narrow_total / scales.outer(scales))
-        return variances[-self._most_components :], scales[:, None] * axes[:, -self._most_components :]
+        return variances.flip(0), scales[:, None] * axes.flip(1)
 
     @property
     def variances(self) -> Tensor:
-        """The leading eigenvalues, with each source's entries at unit variance."""
+        """The leading eigenvalues, largest first, with each source's entries at unit variance."""
         if not self.data.blockwise:
             return self._components[0]
         noise = self.data.isotropic(each.scale.square() for each in self.data.sources.values())
@@ -84,27 +82,40 @@ class Moments:
 
     def spectrum(self, noise: Tensor) -> Spectrum:
         """The spectrum of `data` against a noise covariance."""
-        return self.widened(self.narrow_spectrum(self._narrowed(noise)), noise)
-
-    def narrow_spectrum(self, noise: Tensor) -> Spectrum:
-        """The spectrum of `narrow` against a covariance of its own columns."""
         if self.data.blockwise:
             return spectral.leading_axes(self.data, noise, self._rank)
-        factor, most_axes = torch.linalg.cholesky(noise), max(self._rank, MOST_AXES)
-        # Columns that are orthonormal in the metric of the noise make it an ordinary eigenproblem.
-        if len(noise) <= self._most_components:
-            half = torch.linalg.solve_triangular(factor, self._narrow_total, upper=False)
-            columns, moments = factor, torch.linalg.solve_triangular(factor, half.T, upper=False)
-        else:
-            variances, axes = self._components
-            whitened = torch.linalg.solve_triangular(factor, axes, upper=False)
-            root = torch.linalg.cholesky(whitened.T @ whitened)
-            columns = torch.linalg.solve_triangular(root.T, axes, upper=True, left=False)
-            moments = root.T * variances @ root
-        ratios, turn = torch.linalg.eigh(moments)
-        return Spectrum(self.narrow, noise, ratios.flip(0), columns @ turn[:, -most_axes:].flip(1))
+        factor = torch.linalg.cholesky(self._narrowed(noise))
+        half = torch.linalg.solve_triangular(factor, self._narrow_total, upper=False)
+        ratios, turn = torch.linalg.eigh(torch.linalg.solve_triangular(factor, half.T, upper=False))
+        return Spectrum(self.data, noise, ratios.flip(0), self.widened(factor @ self._leading(turn)))
 
-    def widened(self, spectrum: Spectrum, noise: Tensor) -> Spectrum:
-        """A spectrum of `narrow` in the sources' own columns, in which its noise is `noise`."""
-        axes = spectrum.axes if self._basis is None else self._basis @ spectrum.axes
-        return Spectrum(self.data, noise, spectrum.ratios, axes)
+    def quick_spectrum(self, within: Tensor, shrinkage: float) -> Spectrum:
+        """The spectrum of `narrow` against its anchors' scatter `within` clusters, once that is shrunk.
+
+        It is for trying many noises in turn, and leaves out the principal components that vary less than the
+        noise does in any direction. Those cannot hold a signal, and add less than 1 to any ratio.
+        """
+        sources, narrow = self.data.sources, self.narrow
+        floors = [spectral.shrunk(sources[name], narrow.block(within, [name]), shrinkage) for name in sources]
+        noise = narrow.isotropic(floors).add_(within, alpha=1 - shrinkage)
+        if narrow.blockwise:
+            return spectral.leading_axes(narrow, noise, self._rank)
+        variances, axes = self._components
+        floor = min(
+            each / source.scale.square() for each, source in zip(floors, sources.values(), strict=True)
+        )
+        count = max(int((variances > floor).sum()), min(self._axes, max(narrow.num_codes, 2)))
+        variances, axes = variances[:count], axes[:, :count]
+        # The whitened axes are Q R. In the basis Q, the whitened moments are R diag(variances) R'.
+        whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(noise), axes, upper=False)
+        triangle = torch.linalg.qr(whitened, mode="r")[1]
+        ratios, turn = torch.linalg.eigh(triangle * variances @ triangle.T)
+        combinations = torch.linalg.solve_triangular(triangle, self._leading(turn), upper=True)
+        return Spectrum(narrow, noise, ratios.flip(0), axes @ combinations)
+
+    def _leading(self, eigenvectors: Tensor) -> Tensor:
+        return eigenvectors[:, -self._axes :].flip(1)
+
+    def widened(self, axes: Tensor) -> Tensor:
+        """Some axes of `narrow` in the sources' own columns."""
+        return axes if self._basis is None else self._basis @ axes

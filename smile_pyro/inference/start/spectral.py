@@ -31,7 +31,7 @@ class Spectrum:
     ----------
     noise : Tensor
         A covariance of `data`.
-    ratios : Tensor, shape (axes,)
+    ratios : Tensor, shape (at least as many as the axes,)
         Total variance over noise variance, largest first.
     axes : Tensor, shape (columns, axes)
         The matching directions, each of unit length in the metric of the noise.
@@ -189,19 +189,13 @@ def within_covariance(data: Observations, anchor: Tensor) -> Tensor:
     return shards.total(_assemble(data, parts))
 
 
-def noise_covariance(
-    data: Observations, within: Tensor, shrinkage: float, wide: Observations | None = None
-) -> Tensor:
-    """Shrink the anchors' scatter towards one variance per source.
-
-    If `data` are `wide` in fewer columns, that variance is still the mean over the columns of `wide`.
-    """
-    sources = (wide or data).sources.items()
-    targets = [_shrunk(source, data.block(within, [name]), shrinkage) for name, source in sources]
+def noise_covariance(data: Observations, within: Tensor, shrinkage: float) -> Tensor:
+    """Shrink the anchors' scatter towards one variance per source."""
+    targets = [shrunk(source, data.block(within, [name]), shrinkage) for name, source in data.sources.items()]
     return data.isotropic(targets).add_(within, alpha=1 - shrinkage)
 
 
-def _shrunk(source: Source, within: Tensor, shrinkage: float) -> Tensor:
+def shrunk(source: Source, within: Tensor, shrinkage: float) -> Tensor:
     """The variance that shrinkage adds to a source's scatter: its total variance if it has no scatter."""
     variance, whole = within.trace() / source.width, source.scale.square()
     return shrinkage * variance.maximum(1e-3 * whole) if variance > 1e-8 * whole else whole
