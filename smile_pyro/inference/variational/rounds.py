@@ -25,7 +25,7 @@ from smile_pyro.models.sites import Site, Values, component_of
 
 _STEPS = 20  # of L-BFGS in a round
 _MEASURING_PAIRS, _MEASURED_SIZE = 8, 500_000  # pairs of draws for a mean-field ELBO, up to codes times rank
-_HELD_SLACK = 10
+_HELD_SLACK = 30
 _LEAST_SIZE = 5000  # codes times rank
 _WIDEST_STEP = 0.3  # on the sphere, and as a first guess of a site's spread
 
