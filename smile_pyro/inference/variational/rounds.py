@@ -183,6 +183,7 @@ def _update_factors(
     vectors, evidence = posterior.values["embeddings"], posterior.evidence
     if messages.at_vectors:
         evidence = evidence + _along(vectors, messages.evidence - evidence)
+        del messages.evidence  # a fit's memory peaks below; it is read again if the round is repeated
     rank, steps, strength = posterior.data.rank, dict(posterior.step_sizes), evidence.norm(dim=1)
     real = [name for name in posterior.scales if transforms[name] is not None]
     wanted = {name: steps[name].expand_as(posterior.scales[name]) for name in real}  # see `_measured`
