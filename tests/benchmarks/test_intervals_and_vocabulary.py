@@ -13,7 +13,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 def test_coverage_is_reported():
-    flags = "--studies 1 --codes 100 --clusters 5 --rank 3 --similar 200 --related 600 --max-rounds 30"
+    flags = "--studies 1 --codes 100 --clusters 5 --rank 3 --similar 200 --related 600"
     table = runpy.run_path(str(BENCHMARKS / "intervals.py"))["main"](flags.split())
     assert table.loc["vectors", "600 related pairs"] == pytest.approx(0.9, abs=0.1)
 
