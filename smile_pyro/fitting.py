@@ -89,7 +89,7 @@ def fit(
         The most rounds of the method, and again of a guide of your own. A chain has a sweep for each.
     tolerance : float
         A fit has converged when a round gains less than this, in nats per code and dimension. Where the
-        loadings are held, the rounds only sort the codes, and stop at 30 times that gain.
+        loadings are held, the rounds only sort the codes, and stop at 10 to 30 times that gain.
         A tolerance above the default also makes the start rougher, and quicker.
     device, dtype
         Where to compute, and whether in float32 or float64.

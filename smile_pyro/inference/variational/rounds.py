@@ -25,7 +25,7 @@ from smile_pyro.models.sites import Site, Values, component_of
 
 _STEPS = 20  # of L-BFGS in a round
 _MEASURING_PAIRS, _MEASURED_SIZE = 8, 500_000  # pairs of draws for a mean-field ELBO, up to codes times rank
-_HELD_SLACK = 30
+_HELD_SLACK, _MATCHED_SLACK = 10, 30
 _LEAST_SIZE = 5000  # codes times rank
 _WIDEST_STEP = 0.3  # on the sphere, and as a first guess of a site's spread
 
@@ -99,12 +99,12 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
 def _least_gain(posterior: Posterior, tolerance: float) -> float:
     """The tolerance in nats. In a small study, less than this would be lost in the draws' own error.
 
-    In a held space the rounds only sort the codes, and no score gains from settling them finely.
+    In a held space the rounds only sort the codes, and no score gains from settling them finely. That is the
+    more so if a matcher then gives the labels.
     """
+    slack = _MATCHED_SLACK if posterior.specification.matcher else _HELD_SLACK
     nats = max(posterior.nats(tolerance), tolerance * _LEAST_SIZE)
-    return (
-        nats if posterior.specification.learn_loadings else max(nats, _HELD_SLACK * posterior.nats(tolerance))
-    )
+    return nats if posterior.specification.learn_loadings else max(nats, slack * posterior.nats(tolerance))
 
 
 def with_reported_labels(posterior: Posterior) -> Posterior:
