@@ -1,11 +1,13 @@
 """Score the links between sites, on the first day and after two rounds of 25 answers.
 
-python benchmarks/sites.py STUDIES [--text-model NAME] [--ablation]
+python benchmarks/sites.py STUDIES [--text-model NAME] [--repeats N] [--ablation]
 
 STUDIES holds the folders that sites_studies.py names. Each study is scored with a prior that was fitted to
 the studies of other folders. The scores are over all pairs of keyed codes from two sites. A round answers the
-pairs nearest to one half, no code twice, and answered pairs are not scored. --ablation scores the first day
-with less to go on, beside TF-IDF and, if it is installed, Splink; and adds a simulation with useless names.
+pairs nearest to one half, no code twice, and answered pairs are not scored. Many pairs are about that
+doubtful, and the scores depend on which are asked, so --repeats gives the mean over N other such choices.
+--ablation scores the first day with less to go on, beside TF-IDF and, if it is installed, Splink; and adds a
+simulation with useless names.
 """
 
 import argparse
@@ -22,6 +24,7 @@ import smile_pyro as smile
 from smile_pyro.matching.links.probabilities import PairProbabilities
 
 ROUNDS, EACH = 2, 25
+JITTER = 0.05  # the noise on the probabilities by which a repeat chooses its questions
 
 
 def keyed_pairs(data, groups):
@@ -53,8 +56,8 @@ def score(pairs, probability):
     }
 
 
-def rounds(data, compared, prior, groups, number=ROUNDS):
-    """The scores by the number of answers."""
+def rounds(data, compared, prior, groups, number=ROUNDS, rng=None):
+    """The scores by the number of answers. `rng` varies the choice of questions."""
     pairs, asked, scores = keyed_pairs(data, groups), [], {}
     ends = pairs[["first", "second"]].to_numpy()
     for _ in range(number + 1):
@@ -63,12 +66,19 @@ def rounds(data, compared, prior, groups, number=ROUNDS):
         probability = PairProbabilities(answered, compared, prior).probability(*ends.T)
         scores[len(asked)] = score(pairs.drop(index=asked), np.delete(probability, asked))
         used, goal = set(ends[asked].ravel()), len(asked) + EACH
-        for row in np.argsort(abs(probability - 0.5), kind="stable"):
+        noise = 0 if rng is None else rng.normal(0, JITTER, len(pairs))
+        for row in np.argsort(abs(probability + noise - 0.5), kind="stable"):
             if used.isdisjoint(ends[row]):
                 asked, used = [*asked, row], used | set(ends[row])
             if len(asked) == goal:
                 break
     return pd.DataFrame(scores).T.rename_axis("answers")
+
+
+def repeated(times, *study):
+    """The mean of `rounds` over several choices of questions."""
+    runs = [rounds(*study, rng=np.random.default_rng(seed)) for seed in range(times)]
+    return pd.concat(runs).groupby("answers").mean()
 
 
 def prior_without(name, examples):
@@ -100,12 +110,13 @@ def show(tables):
 def report(fitted, options):
     examples = {name: each for name, (_, _, each) in fitted.items()}
     priors = {name: prior_without(name, examples) for name in fitted}
-    show(
-        {
-            name: rounds(result.data, result._links.compared, priors[name], study.groups)
-            for name, (study, result, _) in fitted.items()
-        }
-    )
+    studies = {
+        name: (result.data, result._links.compared, priors[name], study.groups)
+        for name, (study, result, _) in fitted.items()
+    }
+    show({name: rounds(*study) for name, study in studies.items()})
+    if options.repeats:
+        show({name: repeated(options.repeats, *study) for name, study in studies.items()})
     if options.ablation:
         chosen = {name: fitted[name][0] for name in ("eicu-drugs", "mimic-charts", "us-visits/opaque")}
         chosen |= {f"simulated, {number} anchored": simulated(anchored=number) for number in (15, 30, 60)}
@@ -117,6 +128,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies")
     parser.add_argument("--text-model")
+    parser.add_argument("--repeats", type=int, default=0)
     parser.add_argument("--ablation", action="store_true")
     options = parser.parse_args()
     report(fitted_studies(options.studies, options.text_model), options)

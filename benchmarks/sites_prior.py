@@ -91,6 +91,7 @@ def fit_prior(studies):
     covariance = SHRINKAGE * covariance + STRICTNESS**2 * np.outer(strict, strict)
     table = pd.DataFrame(covariance, pd.Index(names, name="feature"), names)
     table.insert(0, "mean", mean)
+    table.insert(1, "sign", [0 if name in EITHER else 1 if name in FAVOURABLE else -1 for name in names])
     return table
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pyro
 import pytest
 from scipy.cluster.hierarchy import cophenet, linkage
-from scipy.stats import ortho_group
+from scipy.stats import multivariate_normal, ortho_group
 from sklearn.preprocessing import normalize
 
 import smile_pyro as smile
@@ -189,6 +189,33 @@ def test_laplace_is_near_the_exact_posterior():
     density = np.exp((same * logits - np.logaddexp(0, logits)).sum(axis=1) - (grid - 0.5) ** 2 / 8)
     assert mean.item() == pytest.approx(grid[density.argmax()], abs=0.005)
     assert covariance.item() == pytest.approx(np.cov(grid, aweights=density, ddof=0), rel=0.1)
+
+
+def test_weights_keep_their_signs_at_the_best_point_of_a_grid():
+    prior = pd.DataFrame({"mean": [0.5, -1.0], "x": [4.0, 1.0], "y": [1.0, 4.0]}, ["x", "y"])
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(80, 2))
+    same = x @ [1, 1] + rng.logistic(size=80) > 0
+    model = link_model(prior, x, same, np.ones(80), np.zeros(80))
+    grid = np.mgrid[0:2:201j, -1:0:101j].reshape(2, -1).T
+    logits = grid @ x.T
+    density = (same * logits - np.logaddexp(0, logits)).sum(axis=1)
+    density += multivariate_normal(prior["mean"], prior[["x", "y"]]).logpdf(grid)
+    assert fit_weights(model)[0][1] > 0.5
+    assert fit_weights(model, np.array([1, -1]))[0] == pytest.approx(grid[density.argmax()], abs=0.006)
+
+
+def test_answers_never_make_a_difference_between_names_count_for_a_pair(linked):
+    links, codes = linked._links, linked.data.codes
+    replaced = pd.Series(links.compared.features[:, links.prior.index.get_loc("word_replaced")], dtype=float)
+    pairs = links.candidates.loc[replaced.nlargest(500).index].drop_duplicates("first")
+    same = pd.DataFrame({"code1": codes[pairs["first"]], "code2": codes[pairs["second"]], "label": 1})
+    answered = linked.data.replace(same=same)
+    kept, free = (
+        Links(answered, links.compared, prior).weights.mean * links.prior["sign"]
+        for prior in (links.prior, links.prior.drop(columns="sign"))
+    )
+    assert kept.min() >= 0 > free.min()
 
 
 def test_sources_are_aligned_on_seeds_and_noise_gives_no_evidence():

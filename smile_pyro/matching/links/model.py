@@ -9,7 +9,7 @@ import pandas as pd
 import pyro
 import pyro.distributions as dist
 import torch
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 from scipy.special import expit
 from torch import Tensor
 
@@ -17,17 +17,18 @@ from smile_pyro.matching.links.arrays import pair_blocks
 from smile_pyro.matching.links.features import FEATURES
 
 PRIOR = Path(__file__).with_name("prior.csv")
+_PRECISE = {"ftol": 1e-13, "maxcor": 50}  # with which L-BFGS-B finds each weight to five decimals
 
 
 def link_prior(text_model: bool) -> pd.DataFrame:
     """What ``benchmarks/sites_prior.py`` learned from public studies, with a text model or without.
 
-    By feature: the ``mean`` of its weight's normal prior, and that weight's covariance with each other.
-    The weights vary together: a study whose groups are coarse forgives
-    every difference between names more, so a few answers teach them all.
+    By feature: the ``mean`` of its weight's normal prior, the ``sign`` that the weight must keep (0 for
+    either), and its covariance with each other weight. The weights vary together: a study whose groups are
+    coarse forgives every difference between names more, so a few answers teach them all.
     """
     table = pd.read_csv(PRIOR, index_col="feature")
-    return table[table["text_model"] == text_model].loc[list(FEATURES), ["mean", *FEATURES]]
+    return table[table["text_model"] == text_model].loc[list(FEATURES), ["mean", "sign", *FEATURES]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +85,12 @@ def link_model(
     return LinkModel(*(torch.tensor(np.array(each, float)) for each in arrays))
 
 
-def fit_weights(model: LinkModel) -> tuple[np.ndarray, np.ndarray]:
-    """The mode of the weights' posterior, which is log-concave, and the covariance of Laplace's method."""
+def fit_weights(model: LinkModel, signs: np.ndarray | int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """The likeliest weights that keep these `signs`, and the covariance of Laplace's method there.
+
+    People answer the doubtful pairs, among which a difference between names may go with "same" by chance.
+    A weight that followed them past zero would rank unlike names above equal ones.
+    """
 
     def loss(weights: Tensor) -> Tensor:
         given = pyro.poutine.condition(model, {"link_weights": weights})
@@ -95,8 +100,7 @@ def fit_weights(model: LinkModel) -> tuple[np.ndarray, np.ndarray]:
         value, gradient = torch.autograd.functional.vjp(loss, torch.tensor(weights))
         return value.item(), gradient.numpy()
 
-    def curvature(weights: np.ndarray) -> np.ndarray:
-        return torch.autograd.functional.hessian(loss, torch.tensor(weights), vectorize=True).numpy()
-
-    mode = minimize(with_gradient, model.mean.numpy(), jac=True, hess=curvature, method="trust-exact").x
-    return mode, np.linalg.inv(curvature(mode))
+    bounds = Bounds(np.where(signs > 0, 0, -np.inf), np.where(signs < 0, 0, np.inf))
+    mode = minimize(with_gradient, model.mean.numpy(), jac=True, bounds=bounds, options=_PRECISE).x
+    curvature = torch.autograd.functional.hessian(loss, torch.tensor(mode), vectorize=True)
+    return mode, np.linalg.inv(curvature.numpy())

@@ -73,7 +73,8 @@ class PairProbabilities:
     @cached_property
     def weights(self) -> Weights:
         """The posterior of the model's weights."""
-        return Weights(*fit_weights(self.model))
+        # The prior of a result that was saved without signs leaves every weight free.
+        return Weights(*fit_weights(self.model, np.asarray(self.prior.get("sign", 0))))
 
     @cached_property
     def _pooled(self) -> pd.Series:
