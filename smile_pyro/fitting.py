@@ -18,6 +18,7 @@ from tqdm.auto import tqdm
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.joining import has_sites
 from smile_pyro.errors import ConvergenceWarning, InputError
+from smile_pyro.formats.origin import warn
 from smile_pyro.inference.checks import at_a_boundary, check_priors, check_start
 from smile_pyro.inference.composite import composite_round
 from smile_pyro.inference.handlers import isolated
@@ -34,6 +35,7 @@ from smile_pyro.inference.stock.custom_guide import takes_model
 from smile_pyro.inference.stock.svi import fit_guide
 from smile_pyro.inference.variational.rounds import variational_round
 from smile_pyro.matching import updates, vocabulary
+from smile_pyro.matching.doubts import overturned
 from smile_pyro.matching.links.earlier import only_answers_differ, with_earlier_groups
 from smile_pyro.matching.links.links import Links
 from smile_pyro.matching.matched import match
@@ -106,6 +108,8 @@ def fit(
     ConvergenceWarning
         If a stage used up `max_rounds`, several starts disagree, or a point estimate ran to a boundary.
         ``result.converged`` is then false.
+    InputWarning
+        If the reviewed mappings make many sure proposals of other codes unlikely, as corrections alone do.
     """
     if start is not None and (not isinstance(start, Result) or start.settings.get("assigned")):
         raise InputError("start must be a result of fit, or of load on one.")
@@ -209,6 +213,7 @@ class _Fit:
             if has_sites(self.dataset):
                 self._announce("linking the sites")
                 links = Links.from_space(self.dataset, sites.space(estimate))
+            warn(overturned(matching.model) if matching else [], stacklevel=4)
             return Result(estimate, self.options, guide=trained, links=links)
 
     def _relinked(self) -> Result | None:

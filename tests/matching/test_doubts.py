@@ -1,0 +1,37 @@
+"""The warning about a review that records only its corrections."""
+
+import itertools
+import warnings
+
+import pandas as pd
+import pytest
+
+import smile_pyro as smile
+
+ORGANS = "ankle elbow hip knee lung wrist liver spleen".split()
+LESIONS = "abscess burn cyst injury pain ulcer".split()
+NAMES = [f"{lesion} of {organ}" for lesion, organ in itertools.product(LESIONS, ORGANS)]
+CORRECTED, ACCEPTED = NAMES[::12], [*NAMES[1::4], *NAMES[2::4]]
+
+
+@pytest.fixture(scope="module")
+def first():
+    vocabulary = pd.DataFrame({"concept": NAMES, "name": NAMES})
+    data = smile.Dataset.from_names(pd.Series(NAMES, NAMES), vocabulary, text_model=None)
+    return smile.fit(data, tolerance=0.5, progress=False)
+
+
+def test_corrections_alone_get_a_warning_at_the_callers_line(first):
+    assert (first.mapping()["probability"] >= 0.9).all()
+    with pytest.warns(smile.InputWarning, match="4 reviewed codes.* only your corrections") as caught:
+        result = smile.fit(first.data.replace(unmatched=CORRECTED), start=first, progress=False)
+    assert (result.mapping()["probability"] < 0.5).mean() > 0.5
+    assert [each.filename for each in caught] == [__file__]
+
+
+def test_the_same_corrections_among_accepted_proposals_get_none(first):
+    reviewed = first.data.replace(unmatched=CORRECTED, anchors=pd.Series(ACCEPTED, ACCEPTED))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        result = smile.fit(reviewed, start=first, progress=False)
+    assert (result.mapping()["probability"].drop(CORRECTED, errors="ignore") > 0.5).all()
