@@ -18,6 +18,7 @@ from smile_pyro.data.sites.cooccurrence import count_patients
 from smile_pyro.data.sites.events import Events, as_text, open_events
 from smile_pyro.errors import InputError, InputWarning
 from smile_pyro.formats.origin import Origin, count
+from smile_pyro.threads import one_blas_thread
 
 __all__ = ["summarize_site"]
 
@@ -255,7 +256,7 @@ def _cooccurrence(events: Events, codes: pd.DataFrame, least: int, bar: tqdm) ->
 
 def _embed(pairs: pd.DataFrame, size: int, origin: Origin) -> pd.DataFrame | None:
     source = None
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), one_blas_thread():  # A second thread would only spin.
         warnings.simplefilter("ignore", InputWarning)  # The note below counts every code that is left out.
         if len(pairs):
             source = embed_cooccurrence(pairs, width=_WIDTH, min_count=1)
