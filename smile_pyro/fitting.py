@@ -17,8 +17,7 @@ from tqdm.auto import tqdm
 
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.data.joining import has_sites
-from smile_pyro.errors import ConvergenceWarning, InputError
-from smile_pyro.formats.origin import warn
+from smile_pyro.errors import ConvergenceWarning, InputError, InputWarning
 from smile_pyro.inference.checks import at_a_boundary, check_priors, check_start
 from smile_pyro.inference.composite import composite_round
 from smile_pyro.inference.handlers import isolated
@@ -35,7 +34,7 @@ from smile_pyro.inference.stock.custom_guide import takes_model
 from smile_pyro.inference.stock.svi import fit_guide
 from smile_pyro.inference.variational.rounds import variational_round
 from smile_pyro.matching import updates, vocabulary
-from smile_pyro.matching.doubts import overturned
+from smile_pyro.matching.doubts import OVERTURNED, overturns_sure_proposals
 from smile_pyro.matching.links.earlier import only_answers_differ, with_earlier_groups
 from smile_pyro.matching.links.links import Links
 from smile_pyro.matching.matched import match
@@ -213,7 +212,9 @@ class _Fit:
             if has_sites(self.dataset):
                 self._announce("linking the sites")
                 links = Links.from_space(self.dataset, sites.space(estimate))
-            warn(overturned(matching.model) if matching else [], stacklevel=4)
+            if matching and overturns_sure_proposals(matching.model):
+                self.options["overturned"] = True  # so that reports and exports repeat the warning
+                warnings.warn(OVERTURNED, InputWarning, stacklevel=3)
             return Result(estimate, self.options, guide=trained, links=links)
 
     def _relinked(self) -> Result | None:

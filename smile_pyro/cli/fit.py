@@ -96,7 +96,7 @@ def conclude(
 ) -> None:
     """Print what was found, how well it scored, how the review stands, where it is, and any caveat."""
     from smile_pyro.cli.scores import describe_fit, describe_scores
-    from smile_pyro.review.proposals import UNCONVERGED, caveats
+    from smile_pyro.review.proposals import OVERTURNED, UNCONVERGED, caveats
 
     if not quiet:
         parts = [textwrap.fill(describe_fit(result), 100)]
@@ -105,7 +105,7 @@ def conclude(
         parts += [textwrap.fill(text, 100, break_on_hyphens=False) for text in texts]
         show("\n\n".join([*parts, describe_folder(out)]))
     for text in caveats(result):
-        if text != UNCONVERGED:  # `fit` has warned of that
+        if text not in (UNCONVERGED, OVERTURNED):  # `fit` has warned of those
             warnings.warn(text, InputWarning, stacklevel=1)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from smile_pyro.formats.origin import count, examples
 from smile_pyro.matching.cases import MATCHED, UNMATCHED
+from smile_pyro.matching.doubts import OVERTURNED
 from smile_pyro.matching.links.links import Links
 from smile_pyro.results import sites, tables, triage
 from smile_pyro.results.estimate import Estimate
@@ -22,7 +23,7 @@ _SURE = 0.9
 def as_plain_text(estimate: Estimate, options: Mapping[str, Any], links: Links | None = None) -> str:
     """The sizes, the fit, the mappings and any cautions, a line each."""
     rows = (f"  {name:<14} {text}" for name, text in _rows(estimate, options, links).items())
-    return "\n".join(["Result", *rows, *(f"Caution: {text}" for text in _cautions(estimate, links))])
+    return "\n".join(["Result", *rows, *(f"Caution: {text}" for text in _cautions(estimate, options, links))])
 
 
 def as_html(estimate: Estimate, options: Mapping[str, Any], links: Links | None = None) -> str:
@@ -31,7 +32,9 @@ def as_html(estimate: Estimate, options: Mapping[str, Any], links: Links | None 
         f"<tr><th>{name}</th><td style='text-align:left'>{escape(text)}</td></tr>"
         for name, text in _rows(estimate, options, links).items()
     )
-    cautions = "".join(f"<p><b>Caution:</b> {escape(text)}</p>" for text in _cautions(estimate, links))
+    cautions = "".join(
+        f"<p><b>Caution:</b> {escape(text)}</p>" for text in _cautions(estimate, options, links)
+    )
     return f"<div><table><caption>Result</caption>{rows}</table>{cautions}</div>"
 
 
@@ -75,7 +78,7 @@ def _basis(estimate: Estimate) -> str:
     return f"calibrated on {count(anchors, 'held-out anchor')} and {count(unmatched, 'unmatched code')}"
 
 
-def _cautions(estimate: Estimate, links: Links | None) -> list[str]:
+def _cautions(estimate: Estimate, options: Mapping[str, Any], links: Links | None) -> list[str]:
     cautions = (
         []
         if estimate.converged
@@ -86,4 +89,5 @@ def _cautions(estimate: Estimate, links: Links | None) -> list[str]:
     if links is not None and links.data.vocabulary is None:  # The others are about the mappings.
         return cautions
     cautions += [triage.FIRST_DAY] * triage.rests_on_prior(estimate)
+    cautions += [OVERTURNED] * ("overturned" in options)
     return [*cautions, triage.OVERCONFIDENT] if triage.is_overconfident(estimate) else cautions

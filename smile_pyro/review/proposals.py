@@ -8,6 +8,7 @@ import pandas as pd
 
 from smile_pyro.data.dataset import Dataset
 from smile_pyro.errors import InputError
+from smile_pyro.matching.doubts import OVERTURNED
 from smile_pyro.matching.names.checks import find_conflicts
 from smile_pyro.results.result import Result
 from smile_pyro.results.triage import FIRST_DAY, is_overconfident, rests_on_prior
@@ -36,6 +37,7 @@ def caveats(result: Result) -> list[str]:
     found = {
         FIRST_DAY: rests_on_prior(result._estimate) or "unreviewed" in result._options,
         OVERCONFIDENT: is_overconfident(result._estimate),
+        OVERTURNED: "overturned" in result._options,
         UNCONVERGED: not result.converged,
     }
     return [text for text, applies in found.items() if applies]

@@ -21,12 +21,16 @@ def first():
     return smile.fit(data, tolerance=0.5, progress=False)
 
 
-def test_corrections_alone_get_a_warning_at_the_callers_line(first):
+def test_corrections_alone_get_a_warning_that_the_saved_result_repeats(first, reloaded, tmp_path):
     assert (first.mapping()["probability"] >= 0.9).all()
-    with pytest.warns(smile.InputWarning, match="4 reviewed codes.* only your corrections") as caught:
+    with pytest.warns(smile.InputWarning, match="only corrections") as caught:
         result = smile.fit(first.data.replace(unmatched=CORRECTED), start=first, progress=False)
     assert (result.mapping()["probability"] < 0.5).mean() > 0.5
     assert [each.filename for each in caught] == [__file__]
+    saved = reloaded(result)
+    smile.exports.write_report(saved, tmp_path / "report.html")
+    assert "only corrections" in repr(saved) and "only corrections" not in repr(first)
+    assert "only corrections" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_the_same_corrections_among_accepted_proposals_get_none(first):
@@ -34,4 +38,5 @@ def test_the_same_corrections_among_accepted_proposals_get_none(first):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         result = smile.fit(reviewed, start=first, progress=False)
+    assert "Caution" not in repr(result)
     assert (result.mapping()["probability"].drop(CORRECTED, errors="ignore") > 0.5).all()

@@ -21,7 +21,7 @@ from smile_pyro.matching.links.model import fit_weights, link_model
 from smile_pyro.matching.links.transitivity import through_answers
 from smile_pyro.matching.links.usage import Usage
 from smile_pyro.matching.names.conflicts import KINDS, compare_names
-from smile_pyro.results.sites import harmonize
+from smile_pyro.results.sites import harmonize, space
 from smile_pyro.review.links.outcomes import link_outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore::smile_pyro.InputWarning")
@@ -211,11 +211,11 @@ def test_answers_never_make_a_difference_between_names_count_for_a_pair(linked):
     pairs = links.candidates.loc[replaced.nlargest(500).index].drop_duplicates("first")
     same = pd.DataFrame({"code1": codes[pairs["first"]], "code2": codes[pairs["second"]], "label": 1})
     answered = linked.data.replace(same=same)
-    kept, free = (
-        Links(answered, links.compared, prior).weights.mean * links.prior["sign"]
-        for prior in (links.prior, links.prior.drop(columns="sign"))
-    )
-    assert kept.min() >= 0 > free.min()
+    signs, older = links.prior["sign"], Links(answered, links.compared, links.prior.drop(columns="sign"))
+    assert (older.weights.mean * signs).min() < 0
+    for start in (links, older):
+        refit = start.answered(answered, lambda: space(linked._estimate))
+        assert (refit.weights.mean * signs).min() >= 0
 
 
 def test_sources_are_aligned_on_seeds_and_noise_gives_no_evidence():

@@ -32,7 +32,8 @@ class Links(PairProbabilities):
         compared, answers = self.compared, PairAnswers(data)
         if compared.is_outdated(answers):
             compared = compare_codes(data, space(), answers)
-        return Links(data, compared, self.prior)
+        signs = link_prior(has_text_model(data))["sign"]  # The prior of an older result has none.
+        return Links(data, compared, self.prior.assign(sign=signs))
 
     @classmethod
     def unpack(cls, packed: dict[str, Any], data: Dataset) -> "Links":

@@ -86,8 +86,9 @@ def link_model(
 
 
 def fit_weights(model: LinkModel, signs: np.ndarray | int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """The likeliest weights that keep these `signs`, and the covariance of Laplace's method there.
+    """The posterior mode among the weights that keep their signs, and the covariance of Laplace's method.
 
+    By weight, `signs` has 1 if it may not be negative, -1 if it may not be positive, and otherwise 0.
     People answer the doubtful pairs, among which a difference between names may go with "same" by chance.
     A weight that followed them past zero would rank unlike names above equal ones.
     """
