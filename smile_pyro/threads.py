@@ -119,7 +119,7 @@ def one_thread() -> Iterator[None]:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Run the OpenBLAS of NumPy's and SciPy's wheels on one thread, while any caller needs it. It spins too."""
+    """Run the OpenBLAS of NumPy's and SciPy's wheels on one thread, until the last use ends. It spins too."""
     libraries = ThreadpoolController()
     paths = [each["filepath"] for each in libraries.select(user_api="blas").info()]
     bundled = [path for path in paths if Path(path).parent.name in ("numpy.libs", "scipy.libs", ".dylibs")]
