@@ -17,6 +17,7 @@ from smile_pyro.diagnostics.canvas import BLUE, GREY, LITERAL, ORANGE, add_legen
 from smile_pyro.diagnostics.experiments import plot_comparison, plot_ranks
 from smile_pyro.errors import InputError
 from smile_pyro.formats.codes import positions
+from smile_pyro.inference.variational.rounds import least_gain
 from smile_pyro.models.model import LOSSES
 from smile_pyro.results import triage
 from smile_pyro.results.draws import PAIR_COMPONENTS, spread_sample
@@ -59,7 +60,9 @@ def plot_history(result: Result, ax: Axes | None = None) -> Axes:
     nat = np.where((stage == "map") & result.specification.composite, estimate.unit, 1.0)
     change = history["objective"].groupby(stage).diff() / nat
     climb = -history.reindex(columns=["gain"])["gain"] / nat
-    small = result._options.get("tolerance", 1e-3) * len(result.data) * estimate.data.rank
+    tolerance = result._options.get("tolerance", 1e-3)
+    small = tolerance * len(result.data) * estimate.data.rank
+    small = least_gain(estimate, tolerance) if stage.iloc[-1] in ("map", "meanfield") else small
     ax.axhspan(-small, small, color=GREY, alpha=0.4, linewidth=0, label="tolerance")
     ax.axhline(0, color="grey", linewidth=0.5)
     for number, (name, rows) in enumerate(history.groupby(stage, sort=False).groups.items()):

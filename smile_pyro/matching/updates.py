@@ -24,6 +24,7 @@ from smile_pyro.models import Mixture, SmileModel
 from smile_pyro.models.prior import ClusterPrior
 
 _MOST_DECISIONS = 150  # since the last full fit
+_NEAREST = 8  # clusters on a list: the matcher reads only the likeliest, and then makes lists of its own
 
 
 def is_small_review(old: Dataset, data: Dataset, at_full_fit: int) -> bool:
@@ -113,7 +114,7 @@ def with_decisions(
     posterior = replace(
         Posterior(**{each.name: getattr(earlier, each.name) for each in fields(Posterior)}),
         specification=model.replace(num_clusters=len(prior), new_clusters=before.new_clusters),
-        data=replace(earlier.data, dataset=dataset, prior=prior.shortlisted(points, centers)),
+        data=replace(earlier.data, dataset=dataset, prior=prior.shortlisted(points, centers, _NEAREST)),
         values=earlier.values | {"centers": centers, "embeddings": points},
         scales=earlier.scales
         | {"centers": carried(earlier.scales["centers"], named.norm(dim=1).clamp(min=1).rsqrt())},

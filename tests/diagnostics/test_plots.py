@@ -55,6 +55,12 @@ def test_history_shows_each_change_and_marks_a_rise_in_the_last_round(posterior_
     np.testing.assert_allclose(line(ax, "a rise").get_xydata(), [[4, 0.5]])
 
 
+def test_the_last_gain_of_a_converged_fit_lies_in_the_band_of_the_tolerance(real_fit, ax):
+    plots.plot_history(real_fit, ax)
+    band, last = ax.patches[0].get_bbox(), line(ax, "tested part").get_ydata()[-1]
+    assert real_fit.converged and band.y0 < last < band.y1
+
+
 def test_a_neighborhood_names_the_nearest_anchors(posterior_fit, ax):
     code, vectors = posterior_fit.mapping().index[0], posterior_fit.embeddings
     nearest = (vectors @ vectors.loc[code])[posterior_fit.data.anchors.index].nlargest(5)

@@ -31,6 +31,15 @@ def test_the_leading_axes_are_scipys(study):
     np.testing.assert_allclose(found.ratios[:3], expected[:3], rtol=1e-3)
 
 
+def test_with_no_anchors_the_rank_and_the_space_share_one_spectrum(study):
+    like = torch.zeros(0, dtype=torch.float64)
+    data = observe(smile.Dataset(study.data.sources), like, normalize=True, center=True)
+    noise = spectral.noise_covariance(data, spectral.within_covariance(data, data.prior.anchor), 1.0)
+    moments = Moments(data)
+    assert moments.spectrum(noise).ratios is moments.variances
+    np.testing.assert_allclose(moments.spectrum(2 * noise).ratios, moments.variances / 2)
+
+
 @pytest.mark.filterwarnings("ignore::smile_pyro.ConvergenceWarning")
 @pytest.mark.parametrize("learned", [False, True])
 def test_such_a_fit_maps_saves_and_assigns(study, reloaded, learned):

@@ -77,12 +77,21 @@ class Moments:
         """The leading eigenvalues, largest first, with each source's entries at unit variance."""
         if not self.data.blockwise:
             return self._components[0]
-        noise = self.data.isotropic(each.scale.square() for each in self.data.sources.values())
-        return spectral.leading_axes(self.data, noise, MOST_AXES).ratios
+        return self._at_unit_variance.ratios
+
+    @cached_property
+    def _at_unit_variance(self) -> Spectrum:
+        return spectral.leading_axes(self.data, self._whole_variances(), MOST_AXES)
+
+    def _whole_variances(self) -> Tensor:
+        return self.data.isotropic(each.scale.square() for each in self.data.sources.values())
 
     def spectrum(self, noise: Tensor) -> Spectrum:
         """The spectrum of `data` against a noise covariance."""
         if self.data.blockwise:
+            # With no anchors to measure a noise on, choosing the rank has found this very spectrum.
+            if self._rank == MOST_AXES and noise.equal(self._whole_variances()):
+                return self._at_unit_variance
             return spectral.leading_axes(self.data, noise, self._rank)
         factor = torch.linalg.cholesky(self._narrowed(noise))
         half = torch.linalg.solve_triangular(factor, self._narrow_total, upper=False)

@@ -1,6 +1,5 @@
 """The rounds of MAP and of mean-field. Each updates the labels' factors, and then all the others at once."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -65,14 +64,14 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
     Once such moves have failed, later rounds do not try them. If the plain update would lower the ELBO too,
     it is not made. Its gain is then lost in the error of the draws that measure it, so the fit has converged.
     """
-    last = posterior.history[-1] if posterior.rounds(posterior.method) else {"objective": math.inf}
-    transforms, least = (
-        transforms_of(posterior.free_sites()) | {"centers": None},
-        _least_gain(posterior, tolerance),
-    )
-    messages, moves_failed = Messages(posterior), last.get("moves_failed", False)
-    if not posterior.rounds(posterior.method) and posterior.evidence is not None:
+    transforms = transforms_of(posterior.free_sites()) | {"centers": None}
+    messages, least = Messages(posterior), least_gain(posterior, tolerance)
+    if posterior.rounds(posterior.method):
+        last = posterior.history[-1]
+    else:
+        assert posterior.evidence is not None
         messages.evidence = posterior.evidence  # `first_guide` has just read it
+        last = _measured(posterior, transforms, seed)[1]
 
     def updated(state: Posterior) -> tuple[Posterior, dict]:
         state = _update_labels(state, transforms, messages, seed)
@@ -81,7 +80,7 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
     def is_better(row: dict) -> bool:
         return row["objective"] < last["objective"]
 
-    state, row = posterior, last
+    state, row, moves_failed = posterior, last, last.get("moves_failed", False)
     # Bayes factors of whole clusters can be trusted only where the factor model holds.
     may_regroup = posterior.specification.learn_loadings and posterior.power("mixture") and not moves_failed
     if may_regroup and (regrouped := regroup(posterior, messages.evidence, messages.to_centers)):
@@ -92,13 +91,14 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
     if not is_better(row):
         state, row = posterior, last
     gain = last["objective"] - row["objective"]
-    row = row | {"moves_failed": moves_failed} | ({"gain": gain} if math.isfinite(gain) else {})
+    row = row | {"moves_failed": moves_failed, "gain": gain}
     return replace(state, history=(*posterior.history, row), converged=gain < least)
 
 
-def _least_gain(posterior: Posterior, tolerance: float) -> float:
-    """The tolerance in nats. In a small study, less than this would be lost in the draws' own error.
+def least_gain(posterior: Posterior, tolerance: float) -> float:
+    """The gain of a round, in nats, below which the fit has converged.
 
+    It has a floor, since in a small study a lower gain would be lost in the draws' own error.
     In a held space the rounds only sort the codes, and no score gains from settling them finely. That is the
     more so if a matcher then gives the labels.
     """
