@@ -18,11 +18,14 @@ from smile_pyro.threads import spin_briefly
 
 __all__ = ["main"]
 
+_HUGE_PAGES = "/sys/kernel/mm/transparent_hugepage/enabled"
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     options = build_parser().parse_args(arguments)
     spin_briefly()
+    _ask_for_huge_pages()
     try:
         with _plain_warnings(), _graceful_termination(), _files_of(options):
             importlib.import_module(f"{__name__}.{options.command}").run(options)
@@ -39,6 +42,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         tell(f"smile-pyro: error: {_explain(error)}")
         return 1
     return 0
+
+
+def _ask_for_huge_pages() -> None:
+    """Spare a large fit most of its page faults. torch reads this once, and warns if the system has none."""
+    if "torch" not in sys.modules and os.path.exists(_HUGE_PAGES):
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 
 def _explain(error: Exception) -> str:

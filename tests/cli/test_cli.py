@@ -6,13 +6,14 @@ import subprocess
 import sys
 import warnings
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import smile_pyro as smile
-from smile_pyro import fitting
+from smile_pyro import cli, fitting
 from smile_pyro.cli import demo, main
 from smile_pyro.data.withholding import withhold, write_answers
 from smile_pyro.evaluation.scoring import score
@@ -59,6 +60,19 @@ def test_help_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "--holdout" in done.stdout and "smile_pyro.cli" in imported
     assert not imported & {"torch", "pandas", "numpy"}
+
+
+@pytest.mark.parametrize(("offered", "given", "expected"), [(1, None, "1"), (1, "0", "0"), (0, None, None)])
+def test_the_command_asks_for_huge_pages_where_there_are_some(
+    monkeypatch, tmp_path, offered, given, expected
+):
+    environment = {} if given is None else {"THP_MEM_ALLOC_ENABLE": given}
+    with monkeypatch.context() as patch:
+        patch.setattr("os.environ", environment)
+        patch.setattr(cli, "sys", SimpleNamespace(modules={}))  # as before torch has loaded
+        patch.setattr(cli, "_HUGE_PAGES", tmp_path if offered else tmp_path / "absent")
+        cli._ask_for_huge_pages()
+    assert environment.get("THP_MEM_ALLOC_ENABLE") == expected
 
 
 def test_start_keeps_the_earlier_model_or_says_why_not(run, split, small_fit):

@@ -6,6 +6,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from smile_pyro.distributions.factor import solve_by_factor
 from smile_pyro.distributions.sparse import blocks
 from smile_pyro.inference.directions import gaussian_directions
 from smile_pyro.inference.posterior import Posterior
@@ -40,7 +41,7 @@ def named_centers(posterior: Posterior, concepts: pd.Index) -> Tensor:
     ):
         return sums
     loadings = torch.cat([values[f"loadings/{name}"] for name in sources])
-    weights = torch.linalg.solve(data.block(data.defaults.noise_covariance, sources), loadings)
+    weights = solve_by_factor(data.noise_factor(data.defaults.noise_covariance, tuple(sources)), loadings)
     for block in blocks(len(names), len(loadings)):
         embedded = encoder.embed(names["name"].iloc[block])
         rows = torch.cat([data.tensor(embedded[name]) - data.sources[name].mean for name in sources], 1)
