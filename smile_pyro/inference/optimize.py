@@ -49,7 +49,7 @@ def maximize_sites(
 def maximize(
     objective: Objective, coordinates: Coordinates, steps: int, tolerance: float, first_length: float = 1.0
 ) -> Values:
-    """Take up to `steps` steps from the origin, until they gain under `tolerance`. See `minimize`."""
+    """Take up to `steps` steps from the origin, until two in a row gain under `tolerance`."""
 
     def loss(point: Tensor) -> tuple[float, Tensor]:
         point = point.detach().requires_grad_()
@@ -133,10 +133,7 @@ def minimize(
     tolerance: float,
     first_length: float = 1.0,
 ) -> Tensor:
-    """Descend from `point`, with value and gradient `first`, until two steps each gain under `tolerance`.
-
-    The second is not taken if the quadratic model already predicts that, since it would cost an evaluation.
-    """
+    """Descend from `point`, with value and gradient `first`, until two steps each gain under `tolerance`."""
     value, gradient = first
     del first
     memory: deque[tuple[Tensor, Tensor, float]] = deque(
@@ -146,7 +143,7 @@ def minimize(
     for _ in range(steps):
         direction = _direction(gradient, memory)
         slope, length = float(gradient @ direction), 1.0 if memory else first_length
-        if not -slope / 2 > (tolerance if calm else tolerance / 20):
+        if not -slope > tolerance / 10:
             break
         trial = direction.mul_(length).add_(point)
         del direction  # in a large study, each of these vectors counts

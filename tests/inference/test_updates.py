@@ -41,19 +41,6 @@ def test_lbfgs_finds_the_minimum_of_rosenbrock():
     np.testing.assert_allclose(minimize(function, start, function(start), 300, 1e-14), 1, atol=1e-4)
 
 
-def test_lbfgs_does_not_take_a_step_that_it_predicts_to_gain_too_little():
-    curvatures, values = torch.linspace(0.2, 1.5, 30, dtype=torch.float64), []
-
-    def function(point):
-        values.append(float(curvatures @ point.square()) / 2)
-        return values[-1], curvatures * point
-
-    start = torch.full((30,), 10.0, dtype=torch.float64)
-    minimize(function, start, function(start), 100, 0.5)
-    assert values[-1] < 0.5  # the minimum is 0
-    assert (-np.diff(values) < 0.5).sum() == 1
-
-
 def test_integrating_a_vector_out_matches_quadrature_on_the_circle():
     angles, means, prior = (
         np.linspace(-np.pi, np.pi, 4000, endpoint=False),
