@@ -1,5 +1,6 @@
 """The rounds of MAP and of mean-field. Each updates the labels' factors, and then all the others at once."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -71,7 +72,7 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
     else:
         assert posterior.evidence is not None
         messages.evidence = posterior.evidence  # `first_guide` has just read it
-        last = _measured(posterior, transforms, seed)[1]
+        last = _before_the_rounds(posterior, transforms, seed)
 
     def updated(state: Posterior) -> tuple[Posterior, dict]:
         state = _update_labels(state, transforms, messages, seed)
@@ -91,16 +92,27 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
     if not is_better(row):
         state, row = posterior, last
     gain = last["objective"] - row["objective"]
-    row = row | {"moves_failed": moves_failed, "gain": gain}
+    row = row | {"moves_failed": moves_failed} | ({"gain": gain} if math.isfinite(gain) else {})
     return replace(state, history=(*posterior.history, row), converged=gain < least)
+
+
+def _before_the_rounds(posterior: Posterior, transforms: Transforms, seed: int) -> dict:
+    """What the first round is measured against.
+
+    A round moves the centres after the labels, so it takes a second for the labels to follow them. Only if a
+    matcher gives the labels of a held space can the first be enough, and then the start is worth measuring.
+    """
+    if posterior.specification.matcher and not posterior.specification.learn_loadings:
+        return _measured(posterior, transforms, seed)[1]
+    return {"objective": math.inf}
 
 
 def least_gain(posterior: Posterior, tolerance: float) -> float:
     """The gain of a round, in nats, below which the fit has converged.
 
-    It has a floor, since in a small study a lower gain would be lost in the draws' own error.
-    In a held space the rounds only sort the codes, and no score gains from settling them finely. That is the
-    more so if a matcher then gives the labels.
+    It has a floor, since in a small study a lower gain would be lost in the draws' own error. In a held
+    space the rounds only sort the codes, and no score gains from settling them finely. That is the more so
+    if a matcher then gives the labels.
     """
     slack = _MATCHED_SLACK if posterior.specification.matcher else _HELD_SLACK
     nats = max(posterior.nats(tolerance), tolerance * _LEAST_SIZE)
