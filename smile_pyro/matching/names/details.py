@@ -126,7 +126,7 @@ class Details(NamedTuple):
     choices: dict[str, dict[str, str]]
 
 
-@lru_cache(maxsize=50_000)
+@lru_cache(maxsize=200_000)
 def read_details(name: str, unit: str = "") -> Details:
     """Read the quantities, units, signs, sides, negations and ratios of an English name.
 
