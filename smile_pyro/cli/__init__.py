@@ -45,7 +45,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _ask_for_huge_pages() -> None:
-    """Spare a large fit most of its page faults. torch reads this once, and warns if the system has none."""
+    """Have torch use huge pages, which spare a large fit most of its page faults.
+
+    torch reads the variable only once, and would warn on a system that has no huge pages.
+    """
     if "torch" not in sys.modules and os.path.exists(_HUGE_PAGES):
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 

@@ -62,7 +62,8 @@ def plot_history(result: Result, ax: Axes | None = None) -> Axes:
     climb = -history.reindex(columns=["gain"])["gain"] / nat
     tolerance = result._options.get("tolerance", 1e-3)
     small = tolerance * len(result.data) * estimate.data.rank
-    small = least_gain(estimate, tolerance) if stage.iloc[-1] in ("map", "meanfield") else small
+    if stage.iloc[-1] in ("map", "meanfield") and not result.specification.composite:
+        small = least_gain(estimate, tolerance)
     ax.axhspan(-small, small, color=GREY, alpha=0.4, linewidth=0, label="tolerance")
     ax.axhline(0, color="grey", linewidth=0.5)
     for number, (name, rows) in enumerate(history.groupby(stage, sort=False).groups.items()):

@@ -24,7 +24,7 @@ from smile_pyro.models import Mixture, SmileModel
 from smile_pyro.models.prior import ClusterPrior
 
 _MOST_DECISIONS = 150  # since the last full fit
-_NEAREST = 8  # clusters on a list: the matcher reads only the likeliest, and then makes lists of its own
+_NEAREST = 8  # clusters that a code's list needs until the matcher replaces it with its candidates
 
 
 def is_small_review(old: Dataset, data: Dataset, at_full_fit: int) -> bool:
@@ -111,10 +111,11 @@ def with_decisions(
     assert old.concepts is not None and earlier.directions is not None
     centers, points = carried(earlier.values["centers"], unit(named)), earlier.directions
     prior = replace(prior, concepts=carried(old.concepts, named, place[: prior.num_anchored]))
+    top = _NEAREST + int(prior.excluded[0].bincount(minlength=1).max())  # the nearest may be ruled out
     posterior = replace(
         Posterior(**{each.name: getattr(earlier, each.name) for each in fields(Posterior)}),
         specification=model.replace(num_clusters=len(prior), new_clusters=before.new_clusters),
-        data=replace(earlier.data, dataset=dataset, prior=prior.shortlisted(points, centers, _NEAREST)),
+        data=replace(earlier.data, dataset=dataset, prior=prior.shortlisted(points, centers, top)),
         values=earlier.values | {"centers": centers, "embeddings": points},
         scales=earlier.scales
         | {"centers": carried(earlier.scales["centers"], named.norm(dim=1).clamp(min=1).rsqrt())},

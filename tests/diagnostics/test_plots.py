@@ -61,6 +61,12 @@ def test_the_last_gain_of_a_converged_fit_lies_in_the_band_of_the_tolerance(real
     assert real_fit.converged and band.y0 < last < band.y1
 
 
+def test_the_band_of_the_papers_estimator_is_in_nats_like_its_curves(paper_fit, ax):
+    plots.plot_history(paper_fit, ax)
+    nats = paper_fit.settings["tolerance"] * paper_fit.embeddings.size
+    assert ax.patches[0].get_bbox().y1 == pytest.approx(nats)
+
+
 def test_a_neighborhood_names_the_nearest_anchors(posterior_fit, ax):
     code, vectors = posterior_fit.mapping().index[0], posterior_fit.embeddings
     nearest = (vectors @ vectors.loc[code])[posterior_fit.data.anchors.index].nlargest(5)

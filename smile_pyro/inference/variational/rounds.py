@@ -69,10 +69,13 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
     messages, least = Messages(posterior), least_gain(posterior, tolerance)
     if posterior.rounds(posterior.method):
         last = posterior.history[-1]
+        before = last["objective"]
     else:
         assert posterior.evidence is not None
         messages.evidence = posterior.evidence  # `first_guide` has just read it
-        last = _before_the_rounds(posterior, transforms, seed)
+        last, before = {"objective": math.inf}, math.inf  # so the first update is always made
+        if _one_round_can_be_enough(posterior):
+            before = _measured(posterior, transforms, seed)[1]["objective"]
 
     def updated(state: Posterior) -> tuple[Posterior, dict]:
         state = _update_labels(state, transforms, messages, seed)
@@ -91,20 +94,19 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
         state, row = updated(posterior.relisted())
     if not is_better(row):
         state, row = posterior, last
-    gain = last["objective"] - row["objective"]
+    gain = before - row["objective"]
     row = row | {"moves_failed": moves_failed} | ({"gain": gain} if math.isfinite(gain) else {})
-    return replace(state, history=(*posterior.history, row), converged=gain < least)
+    return replace(state, history=(*posterior.history, row), converged=abs(gain) < least)
 
 
-def _before_the_rounds(posterior: Posterior, transforms: Transforms, seed: int) -> dict:
-    """What the first round is measured against.
+def _one_round_can_be_enough(posterior: Posterior) -> bool:
+    """Whether the first round's gain is worth measuring, so that it may end the fit.
 
-    A round moves the centres after the labels, so it takes a second for the labels to follow them. Only if a
-    matcher gives the labels of a held space can the first be enough, and then the start is worth measuring.
+    The labels follow the centres, and mean-field's scales take their Newton step, only in the next round.
+    Neither matters to a point estimate whose space is held and whose labels a matcher will give.
     """
-    if posterior.specification.matcher and not posterior.specification.learn_loadings:
-        return _measured(posterior, transforms, seed)[1]
-    return {"objective": math.inf}
+    model = posterior.specification
+    return posterior.method == "map" and bool(model.matcher) and not model.learn_loadings
 
 
 def least_gain(posterior: Posterior, tolerance: float) -> float:

@@ -48,6 +48,15 @@ def test_a_record_of_matches_alone_grows_to_the_fresh_fit(first):
     assert result["probability"].to_numpy() == pytest.approx(fresh["probability"], abs=0.05)
 
 
+def test_a_code_keeps_a_cluster_when_its_nearest_ones_are_rejected(first, monkeypatch):
+    monkeypatch.setattr(updates, "_NEAREST", 1)
+    cosines = first.centers @ first.embeddings.loc[NAMES[1]]
+    rejected = cosines[list(first.anchored_clusters)].nlargest(6).index
+    prior = pd.DataFrame({"code": NAMES[1], "cluster": rejected, "probability": 0.0})
+    result = fit(first.data.replace(prior=prior), start=first)
+    assert result.history.equals(first.history) and result.clusters[NAMES[1]] not in rejected
+
+
 def test_another_model_is_fitted_again(first, reviewed):
     result = fit(reviewed, model=smile.SmileModel(mixture=smile.Mixture("per_cluster")), start=first)
     assert not result.history.equals(first.history) and result.mapping()["cluster"]["b"] == "fever"
