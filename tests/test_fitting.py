@@ -241,16 +241,6 @@ def test_a_fit_that_has_not_converged_says_so():
     assert not result.converged and [each.category for each in caught] == [smile.ConvergenceWarning]
 
 
-@pytest.mark.parametrize(
-    ("guide", "matcher", "rounds"), [("map", True, 1), ("map", False, 2), ("meanfield", True, 2)]
-)
-def test_one_round_can_be_enough_only_for_a_point_estimate_with_a_matcher(guide, matcher, rounds):
-    data, model = small(pair_share=0).data, SmileModel(3, 6, learn_loadings=False, calibration=matcher)
-    rough = smile.fit(data, model, guide=guide, max_rounds=3, tolerance=1.0)
-    assert rough.converged and len(rough.history) == rounds
-    assert not smile.fit(data, model, guide=guide, max_rounds=1, tolerance=0).converged
-
-
 class Largest(TorchDispatchMode):
     def __init__(self):
         super().__init__()

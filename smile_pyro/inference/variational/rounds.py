@@ -65,17 +65,14 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
     Once such moves have failed, later rounds do not try them. If the plain update would lower the ELBO too,
     it is not made. Its gain is then lost in the error of the draws that measure it, so the fit has converged.
     """
-    transforms = transforms_of(posterior.free_sites()) | {"centers": None}
-    messages, least = Messages(posterior), least_gain(posterior, tolerance)
-    if posterior.rounds(posterior.method):
-        last = posterior.history[-1]
-        before = last["objective"]
-    else:
-        assert posterior.evidence is not None
+    last = posterior.history[-1] if posterior.rounds(posterior.method) else {"objective": math.inf}
+    transforms, least = (
+        transforms_of(posterior.free_sites()) | {"centers": None},
+        least_gain(posterior, tolerance),
+    )
+    messages, moves_failed = Messages(posterior), last.get("moves_failed", False)
+    if not posterior.rounds(posterior.method) and posterior.evidence is not None:
         messages.evidence = posterior.evidence  # `first_guide` has just read it
-        last, before = {"objective": math.inf}, math.inf  # so the first update is always made
-        if _one_round_can_be_enough(posterior):
-            before = _measured(posterior, transforms, seed)[1]["objective"]
 
     def updated(state: Posterior) -> tuple[Posterior, dict]:
         state = _update_labels(state, transforms, messages, seed)
@@ -84,7 +81,7 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
     def is_better(row: dict) -> bool:
         return row["objective"] < last["objective"]
 
-    state, row, moves_failed = posterior, last, last.get("moves_failed", False)
+    state, row = posterior, last
     # Bayes factors of whole clusters can be trusted only where the factor model holds.
     may_regroup = posterior.specification.learn_loadings and posterior.power("mixture") and not moves_failed
     if may_regroup and (regrouped := regroup(posterior, messages.evidence, messages.to_centers)):
@@ -94,27 +91,16 @@ def variational_round(posterior: Posterior, tolerance: float, seed: int) -> Post
         state, row = updated(posterior.relisted())
     if not is_better(row):
         state, row = posterior, last
-    gain = before - row["objective"]
+    gain = last["objective"] - row["objective"]
     row = row | {"moves_failed": moves_failed} | ({"gain": gain} if math.isfinite(gain) else {})
-    return replace(state, history=(*posterior.history, row), converged=abs(gain) < least)
-
-
-def _one_round_can_be_enough(posterior: Posterior) -> bool:
-    """Whether the first round's gain is worth measuring, so that it may end the fit.
-
-    The labels follow the centres, and mean-field's scales take their Newton step, only in the next round.
-    Neither matters to a point estimate whose space is held and whose labels a matcher will give.
-    """
-    model = posterior.specification
-    return posterior.method == "map" and bool(model.matcher) and not model.learn_loadings
+    return replace(state, history=(*posterior.history, row), converged=gain < least)
 
 
 def least_gain(posterior: Posterior, tolerance: float) -> float:
-    """The gain of a round, in nats, below which the fit has converged.
+    """The tolerance in nats. In a small study, less than this would be lost in the draws' own error.
 
-    It has a floor, since in a small study a lower gain would be lost in the draws' own error. In a held
-    space the rounds only sort the codes, and no score gains from settling them finely. That is the more so
-    if a matcher then gives the labels.
+    In a held space the rounds only sort the codes, and no score gains from settling them finely. That is the
+    more so if a matcher then gives the labels.
     """
     slack = _MATCHED_SLACK if posterior.specification.matcher else _HELD_SLACK
     nats = max(posterior.nats(tolerance), tolerance * _LEAST_SIZE)
